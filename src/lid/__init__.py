@@ -1,0 +1,31 @@
+"""Spoken language recognition: ``lid.load("model.ckpt").identify("call.sph")``."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from lid.errors import LidError
+from lid.result import Result, Span
+
+if TYPE_CHECKING:
+    from os import PathLike
+
+    from lid.recogniser import Recogniser
+
+__all__ = ["LidError", "Result", "Span", "__version__", "load"]
+__version__ = "0.1.0"
+
+
+def load(
+    model: str | PathLike[str] | None = None,
+    *,
+    device: str = "auto",
+    encoder: str | PathLike[str] | None = None,
+) -> Recogniser:
+    """Load a checkpoint, or a ready model: ``"default"`` (also ``None``) or ``"fast"``.
+
+    ``encoder`` is a local folder to use in place of the hub model that the checkpoint names.
+    """
+    from lid.recogniser import Recogniser  # torch is imported only when a model is needed
+
+    return Recogniser.load(model, device=device, encoder=encoder)

@@ -1,0 +1,1 @@
+"""Transforms, classifiers and calibration of fixed-length vectors."""

@@ -1,0 +1,40 @@
+"""Class-balanced cross-entropy, minimised by L-BFGS."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+
+def balanced_weights(labels: Tensor) -> Tensor:
+    """(items,), summing to one and equal in total for every class that occurs."""
+    weights = 1 / torch.bincount(labels)[labels].double()
+    return weights / weights.sum()
+
+
+def cross_entropy(scores: Tensor, labels: Tensor, smoothing: float = 0.0) -> Tensor:
+    """In nats, for scores (items, classes)."""
+    return balanced_weights(labels) @ F.cross_entropy(scores.double(), labels, reduction="none", label_smoothing=smoothing)
+
+
+def minimise(loss: Callable[[], Tensor], parameters: Sequence[Tensor], iterations: int = 300) -> None:
+    """Changes ``parameters`` in place."""
+    optimiser = torch.optim.LBFGS(
+        [parameter.requires_grad_() for parameter in parameters],
+        max_iter=iterations,
+        history_size=20,
+        tolerance_change=1e-11,
+        line_search_fn="strong_wolfe",
+    )
+
+    def closure() -> Tensor:
+        optimiser.zero_grad()
+        value = loss()
+        value.backward()
+        return value.detach()
+
+    with torch.enable_grad():
+        optimiser.step(closure)
+    for parameter in parameters:
+        parameter.requires_grad_(False).grad = None

@@ -1,0 +1,115 @@
+"""The one data type that passes between stages: padded sequences with lengths and times."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Waveforms, frames, windows or vectors. A vector is a sequence of one step.
+
+    values: (batch, steps, features). Steps past ``lengths`` are finite and mean nothing.
+    lengths: (batch,), at least 1.
+    times: (batch, steps), the centre of each step in seconds of the waveform; (batch, 0) for waveforms.
+    seconds: (batch,), the speech that the item holds.
+    origins: on waveforms only, each item's id and the second of that row at which it starts.
+    """
+
+    values: Tensor
+    lengths: Tensor
+    times: Tensor
+    seconds: Tensor
+    origins: tuple[tuple[str, float], ...] = ()
+
+    @classmethod
+    def of(cls, values: Sequence[Tensor], times: Sequence[Tensor], seconds: Tensor) -> Batch:
+        """Pad items of shape (steps, features) and (steps,)."""
+        lengths = torch.tensor([len(item) for item in values], device=seconds.device)
+        return cls(
+            pad_sequence(list(values), batch_first=True),
+            lengths,
+            pad_sequence(list(times), batch_first=True),
+            seconds,
+        )
+
+    @classmethod
+    def of_waveforms(cls, waveforms: Sequence[Tensor], sample_rate: int) -> Batch:
+        """Pad waveforms of shape (samples,)."""
+        values = [wave[:, None] if len(wave) else wave.new_zeros(1, 1) for wave in waveforms]
+        seconds = waveforms[0].new_tensor([len(wave) / sample_rate for wave in waveforms])
+        return cls.of(values, [wave[:0] for wave in waveforms], seconds)
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def mask(self) -> Tensor:
+        """(batch, steps), true on real steps."""
+        return torch.arange(self.values.shape[1], device=self.lengths.device) < self.lengths[:, None]
+
+    @property
+    def vectors(self) -> Tensor:
+        """(batch, features), for a batch of vectors."""
+        return self.values[:, 0]
+
+    def mean(self) -> Tensor:
+        """(batch, features), over real steps."""
+        return (self.values.float() * self.mask[..., None]).sum(1) / self.lengths[:, None]
+
+    def with_values(self, values: Tensor) -> Batch:
+        return replace(self, values=values)
+
+    def with_vectors(self, vectors: Tensor) -> Batch:
+        """One vector (batch, features) for each item, in place of its sequence."""
+        times = self.seconds.new_zeros(len(self), 1)
+        return Batch(vectors[:, None], torch.ones_like(self.lengths), times, self.seconds)
+
+    def select(self, keep: Tensor) -> Batch:
+        """Drop the steps where ``keep`` (batch, steps) is false. An item always keeps one step."""
+        keep = keep & self.mask
+        lengths = keep.sum(1).clamp(min=1)
+        order = torch.argsort((~keep).to(torch.uint8), dim=1, stable=True)[:, : int(lengths.max())]
+        return Batch(take(self.values, order), lengths, self.times.gather(1, order), self.seconds)
+
+    def at(self, times: Tensor) -> Tensor:
+        """(batch, len(times), features): the step nearest to each of ``times`` (batch, queries)."""
+        own = self.times.masked_fill(~self.mask, torch.inf)
+        borders = ((own[:, :-1] + own[:, 1:]) / 2).contiguous()
+        return take(self.values, torch.searchsorted(borders, times.contiguous()))
+
+    def to(self, device: torch.device) -> Batch:
+        values, lengths, times, seconds = (
+            part.to(device) for part in (self.values, self.lengths, self.times, self.seconds)
+        )
+        return Batch(values, lengths, times, seconds, self.origins)
+
+    def named(self, origins: Sequence[tuple[str, float]]) -> Batch:
+        return replace(self, origins=tuple(origins))
+
+
+def take(values: Tensor, steps: Tensor) -> Tensor:
+    """Index (batch, steps, ...) with positions of shape (batch, ...), item by item."""
+    items = torch.arange(len(values), device=values.device).view(-1, *[1] * (steps.dim() - 1))
+    return values[items, steps]
+
+
+def shifted(values: Tensor, lengths: Tensor, offsets: Sequence[int]) -> Tensor:
+    """(batch, steps, offsets, features): step ``t + offset``, repeating each item's own edges."""
+    steps = torch.arange(values.shape[1], device=values.device)[:, None] + lengths.new_tensor(offsets)
+    return take(values, torch.minimum(steps.clamp(min=0), (lengths - 1)[:, None, None]))
+
+
+def group_by_budget(sizes: Sequence[int], budget: int, most: int) -> list[list[int]]:
+    """Indices in groups of similar size, each with at most ``budget`` steps once padded."""
+    groups: list[list[int]] = []
+    for index in sorted(range(len(sizes)), key=sizes.__getitem__):
+        if not groups or len(groups[-1]) >= most or (len(groups[-1]) + 1) * sizes[index] > budget:
+            groups.append([])
+        groups[-1].append(index)
+    return groups

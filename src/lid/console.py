@@ -1,0 +1,55 @@
+"""Messages, tables and progress bars. Users' text is never read as markup."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+def printable(text: object) -> str:
+    """Escape what a terminal would obey instead of showing."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def _console(stderr: bool) -> Console:
+    console = Console(stderr=stderr, highlight=False, quiet=os.environ.get("LOCAL_RANK", "0") != "0")
+    if not console.is_terminal:
+        console.width = 200
+    return console
+
+
+def say(message: str) -> None:
+    """Progress goes to standard error, so that standard output holds results only."""
+    _console(stderr=True).print(Text(printable(message)), soft_wrap=True)
+
+
+def warn(message: str) -> None:
+    say(f"Warning: {message}")
+
+
+def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table = Table(title=Text(printable(title)), title_justify="left", box=box.SIMPLE_HEAD, min_width=60)
+    for position, name in enumerate(header):
+        table.add_column(Text(printable(name)), justify="right" if position else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(f"{cell:.4f}" if isinstance(cell, float) else printable(cell)) for cell in row))
+    _console(stderr=False).print(table)
+
+
+@contextmanager
+def progress(description: str, total: int, visible: bool = True) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances a bar. Only a terminal shows it."""
+    console = _console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
+    hidden = not (visible and console.is_terminal)
+    with Progress(*columns, TimeRemainingColumn(), console=console, transient=True, disable=hidden) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda steps: bar.advance(task, steps)

@@ -1,0 +1,1 @@
+"""Manifests, corpus layouts, splits, the feature store and the datamodule."""

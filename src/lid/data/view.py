@@ -1,0 +1,61 @@
+"""Rows of a corpus as a stage meets them: as they are, cut, or distorted."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from lid.audio.decode import Source, decode
+from lid.audio.folders import file_identity
+from lid.audio.waveform import level, pieces
+from lid.data.corpus import Corpus
+from lid.digest import digest, seed_from
+
+SHARD_ROWS = 128  # the unit of caching, of resuming and of dividing work among ranks
+
+
+class Distortion(Protocol):
+    @property
+    def key(self) -> object:
+        """Plain data that settles what the distortion does."""
+
+    def __call__(self, waveform: np.ndarray, sample_rate: int, random: np.random.Generator) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class View:
+    """A row's distortion is seeded by ``seed`` and its id, so every system meets the same trials."""
+
+    name: str
+    corpus: Corpus
+    distortion: Distortion | None = None
+    seed: int = 0
+
+    @cached_property
+    def sources(self) -> list[Source]:
+        return self.corpus.sources()
+
+    @cached_property
+    def shards(self) -> list[range]:
+        rows = range(len(self.corpus))
+        return [rows[first : first + SHARD_ROWS] for first in rows[::SHARD_ROWS]]
+
+    @cached_property
+    def shard_keys(self) -> list[str]:
+        """Labels are left out: outputs do not depend on them."""
+        keys = []
+        for rows in self.shards:
+            sources = self.sources[rows.start : rows.stop]
+            audio = [(file_identity(source.path), source.start, source.end, source.channel) for source in sources]
+            ids = self.corpus["id"][rows.start : rows.stop]
+            keys.append(digest(audio, (self.distortion.key, self.seed, ids) if self.distortion else None))
+        return keys
+
+    def waveforms(self, row: int, sample_rate: int) -> Iterator[np.ndarray]:
+        """The pieces (samples,) of one row."""
+        random = np.random.default_rng(seed_from(self.seed, self.corpus["id"][row]))
+        for piece in pieces(decode(self.sources[row]), sample_rate):
+            distort = self.distortion if piece.any() else None
+            yield level(distort(piece, sample_rate, random)) if distort else piece

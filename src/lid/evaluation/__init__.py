@@ -1,0 +1,1 @@
+"""Metrics, score files, test conditions and the report."""

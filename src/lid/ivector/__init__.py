@@ -1,0 +1,1 @@
+"""Gaussian mixtures, Baum-Welch statistics and subspace models."""

@@ -1,0 +1,1 @@
+"""Classifiers fitted by gradient descent."""

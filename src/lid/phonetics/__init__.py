@@ -1,0 +1,1 @@
+"""Phone recognisers and what is computed from their posteriors."""

@@ -1,0 +1,1 @@
+"""Fitting a chain: the Lightning modules, the stage runner and the cache."""

@@ -1,0 +1,145 @@
+"""Fit a plan's stages in order, each on the outputs of those before it, reusing what the cache holds."""
+
+import json
+import shutil
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lid import checkpoint
+from lid.console import say
+from lid.data.examples import StoredData
+from lid.data.view import View
+from lid.digest import digest, seed_from
+from lid.errors import LidError, some
+from lid.frontends import hub
+from lid.stage import ClosedForm, EmStage, Network
+from lid.system import AUDIO, Chain, Node, joined, split_reference
+from lid.training import ranks
+from lid.training.extraction import Extractor
+from lid.training.fitting import Hardware, fit_stage
+from lid.training.material import Material
+from lid.training.modules import Record
+from lid.training.plan import IMPORT, Plan, Step
+
+_MEMBER_ROLES = ("attention",)  # what a fusion passes on from the first member that has it
+_SHOWN = ("objective", "train_loss", "dev_loss", "dev_accuracy", "dev_phone_error_rate")
+
+
+@dataclass
+class Runner:
+    """``log`` takes a stage's name and one record. ``fits`` collects what was fitted, by cache key."""
+
+    material: Material
+    extractor: Extractor
+    hardware: Hardware
+    seed: int
+    log: Callable[[str, Record], None]
+    fits: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def fit(self, plan: Plan, *roles: str) -> Chain:
+        """The chain that gives ``roles``, by default all of the plan's."""
+        material = self.material
+        chain = Chain(plan.sample_rate, material.classes, material.clusters, device=self.hardware.device)
+        names: dict[str, list[str]] = {AUDIO: [AUDIO], "members": []}
+
+        def resolve(references: Sequence[str]) -> list[str]:
+            split = map(split_reference, references)
+            return [joined(known, output) for name, output in split for known in names[name]]
+
+        for label, member in plan.members.items():
+            wanted = [role for role in ("raw", *_MEMBER_ROLES) if isinstance(member, str) or role in member.roles]
+            other = checkpoint.load(member) if isinstance(member, str) else self.fit(member, *wanted)
+            names["members"].append(chain.adopt(other, other.roles["raw"], f"{label}/"))
+            for role in other.roles.keys() & _MEMBER_ROLES - chain.roles.keys():
+                chain.roles[role] = chain.adopt(other, other.roles[role], f"{label}/")
+        for name in plan.order(*roles):
+            step = plan.steps[name]
+            if step.kind == IMPORT:
+                other = checkpoint.load(step.settings["checkpoint"])
+                names[name] = [chain.adopt(other, other.roles[step.settings["role"]], f"{name}/")]
+                continue
+            settings = step.settings
+            if "model" in settings:
+                settings = settings | hub.pinned(settings["model"], settings.get("revision"))
+            seed = seed_from(self.seed, step.kind)
+            torch.manual_seed(seed)
+            node = chain.build(name, step.kind, settings, resolve(step.inputs), resolve(step.parents))
+            if isinstance(node.stage, ClosedForm | EmStage | Network):
+                self._fit_or_reuse(chain, name, node, step, [*node.inputs, *resolve(step.fit.targets)], seed)
+            names[name] = [chain.add(name, node)]
+        chain.roles |= {role: resolve([plan.roles[role]])[0] for role in roles or plan.roles}
+        chain.prune()
+        return chain
+
+    def _fit_or_reuse(self, chain: Chain, name: str, node: Node, step: Step, sources: list[str], seed: int) -> None:
+        stage, cache = node.stage, self.extractor.cache
+        views = {"fit": self.material.views(step.fit, stage.reads_unknown)}
+        if stage.reads_dev:
+            views["dev"] = self.material.views(step.fit.model_copy(update={"split": "dev", "augment": False}))
+        if step.fit.noise:
+            views["noise"] = self.material.noise_views(step.fit.noise)
+        columns = ("language", *stage.reads_columns)
+        data_key = {
+            part: [(view.shard_keys, [view.corpus[column] for column in columns]) for view in group]
+            for part, group in views.items()
+        }
+        # Gradient descent takes other steps with other ranks or precision; EM and closed forms do not.
+        setup = (ranks.count(), self.hardware.precision) if isinstance(stage, Network) else None
+        key = digest(node.recipe, seed, data_key, stage.context.clusters, chain.classes, [*map(chain.key, sources)], setup)
+        entry = cache.path("stages", key)
+        reused = ranks.on_first(lambda: cache.holds(entry))
+        if not reused:
+            # Extracted before the lock is taken, so that parallel jobs can share that work.
+            parts = {part: self._data(chain, sources, group) for part, group in views.items()}
+            data = parts["fit"]
+            data.related = parts.__getitem__
+            if step.fit.split == "train" and (lost := set(chain.classes) - set(data.column("language"))):
+                raise LidError(f"No training clip of {some(sorted(lost))} holds speech for stage '{name}'.")
+            with ExitStack() as lock:
+                ranks.on_first(lambda: lock.enter_context(cache.locked(entry)))
+                reused = ranks.on_first(lambda: cache.holds(entry))
+                if not reused:
+                    self._fit(name, node, data, seed, entry)
+        stage.restore(torch.load(entry / "weights.pt", map_location="cpu", weights_only=True))
+        facts = json.loads((entry / "facts.json").read_text())
+        if reused and key not in self.fits:
+            say(f"{name}: reused from the cache")
+            for record in facts["history"]:
+                self.log(name, record)
+        for note, value in facts["notes"].items() if key not in self.fits else ():
+            say(f"{name}: {note.replace('_', ' ')}: {value}")
+        self.fits[key] = {"stage": name, "reused": reused, **facts}
+
+    def _data(self, chain: Chain, sources: list[str], views: list[View]) -> StoredData:
+        stores = [self.extractor.store(chain, source, views) for source in sources]
+        return StoredData(stores, [*map(chain.spec, sources)], views, chain.classes, self.hardware.device)
+
+    def _fit(self, name: str, node: Node, data: StoredData, seed: int, entry: Path) -> None:
+        say(f"{name}: fitting on {len(data)} clips")
+        began, resume = time.monotonic(), entry.with_suffix(".resume")
+        report = partial(self._report, name)
+        history = fit_stage(node.stage, name, data, seed, self.hardware, resume / "last.ckpt", report)
+        seconds = max(time.monotonic() - began, sum(record["seconds"] for record in history))
+
+        def publish() -> None:
+            weights = {key: value.detach().cpu().clone() for key, value in node.stage.state_dict().items()}
+            if not all(value.isfinite().all() for value in weights.values()):
+                raise LidError(f"Stage '{name}' came out with NaN or infinite weights. Check its settings.")
+            with self.extractor.cache.building(entry, node.kind) as draft:
+                checkpoint.save_tensors(weights, draft / "weights.pt")
+                (draft / "facts.json").write_text(json.dumps({"seconds": seconds, "history": history, "notes": node.stage.notes}))
+            shutil.rmtree(resume, ignore_errors=True)
+
+        ranks.on_first(publish)
+
+    def _report(self, name: str, record: Record) -> None:
+        self.log(name, record)
+        figures = ", ".join(f"{key.replace('_', ' ')} {record[key]:.4f}" for key in _SHOWN if key in record)
+        say(f"{name}: epoch {record['epoch']}: {figures}")
