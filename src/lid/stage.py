@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Protocol, TypeVar
 
+import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
@@ -79,7 +80,18 @@ class Data(Protocol):
     def dev(self) -> Data: ...
     @property
     def noise(self) -> Data: ...
+    @property
+    def steps(self) -> np.ndarray:
+        """Each item's length."""
+
+    @property
+    def whole(self) -> np.ndarray:
+        """Whether each item is all of its row, and not one piece of several."""
+
     def __len__(self) -> int: ...
+    def keep(self, items: Sequence[bool]) -> None:
+        """Leave the other items out of this stage's fitting, and number the rest anew."""
+
     def batches(self, limit: int | None = None) -> Iterator[Examples]:
         """Every item once, or a fixed random sample of ``limit`` items."""
 

@@ -58,6 +58,15 @@ class StoredData:
     def __len__(self) -> int:
         return len(self.numbers)
 
+    @property
+    def whole(self) -> np.ndarray:
+        rows = self.stores[0].index["row"]
+        return np.bincount(rows)[rows[self.numbers]] == 1
+
+    def keep(self, items: Sequence[bool]) -> None:
+        kept = np.asarray(items, dtype=bool)
+        self.numbers, self.labels, self.steps = self.numbers[kept], self.labels[kept], self.steps[kept]
+
     def column(self, name: str) -> Sequence[str]:
         cells = [cell for view in self.views for cell in view.corpus[name]]
         return [cells[row] for row in self.stores[0].index["row"][self.numbers]]

@@ -16,7 +16,7 @@ from lid.console import warn
 from lid.files import writing
 
 FORMAT_VERSION = 1
-KINDS = ("stages", "outputs")
+KINDS = ("corpora", "stages", "outputs")
 _SEAL = "seal.json"
 
 

@@ -23,18 +23,8 @@ from lid.devices import device_for, full_precision
 from lid.files import atomic
 from lid.stage import ClosedForm, EmStage, Network, Stage
 from lid.training import ranks
+from lid.training.hardware import Hardware
 from lid.training.modules import EmModule, GradientModule, Record, StageModule
-
-
-@dataclass(frozen=True)
-class Hardware:
-    """``device`` is this process's own; ``devices`` counts those of one node."""
-
-    device: torch.device
-    devices: int = 1
-    nodes: int = 1
-    precision: Any = "32-true"
-    workers: int = 0
 
 
 def fit_stage(

@@ -18,7 +18,8 @@ IMPORT = "import"  # not a stage: names an output of another checkpoint
 class FitOn(BaseModel):
     """The data that a stage is fitted on.
 
-    ``augment`` adds the run's augmented copies and ``durations`` adds cuts of those lengths. ``targets`` are
+    ``augment`` adds the run's augmented copies and ``durations`` adds cuts of those lengths;
+    ``augment_dev`` adds the copies to the dev data that the stage chooses on. ``targets`` are
     further inputs that only fitting needs. ``noise`` is a folder of recordings with no speech.
     """
 
@@ -26,6 +27,7 @@ class FitOn(BaseModel):
 
     split: Literal["train", "dev"] = "train"
     augment: bool = False
+    augment_dev: bool = False
     durations: tuple[PositiveFloat, ...] = ()
     targets: tuple[str, ...] = ()
     noise: str | None = None

@@ -23,10 +23,11 @@ from lid.stage import ClosedForm, EmStage, Network
 from lid.system import AUDIO, Chain, Node, joined, split_reference
 from lid.training import ranks
 from lid.training.extraction import Extractor
-from lid.training.fitting import Hardware, fit_stage
+from lid.training.fitting import fit_stage
+from lid.training.hardware import Hardware
 from lid.training.material import Material
 from lid.training.modules import Record
-from lid.training.plan import IMPORT, Plan, Step
+from lid.training.plan import IMPORT, FitOn, Plan, Step
 
 _MEMBER_ROLES = ("attention",)  # what a fusion passes on from the first member that has it
 _SHOWN = ("objective", "train_loss", "dev_loss", "dev_accuracy", "dev_phone_error_rate")
@@ -57,6 +58,7 @@ class Runner:
             wanted = [role for role in ("raw", *_MEMBER_ROLES) if isinstance(member, str) or role in member.roles]
             other = checkpoint.load(member) if isinstance(member, str) else self.fit(member, *wanted)
             names["members"].append(chain.adopt(other, other.roles["raw"], f"{label}/"))
+            chain.about["fitted_on"] = f"{chain.about.get('fitted_on', '')} {other.about.get('fitted_on', '')}"
             for role in other.roles.keys() & _MEMBER_ROLES - chain.roles.keys():
                 chain.roles[role] = chain.adopt(other, other.roles[role], f"{label}/")
         for name in plan.order(*roles):
@@ -82,7 +84,7 @@ class Runner:
         stage, cache = node.stage, self.extractor.cache
         views = {"fit": self.material.views(step.fit, stage.reads_unknown)}
         if stage.reads_dev:
-            views["dev"] = self.material.views(step.fit.model_copy(update={"split": "dev", "augment": False}))
+            views["dev"] = self.material.views(FitOn(split="dev", durations=step.fit.durations, augment=step.fit.augment_dev))
         if step.fit.noise:
             views["noise"] = self.material.noise_views(step.fit.noise)
         columns = ("language", *stage.reads_columns)

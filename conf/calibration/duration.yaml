@@ -1,0 +1,3 @@
+defaults: [scale, _self_]
+duration: saturating
+fit: {durations: [1, 3]}

@@ -1,0 +1,2 @@
+defaults: [scale, _self_]
+method: pairs

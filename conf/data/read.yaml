@@ -1,0 +1,2 @@
+defaults: [corpus, _self_]
+split: auto # evaluate takes test and extract takes all; or train, dev, test, all

@@ -1,0 +1,10 @@
+defaults: [corpus, _self_]
+# For a corpus with no split column.
+split_seed: 0
+dev_fraction: 0.15
+test_fraction: 0.15
+out_of_set: [] # languages to train as one class, "oos"
+held_out: [] # languages to leave out of train and dev
+max_train_clips: null # for each language and source
+max_dev_clips: null
+max_train_seconds: null # use only the start of each training clip

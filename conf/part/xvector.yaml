@@ -1,0 +1,11 @@
+xvector:
+  stage: xvector
+  input: frames
+  fit: {augment: true}
+  width: ${scale.xvector.width}
+  pooled: ${scale.xvector.pooled}
+  dim: ${scale.xvector.dim}
+  dropout: 0.2
+  recipe: ${scale.recipe}
+segments: {stage: segment_xvectors, input: frames, uses: xvector, window_seconds: 1.0, hop_seconds: 0.2}
+outputs: {raw: classifier, embeddings: xvector.embedding, segments: segments}

@@ -1,0 +1,4 @@
+# The recogniser inside another phonetic system.
+stage: import
+checkpoint: ???
+role: phones

@@ -1,0 +1,3 @@
+stage: energy_detector
+input: audio
+margin: 0.1

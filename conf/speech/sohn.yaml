@@ -1,0 +1,3 @@
+stage: sohn_detector
+input: audio
+margin: 0.1

@@ -1,0 +1,18 @@
+# @package _global_
+defaults:
+  - _self_
+  - override /frontend: whisper
+
+system:
+  name: dnn-attention
+  about: "dense layers over frames, pooled by attention (REL IV-E)"
+  classifier:
+    stage: dnn_attention
+    input: frames
+    fit: {augment: true}
+    width: ${scale.dnn_attention.width}
+    layers: ${scale.dnn_attention.layers}
+    attention: ${scale.dnn_attention.attention}
+    dropout: 0.2
+    recipe: ${scale.recipe}
+  outputs: {raw: classifier, embeddings: classifier.embedding, attention: classifier.attention}

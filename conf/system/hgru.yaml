@@ -1,0 +1,22 @@
+# @package _global_
+defaults:
+  - _self_
+  - override /frontend: whisper
+
+system:
+  name: hgru
+  about: "a hierarchical GRU with attention and duration-dependent heads (REL III-C)"
+  classifier:
+    stage: hgru
+    input: frames
+    fit: {augment: true}
+    widths: ${scale.hgru.widths}
+    attention: ${scale.hgru.attention}
+    dense: ${scale.hgru.dense}
+    dropout: 0.2
+    recipe: ${scale.recipe}
+  outputs: {raw: classifier, embeddings: classifier.embedding, attention: classifier.attention}
+
+scale:
+  recipe:
+    head_boundary: ${scale.head_boundary}

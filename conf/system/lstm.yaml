@@ -1,0 +1,18 @@
+# @package _global_
+defaults:
+  - _self_
+  - override /frontend: whisper
+
+system:
+  name: lstm
+  about: "a two-layer LSTM over frames (REL IV-E)"
+  classifier:
+    stage: lstm
+    input: frames
+    fit: {augment: true}
+    width: ${scale.lstm_width}
+    layers: 2
+    readout: mean
+    dropout: 0.25
+    recipe: ${scale.recipe}
+  outputs: {raw: classifier, embeddings: classifier.embedding}

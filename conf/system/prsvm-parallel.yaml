@@ -1,0 +1,10 @@
+# @package _global_
+defaults:
+  - _self_
+  - override /frontend: whisper
+
+system:
+  name: prsvm-parallel
+  about: "prsvm on several tokenisers, fused (L2F 3.1)"
+  members: [prsvm, prsvm phones.phones=31]
+  outputs: {raw: members}

@@ -1,0 +1,30 @@
+defaults:
+  - common
+  - _self_
+  - data: train
+  - trainer: default
+  - logger: csv
+  - scale: small
+  - augment: none
+  - conditions: none
+  - speech: energy
+  - phones: trained
+  - frontend: mfcc-sdc
+  - calibration: scale
+  - open_set: none
+  - system: i-gaussian
+  - optional cluster: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+metric: cprimary # on dev; what a sweeper is given
+test: true # score the test split after training
+resamples: 1000 # for the intervals
+
+hydra:
+  sweep:
+    subdir: ${hydra.job.num}-${system.name}
+  callbacks:
+    summary:
+      _target_: lid.cli.sweep.Summary

@@ -1,0 +1,4 @@
+defaults: [default, _self_]
+accelerator: gpu
+precision: bf16-mixed
+workers: 4

@@ -1,0 +1,45 @@
+"""The keys that the Hydra commands share, checked before any work."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+Fraction = Annotated[float, Field(ge=0, le=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+
+class DataSettings(Section):
+    manifest: str | None
+    split: Literal["auto", "all", "train", "dev", "test"] = "auto"
+    split_seed: int = 0
+    dev_fraction: Annotated[float, Field(gt=0, lt=1)] = 0.15
+    test_fraction: Annotated[float, Field(ge=0, lt=1)] = 0.15
+    max_unusable: Fraction = 0.2
+    out_of_set: tuple[str, ...] = ()
+    held_out: tuple[str, ...] = ()
+    max_train_clips: PositiveInt | None = None
+    max_dev_clips: PositiveInt | None = None
+    max_train_seconds: PositiveFloat | None = None
+    allow_commands: bool = False
+    demo_clips: PositiveInt = 6
+
+
+class TrainerSettings(Section):
+    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
+    devices: PositiveInt
+    num_nodes: PositiveInt
+    precision: Literal["32-true", "bf16-mixed", "16-mixed"]
+    workers: NonNegativeInt
+
+
+class Common(Section):
+    """Other keys belong to one command."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    data: DataSettings
+    trainer: TrainerSettings
+    cache_dir: str | None

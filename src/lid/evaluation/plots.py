@@ -1,0 +1,145 @@
+"""The report's figures, each returned as a data URI so that the page is one file."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from lid.console import printable
+from lid.evaluation.run import Run
+
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+_STYLE: dict = {
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
+    "grid.color": "#e4e4e4",
+    "legend.frameon": False,
+    "svg.fonttype": "none",  # the browser draws the text, in any script
+    "svg.hashsalt": "lid",
+    "text.parse_math": False,  # a dollar sign in a name is a dollar sign
+}
+_SIZE = (4.6, 3.8)
+_DET_TICKS = np.array([0.1, 0.5, 2, 5, 10, 20, 40, 60])
+
+
+@dataclass(frozen=True)
+class AttentionExample:
+    """``spectrogram`` is (frames, bands) over ``seconds``; ``weights`` lie at ``times``."""
+
+    title: str
+    spectrogram: np.ndarray
+    seconds: float
+    times: np.ndarray
+    weights: np.ndarray
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")
+        yield
+
+
+def short(text: str, limit: int = 32) -> str:
+    text = printable(text).lstrip("_")  # legends skip labels that start with an underscore
+    return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+def _axes(xlabel: str, ylabel: str, size: tuple[float, float] = _SIZE, grid: bool = True) -> Axes:
+    axes = Figure(figsize=size, layout="constrained").add_subplot(xlabel=xlabel, ylabel=ylabel)
+    axes.grid(grid)
+    return axes
+
+
+def _uri(axes: Axes) -> str:
+    image, figure = io.BytesIO(), axes.get_figure(root=True)
+    assert figure is not None
+    figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None, "Type": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def det(runs: Sequence[Run]) -> str:
+    axes = _axes("False alarms (%)", "Misses (%)")
+    for run in runs:
+        misses, alarms = (ndtri(rate.clip(1e-5, 1 - 1e-5)) for rate in run.trials.error_rates(np.ones(len(run.trials.labels))))
+        kept = np.unique(((misses - alarms) * 100).round(), return_index=True)[1]
+        axes.plot(alarms[kept], misses[kept], label=short(run.name))
+    ticks, labels = ndtri(_DET_TICKS / 100), [f"{tick:g}" for tick in _DET_TICKS]
+    axes.set(xticks=ticks, yticks=ticks, xticklabels=labels, yticklabels=labels, xlim=(-3.3, 0.6), ylim=(-3.3, 0.6))
+    axes.legend(loc="best", fontsize=8)
+    return _uri(axes)
+
+
+def reliability(runs: Sequence[Run]) -> str:
+    axes = _axes("Stated probability of the best language", "Share that is right")
+    axes.plot([0, 1], [0, 1], ":", color="#777777")
+    for run in runs:
+        share, sure, right = run.trials.reliability(np.ones(len(run.trials.labels)))
+        x, y = sure[share > 0] / share[share > 0], right[share > 0] / share[share > 0]
+        (line,) = axes.plot(x, y, linewidth=1, label=short(run.name))
+        axes.scatter(x, y, 8 + 250 * share[share > 0], line.get_color(), alpha=0.7, clip_on=False)
+    axes.set(xlim=(0, 1), ylim=(0, 1))
+    axes.legend(loc="upper left", fontsize=8)
+    return _uri(axes)
+
+
+def cost_against(runs: Sequence[Run], xlabel: str, series: dict[str, str]) -> str | None:
+    """``series`` maps a legend suffix to a pattern that picks conditions and captures their number."""
+    axes, ticks = _axes(xlabel, "Cprimary"), set()
+    for number, run in enumerate(runs):
+        for (suffix, pattern), line in zip(series.items(), ("-o", "--s")):
+            found = ((re.fullmatch(pattern, name), metrics) for name, metrics in run.metrics["conditions"].items())
+            if points := sorted((float(match[1]), metrics["cprimary"]) for match, metrics in found if match):
+                axes.plot(*zip(*points), line, color=_COLOURS[number % len(_COLOURS)], markersize=4, label=short(run.name) + suffix)
+                ticks |= {x for x, _ in points}
+    if not ticks:
+        return None
+    axes.set(xticks=sorted(ticks), ylim=(0, None))
+    axes.legend(fontsize=8)
+    return _uri(axes)
+
+
+def confusion(run: Run) -> str:
+    """Rows are true languages, in cluster order; a column appears if it is true or was chosen."""
+    counts, names, clusters = run.trials.confusion(), run.targets.languages, run.language_clusters
+    rows = sorted(run.trials.present.tolist(), key=lambda at: (not clusters[at], clusters[at], names[at]))
+    columns = rows + [at for at in np.flatnonzero(counts.sum(0)).tolist() if at not in rows]
+    counts = counts[np.ix_(rows, columns)]
+    shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+    cell, font = (0.36, 9) if len(columns) <= 30 else (0.15, 8)
+    margin = 1.0 + 0.06 * max(len(short(names[at], 20)) for at in columns)
+    axes = _axes("Chosen", "True", (margin + 1 + cell * len(columns), margin + cell * len(rows)), grid=False)
+    axes.imshow(np.sqrt(shares), cmap="Blues", vmin=0, vmax=1, interpolation="none")
+    axes.set_xticks(range(len(columns)), [short(names[at], 20) for at in columns], rotation=90, fontsize=font)
+    axes.set_yticks(range(len(rows)), [short(names[at], 20) for at in rows], fontsize=font)
+    for row, column in zip(*np.nonzero(counts)) if len(columns) <= 30 else ():
+        colour = "white" if shares[row, column] > 0.4 else "black"
+        axes.text(column, row, str(counts[row, column]), ha="center", va="center", fontsize=8, color=colour)
+    for cluster in set(clusters[at] for at in rows) - {""}:  # noqa: C401
+        members = [place for place, at in enumerate(rows) if clusters[at] == cluster]
+        low, high = members[0] - 0.5, members[-1] + 0.5
+        axes.plot([low, high, high, low, low], [low, low, high, high, low], color="#d55e00", linewidth=0.8, scalex=False, scaley=False)
+        axes.text(len(columns) - 0.2, (low + high) / 2, short(cluster, 16), va="center", fontsize=font, color="#a84800")
+    return _uri(axes)
+
+
+def attention(example: AttentionExample) -> str:
+    axes = _axes("Seconds", "Mel band", (9.4, 2.2), grid=False)
+    extent = (0, example.seconds, 0, example.spectrogram.shape[1])
+    axes.imshow(example.spectrogram.T, origin="lower", aspect="auto", extent=extent, cmap="Greys")
+    axes.set_title(short(example.title, 90), loc="left", fontsize=10)
+    weights = axes.twinx()
+    weights.plot(example.times, example.weights, "-o", color=_COLOURS[1], markersize=3)
+    weights.set(ylim=(0, None), ylabel="Attention")
+    return _uri(axes)

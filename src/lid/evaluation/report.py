@@ -1,0 +1,90 @@
+"""``report.html``: one file that works offline, for one run or several."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from lid.evaluation import plots
+from lid.evaluation.metrics import HEADLINE
+from lid.evaluation.run import Run
+from lid.files import write_text
+from lid.languages import english_name
+
+_WORST = 15
+_TITLES = {
+    "accuracy": "Accuracy",
+    "cprimary": "Cprimary",
+    "min_cprimary": "min Cprimary",
+    "cavg": "Cavg",
+    "eer": "EER",
+    "cross_entropy": "Cross-entropy (bits)",
+}
+_OTHERS = {
+    "cost_beta1": "Cost at β = 1",
+    "cost_beta9": "Cost at β = 9",
+    "min_cavg": "min Cavg",
+    "cavg_within_clusters": "Cavg within clusters",
+    "cavg_open_set": "Cavg, open set",
+    "cprimary_equalized_by_data_source": "Cprimary, sources equalised",
+    "pair_cost": "Pair cost",
+    "min_pair_cost": "min pair cost",
+    "expected_calibration_error": "Calibration error",
+}
+
+
+def formatted(value: float | None, metric: str = "", sign: str = "") -> str:
+    if value is None:
+        return "–"
+    return f"{100 * value:{sign}.1f}%" if metric in ("accuracy", "eer") else f"{value:{sign}.3f}"
+
+
+def write_report(
+    path: Path, runs: Sequence[Run], comparisons: dict[str, Any], attention: Sequence[plots.AttentionExample] = ()
+) -> None:
+    """``comparisons`` holds each later run's paired difference from the first."""
+    with plots.styled():
+        noise = {", whole clip": r"noise_(.+)db", ", first half": r"half_noise_(.+)db"}
+        figures = {
+            "Detection errors, all languages pooled": plots.det(runs),
+            "Calibration (a dot's area is its share of trials)": plots.reliability(runs),
+            "Cost against duration": plots.cost_against(runs, "Seconds", {"": r"([\d.]+)s"}),
+            "Cost against noise": plots.cost_against(runs, "SNR (dB)", noise),
+        }
+        confusions, examples = [*map(plots.confusion, runs)], [*map(plots.attention, attention)]
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {"figure": formatted, "english": english_name}
+    languages = runs[0].metrics["by_language"]
+    page = environment.get_template("report.html.jinja").render(
+        runs=runs,
+        headline={name: _TITLES[name] for name in HEADLINE},
+        others={name: title for name, title in _OTHERS.items() if any(name in run.metrics for run in runs)},
+        comparisons=comparisons,
+        figures={title: uri for title, uri in figures.items() if uri},
+        confusions=confusions,
+        attention=examples,
+        languages=sorted(languages, key=lambda name: -languages[name]["cprimary"]),
+        worst=[*map(_worst_errors, runs)],
+    )
+    write_text(path, page)
+
+
+def _worst_errors(run: Run) -> list[dict[str, Any]]:
+    trials, names, ids, paths = run.trials, run.targets.languages, run.column("segmentid"), run.column("path")
+    own = trials.log_posteriors[np.arange(len(trials.labels)), trials.labels]
+    wrong = [row for row in np.argsort(own, kind="stable") if trials.decisions[row] != trials.labels[row]]
+    return [
+        {
+            "id": ids[row],
+            "file": Path(paths[row]).name,
+            "true": names[trials.labels[row]],
+            "chosen": names[trials.decisions[row]] if trials.decisions[row] >= 0 else "no answer",
+            "sure": float(np.exp(trials.log_posteriors[row].max())),
+            "own": float(np.exp(own[row])),
+        }
+        for row in wrong[:_WORST]
+    ]

@@ -1,0 +1,152 @@
+"""One system's scores on one test, with everything that is measured on them, and its folder on disk."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lid.data.tables import write_table
+from lid.errors import LidError, some, suggest
+from lid.evaluation.bootstrap import intervals, paired_difference
+from lid.evaluation.metrics import Trials, cavg_open_set
+from lid.evaluation.score_files import Scores, read_key
+from lid.files import write_text
+from lid.stage import OUT_OF_SET
+
+FORMAT_VERSION = 1
+_MAX_GROUPS = 20  # a column with more values is broken down only on request
+_NOT_GROUPS = {"segmentid", "language", "path", "text", "speaker", "split", "start", "end", "duration"}
+_GROUP_METRICS = ("accuracy", "cprimary", "min_cprimary", "cavg", "eer")
+
+
+@dataclass
+class Run:
+    """``key`` holds the columns of the key, in the order of ``scores``. A condition may have fewer rows."""
+
+    name: str
+    scores: Scores
+    key: dict[str, list[str]]
+    clusters: dict[str, str] = field(default_factory=dict)
+    conditions: dict[str, Scores] = field(default_factory=dict)
+    pair_ratios: np.ndarray | None = None
+    metrics: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def targets(self) -> Scores:
+        """The scores without ``oos``."""
+        columns = [at for at, name in enumerate(self.scores.languages) if name != OUT_OF_SET]
+        return Scores(self.scores.ids, [self.scores.languages[at] for at in columns], self.scores.values[:, columns])
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        return self.targets.labels(self.key["language"])
+
+    @cached_property
+    def trials(self) -> Trials:
+        known = self.labels >= 0
+        if not known.any() or len(self.targets.languages) < 2:
+            raise LidError(
+                f"The key's languages ({some(sorted(set(self.key['language'])))}) are not among those scored "
+                f"({some(self.targets.languages)}). Use the same labels in both, and at least two."
+            )
+        return Trials(self.targets.values[known], self.labels[known])
+
+    def column(self, name: str) -> list[str]:
+        """For the closed-set trials."""
+        return [cell for cell, label in zip(self.key.get(name) or [""] * len(self.labels), self.labels) if label >= 0]
+
+    @property
+    def speakers(self) -> list[str]:
+        return [f"s{speaker}" if speaker else f"i{name}" for speaker, name in zip(self.column("speaker"), self.column("segmentid"))]
+
+    @property
+    def language_clusters(self) -> list[str]:
+        folded = {language.casefold(): cluster for language, cluster in self.clusters.items()}
+        return [folded.get(language.casefold(), "") for language in self.targets.languages]
+
+    def under(self, condition: str | None) -> Run:
+        if condition is None:
+            return self
+        scores, position = self.conditions[condition], {name: at for at, name in enumerate(self.scores.ids)}
+        key = {name: [cells[position[segment]] for segment in scores.ids] for name, cells in self.key.items()}
+        return Run(self.name, scores, key, self.clusters)
+
+    def measure(self, resamples: int = 1000, by: Sequence[str] = ()) -> None:
+        check_breakdown(by, self.key)
+        trials, languages = self.trials, self.targets.languages
+        metrics = {"format_version": FORMAT_VERSION, "name": self.name} | self._summary(resamples)
+        ratios = None if self.pair_ratios is None else self.pair_ratios[self.labels >= 0]
+        metrics |= trials.pair_costs(ratios)
+        if (within := trials.cavg_within_clusters(self.language_clusters)) is not None:
+            metrics["cavg_within_clusters"] = within
+        few = [name for name, cells in self.key.items() if 1 < len(set(cells)) <= min(_MAX_GROUPS, len(cells) / 2)]
+        named = [name for name in ("data_source", "speech_duration") if name in self.key]
+        groups = {name: self._by(name) for name in dict.fromkeys([*(n for n in few if n not in _NOT_GROUPS), *named, *by])}
+        if source := groups.get("data_source") or groups.get("source"):
+            metrics["cprimary_equalized_by_data_source"] = float(np.mean([g["cprimary"] for g in source.values()]))
+        if groups.get("speech_duration"):
+            metrics["cprimary_by_duration"] = {name: group["cprimary"] for name, group in groups["speech_duration"].items()}
+        conditions = {name: self.under(name) for name in self.conditions}
+        self.metrics = self.metrics | metrics | {
+            "conditions": {name: run._summary(resamples) for name, run in conditions.items() if (run.labels >= 0).any()},
+            "by": groups,
+            "by_language": {languages[column]: found for column, found in trials.by_language().items()},
+            "confusion": {"languages": languages, "counts": trials.confusion().tolist()},
+            "clusters": self.clusters,
+        }
+
+    def _summary(self, resamples: int) -> dict[str, Any]:
+        summary: dict[str, Any] = {"trials": len(self.trials.labels), **self.trials.metrics()}
+        if (self.labels < 0).any():
+            names = self.scores.languages
+            out_of_set = self.scores.values[:, names.index(OUT_OF_SET)] if OUT_OF_SET in names else None
+            summary["out_of_set_trials"] = int((self.labels < 0).sum())
+            summary["cavg_open_set"] = cavg_open_set(self.targets.values, out_of_set, self.labels)
+        return summary | {"intervals": intervals(self.trials, self.speakers, resamples)}
+
+    def _by(self, name: str) -> dict[str, dict[str, Any]]:
+        cells, groups = np.array(self.column(name)), {}
+        for value in sorted(set(cells.tolist()), key=lambda text: (not text.isdecimal(), text.zfill(20))):
+            found = self.trials.metrics(cells == value)
+            groups[value] = {"trials": int((cells == value).sum())} | {metric: found[metric] for metric in _GROUP_METRICS}
+        return groups
+
+    def difference_from(self, base: Run, resamples: int = 1000, condition: str | None = None) -> dict[str, dict]:
+        """This run minus ``base``, paired by trial."""
+        base, own = base.under(condition), self.under(condition)
+        aligned = Run(self.name, own.scores.like(base.scores), base.key)
+        return paired_difference(base.trials, aligned.trials, base.speakers, resamples)
+
+    def save(self, folder: Path) -> None:
+        self.scores.write(folder / "scores.tsv")
+        header = ["language_code" if name == "language" else name for name in self.key]
+        write_table(folder / "key.tsv", header, zip(*self.key.values()))
+        for name, scores in self.conditions.items():
+            scores.write(folder / "conditions" / f"{name}.tsv")
+        write_text(folder / "metrics.json", json.dumps(self.metrics, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+    @classmethod
+    def load(cls, folder: str | Path) -> Run:
+        folder = Path(folder).expanduser()
+        try:
+            metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+            version, conditions, clusters = metrics["format_version"], metrics["conditions"], metrics["clusters"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise LidError(f"{folder}: no readable metrics.json. Name a folder that train or evaluate wrote.") from error
+        if version != FORMAT_VERSION:
+            raise LidError(f"{folder}: results of format {version} need a newer lid. Upgrade it.")
+        key = read_key(folder / "key.tsv")
+        scores = Scores.read(folder / "scores.tsv").rows(key.columns["segmentid"], str(key.path))
+        stored = {name: Scores.read(folder / "conditions" / f"{name}.tsv") for name in conditions}
+        return cls(f"{metrics['name']} ({folder.resolve().name})", scores, key.columns, clusters, stored, metrics=metrics)
+
+
+def check_breakdown(by: Sequence[str], columns: dict[str, list[str]]) -> None:
+    for name in (name for name in by if name not in columns):
+        raise LidError(f"There is no column '{name}' to break results down by. {suggest(name, columns)}")

@@ -1,0 +1,82 @@
+"""Score, key and cluster files in NIST's layout."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lid.data.manifest import one_spelling
+from lid.data.tables import Table, read_table, write_table
+from lid.errors import LidError, some
+from lid.stage import OUT_OF_SET
+
+_ID = {"segmentid": ("segment", "id", "utt_id")}
+_LANGUAGE = {"language": ("language_code", "lang")}
+_KEY = _ID | _LANGUAGE | {"speaker": ("speaker_id",), "cluster": (), "data_source": (), "speech_duration": (), "duration": ()}
+_MAX_SCORE = 1e30
+
+
+@dataclass(frozen=True)
+class Scores:
+    """``values`` (segments, languages) are natural-log likelihoods."""
+
+    ids: list[str]
+    languages: list[str]
+    values: np.ndarray
+    name: str = "the scores"
+
+    @classmethod
+    def read(cls, path: str | Path) -> Scores:
+        table = read_table(Path(path).expanduser(), _ID, ["segmentid"])
+        languages = [name for name in table.columns if name != "segmentid"]
+        if len(languages) < 2 or len({name.casefold() for name in languages}) < len(languages):
+            raise LidError(f"{path}: a score file needs one column for each language, and at least two.")
+        values = np.array([table.numbers(name) for name in languages]).T
+        if np.abs(values).max() > _MAX_SCORE:
+            raise table.error(int(np.abs(values).max(1).argmax()), f"a score is beyond ±{_MAX_SCORE:g}. Floor it.")
+        languages = [OUT_OF_SET if name.casefold() == OUT_OF_SET else name for name in languages]
+        return cls(table.unique("segmentid"), languages, values, str(path))
+
+    def write(self, path: Path) -> None:
+        write_table(path, ["segmentid", *self.languages], ([name, *row] for name, row in zip(self.ids, self.values.tolist())))
+
+    def rows(self, ids: Sequence[str], of: str) -> Scores:
+        """In the order of ``ids``, which come from the file ``of``."""
+        position = {name: at for at, name in enumerate(self.ids)}
+        if missing := [name for name in ids if name not in position]:
+            raise LidError(f"{self.name} has no score for {len(missing)} segments of {of}: {some(missing)}. Score them, or remove them there.")
+        return Scores(list(ids), self.languages, self.values[[position[name] for name in ids]], self.name)
+
+    def like(self, other: Scores) -> Scores:
+        """With the rows and columns of ``other``, which must be the same sets."""
+        other.rows(self.ids, self.name)
+        return self.rows(other.ids, other.name).columns(other.languages, other.name)
+
+    def columns(self, languages: Sequence[str], of: str) -> Scores:
+        position = {name.casefold(): at for at, name in enumerate(self.languages)}
+        if differing := position.keys() ^ {name.casefold() for name in languages}:
+            raise LidError(f"{self.name} and {of} have different languages: {some(sorted(differing))}. Give both the same columns.")
+        return Scores(self.ids, list(languages), self.values[:, [position[name.casefold()] for name in languages]], self.name)
+
+    def labels(self, languages: Sequence[str]) -> np.ndarray:
+        """The column of each name, or -1."""
+        position = {name.casefold(): at for at, name in enumerate(self.languages)}
+        return np.array([position.get(name.casefold(), -1) for name in languages], dtype=np.int64)
+
+
+def read_key(path: str | Path, labelled: bool = True) -> Table:
+    table = read_table(Path(path).expanduser(), _KEY, ["segmentid", "language"] if labelled else ["segmentid"])
+    table.unique("segmentid")
+    if labelled:
+        table.filled("language")
+    for name in table.columns.keys() & {"language", "cluster", "data_source"}:
+        table.columns[name] = one_spelling(table.columns[name])
+    return table
+
+
+def read_clusters(path: str | Path) -> dict[str, str]:
+    table = read_table(Path(path).expanduser(), _LANGUAGE | {"cluster": ()}, ["language", "cluster"])
+    return dict(zip(table.unique("language"), one_spelling(table.columns["cluster"])))

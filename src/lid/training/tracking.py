@@ -1,0 +1,86 @@
+"""Curves and final figures, through Lightning's CSV, TensorBoard and W&B loggers."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
+
+from lid.errors import LidError
+from lid.evaluation.run import Run
+from lid.training.modules import Record
+
+
+class Tracker:
+    """One for a whole run, however many stages are fitted. Without ``settings`` it logs nothing."""
+
+    def __init__(self, settings: dict[str, Any] | None, folder: Path, name: str, group: str | None, config: dict) -> None:
+        self.logger = _logger(settings, folder, name, group) if settings else None
+        if self.logger:
+            with warnings.catch_warnings(action="ignore"):  # about a log folder that is used again
+                self.logger.log_hyperparams(config)
+                _ = getattr(self.logger, "experiment", None)
+
+    def epoch(self, stage: str, record: Record) -> None:
+        if self.logger:
+            self.logger.log_metrics({f"{stage}/{name}": value for name, value in record.items()}, int(record["epoch"]))
+            self.logger.save()
+
+    def results(self, split: str, run: Run) -> None:
+        if self.logger:
+            self.logger.log_metrics({f"{split}/{k}": v for k, v in run.metrics.items() if isinstance(v, float)}, 0)
+        if isinstance(self.logger, WandbLogger):
+            import wandb
+
+            answered = run.trials.decisions >= 0
+            chart = wandb.plot.confusion_matrix(
+                y_true=run.trials.labels[answered].tolist(),
+                preds=run.trials.decisions[answered].tolist(),
+                class_names=run.targets.languages,
+            )
+            self.logger.experiment.log({f"{split}/confusion": chart})
+
+    def close(self, succeeded: bool) -> None:
+        if self.logger:
+            self.logger.finalize("success" if succeeded else "failed")
+        if isinstance(self.logger, WandbLogger):
+            # Left open, the next job of a multirun would write into this run.
+            self.logger.experiment.finish(exit_code=int(not succeeded))
+
+
+def _logger(settings: dict[str, Any], folder: Path, name: str, group: str | None) -> Logger:
+    if settings["name"] == "csv":
+        return CSVLogger(folder, name="logs", version="")
+    if settings["name"] == "tensorboard":
+        try:
+            return TensorBoardLogger(folder, name="logs", version="", default_hp_metric=False)
+        except ModuleNotFoundError as error:
+            raise LidError("logger=tensorboard needs TensorBoard: pip install tensorboard") from error
+    import wandb
+
+    offline = settings["offline"] or os.environ.get("WANDB_MODE") in ("offline", "dryrun", "disabled")
+    remedy = "Run 'wandb login' or set WANDB_API_KEY, or pass logger.offline=true."
+    if not offline and not _has_wandb_key():
+        raise LidError(f"logger=wandb, but you are not logged in. {remedy}")
+    logger = WandbLogger(
+        name=name,
+        save_dir=folder,
+        offline=offline,
+        project=settings["project"],
+        entity=settings["entity"],
+        group=settings["group"] or group,
+    )
+    try:
+        _ = logger.experiment
+    except wandb.Error as error:
+        raise LidError(f"W&B cannot be reached ({str(error).splitlines()[0]}). {remedy}") from error
+    return logger
+
+
+def _has_wandb_key() -> bool:
+    """Asked here, since W&B itself would wait at a prompt."""
+    files = [Path(os.environ["NETRC"])] if "NETRC" in os.environ else [Path.home() / name for name in (".netrc", "_netrc")]
+    host = os.environ.get("WANDB_BASE_URL", "wandb").rpartition("//")[2].rstrip("/")
+    saved = any(file.is_file() and host in file.read_text(errors="replace") for file in files)
+    return saved or any(os.environ.get(name) for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE"))
