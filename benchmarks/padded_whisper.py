@@ -30,7 +30,9 @@ class PaddedWhisper:
             raise SystemExit(f"{path}: the baseline takes 16 kHz mono")
         features = self.extractor(waveform, sampling_rate=rate, return_tensors="pt").input_features
         start = torch.tensor([[self.start_token]], device=self.device)
-        output = self.model.model(features.to(self.device, self.dtype), decoder_input_ids=start, use_cache=False)
+        output = self.model.model(
+            features.to(self.device, self.dtype), decoder_input_ids=start, use_cache=False
+        )
         # In float32, since bfloat16 logits are coarse enough to tie.
         table = self.model.proj_out.weight[list(self.tokens.values())].float()
         return (table @ output.last_hidden_state[0, 0].float()).cpu().numpy()

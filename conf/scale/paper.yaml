@@ -7,7 +7,7 @@ neural_ivector: {rank: 500}
 gsv_components: 1024
 multinomial_rank: 600
 sngm: {rank: 600, trigrams: 30000}
-phones: {width: 1024, layers: 6}
+phones: {width: 1024, layers: 6, epochs: 20}
 xvector: {width: 512, pooled: 1500, dim: 512}
 blstm: {width: 256, attention: 128, dense: 512}
 hgru: {widths: [256, 512, 512], attention: 128, dense: 512}

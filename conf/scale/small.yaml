@@ -8,7 +8,7 @@ neural_ivector: {rank: 100}
 gsv_components: 64
 multinomial_rank: 60
 sngm: {rank: 200, trigrams: 10000}
-phones: {width: 256, layers: 3}
+phones: {width: 192, layers: 3, epochs: 6}
 xvector: {width: 96, pooled: 192, dim: 96}
 blstm: {width: 64, attention: 64, dense: 128}
 hgru: {widths: [64, 96, 96], attention: 64, dense: 128}
@@ -19,5 +19,5 @@ lda_dnn_hidden: [128, 128]
 relevance_hidden: [256, 256, 256]
 dense: 128
 head_boundary: 4.0
-recipe: {epochs: 12, patience: 5, batch_size: 32, learning_rate: 0.002, weight_decay: 0.05, jitter: 0.5, noise: 0.0, crop_seconds: [1.5, 6]}
+recipe: {epochs: 10, patience: 5, batch_size: 32, learning_rate: 0.002, weight_decay: 0.05, jitter: 0.5, noise: 0.0, crop_seconds: [1.5, 6]}
 vector_recipe: {epochs: 30, patience: 10, batch_size: 64, learning_rate: 0.002, weight_decay: 0.05, jitter: 0.5}

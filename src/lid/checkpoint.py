@@ -67,7 +67,15 @@ def load(path: str | Path, encoder: str | Path | None = None) -> Chain:
         return _rebuild(content, encoder)
     except LidError as error:
         raise LidError(f"{path}: {error}") from error
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RuntimeError, OverflowError) as error:
+    except (
+        KeyError,
+        IndexError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RuntimeError,
+        OverflowError,
+    ) as error:
         cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
         raise LidError(f"{path}: the checkpoint is damaged ({cause}). Copy or train it again.") from error
 
@@ -76,7 +84,9 @@ def _read(path: Path) -> dict[str, Any]:
     remedy = "Name the model.ckpt that training wrote."
     if not path.is_file():
         raise LidError(f"{path}: {'not a file' if path.exists() else 'no such file'}. {remedy}")
-    too_large = LidError(f"{path}: larger than the limit of {MAX_CHECKPOINT_BYTES >> 30} GiB for a checkpoint.")
+    too_large = LidError(
+        f"{path}: larger than the limit of {MAX_CHECKPOINT_BYTES >> 30} GiB for a checkpoint."
+    )
     try:
         if path.stat().st_size > MAX_CHECKPOINT_BYTES:
             raise too_large
@@ -84,7 +94,10 @@ def _read(path: Path) -> dict[str, Any]:
             members = archive.infolist()
             described = sum(member.file_size for member in members if member.filename.endswith(".pkl"))
             # torch.save never compresses, so members that outgrow the file are an attempt to fill memory.
-            if sum(member.file_size for member in members) > path.stat().st_size or described > _MAX_DESCRIPTION_BYTES:
+            if (
+                sum(member.file_size for member in members) > path.stat().st_size
+                or described > _MAX_DESCRIPTION_BYTES
+            ):
                 raise LidError(f"{path}: not a lid checkpoint: it claims more than it holds. {remedy}")
             if archive.testzip():
                 raise LidError(f"{path}: the checkpoint is damaged (wrong checksum). Copy it again.")
@@ -94,13 +107,17 @@ def _read(path: Path) -> dict[str, Any]:
     except PermissionError as error:
         raise LidError(f"{path}: {error.strerror}.") from error
     except pickle.UnpicklingError as error:
-        raise LidError(f"{path}: not a lid checkpoint: it holds pickled code, which is never run. {remedy}") from error
+        raise LidError(
+            f"{path}: not a lid checkpoint: it holds pickled code, which is never run. {remedy}"
+        ) from error
     except Exception as error:  # zipfile and torch raise many kinds for a foreign file
         raise LidError(f"{path}: not a lid checkpoint, or a truncated one. {remedy}") from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise LidError(f"{path}: not a lid checkpoint. {remedy}")
     if content.get("format_version") != FORMAT_VERSION:
-        raise LidError(f"{path}: checkpoint format {content.get('format_version')} needs a newer lid. Upgrade it.")
+        raise LidError(
+            f"{path}: checkpoint format {content.get('format_version')} needs a newer lid. Upgrade it."
+        )
     return content
 
 

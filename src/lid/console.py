@@ -50,6 +50,13 @@ def progress(description: str, total: int, visible: bool = True) -> Iterator[Cal
     console = _console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
     hidden = not (visible and console.is_terminal)
-    with Progress(*columns, TimeRemainingColumn(), console=console, transient=True, disable=hidden, redirect_stdout=False) as bar:
+    with Progress(
+        *columns,
+        TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        disable=hidden,
+        redirect_stdout=False,
+    ) as bar:
         task = bar.add_task(description, total=total)
         yield lambda steps: bar.advance(task, steps)

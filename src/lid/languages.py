@@ -66,9 +66,14 @@ def match_languages(names: Iterable[str], known: Sequence[str]) -> list[str]:
         found = found or [label for label in known if english_name(label).casefold() == name.casefold()]
         if not found:
             spellings = {text.casefold(): label for label in known for text in (english_name(label), label)}
-            near = dict.fromkeys(spellings[text] for text in get_close_matches(name.casefold(), spellings, 4, 0.5))
+            near = dict.fromkeys(
+                spellings[text] for text in get_close_matches(name.casefold(), spellings, 4, 0.5)
+            )
             hint = ", ".join(f"{label} ({english_name(label)})" for label in near)
-            raise LidError(f"The model does not know the language '{name}'. " + (f"Nearest: {hint}." if near else f"It knows {some(known, 20)}."))
+            raise LidError(
+                f"The model does not know the language '{name}'. "
+                + (f"Nearest: {hint}." if near else f"It knows {some(known, 20)}.")
+            )
         chosen |= dict.fromkeys(found)
     if not chosen:
         raise LidError("The list of languages is empty. Name at least one.")

@@ -25,7 +25,9 @@ class Moments:
             scatter.addmm_(vectors.T, vectors)
         count = self.counts.sum()
         self.mean = sums.sum(0) / count
-        self.means = torch.where(self.counts[:, None] > 0, sums / self.counts[:, None].clamp(min=1), self.mean)
+        self.means = torch.where(
+            self.counts[:, None] > 0, sums / self.counts[:, None].clamp(min=1), self.mean
+        )
         self.total = scatter / count - torch.outer(self.mean, self.mean)
         self.within = (scatter - sums.T @ self.means) / count
         # Each class counts once, so that large languages do not choose the directions.
@@ -36,7 +38,9 @@ class Moments:
     def of_steps(cls, data: Data, classes: int, limit: int | None = None) -> "Moments":
         """Every step of a stage's first input, under its item's label."""
         batches = ((batch.inputs[0], batch.labels) for batch in data.batches(limit))
-        return cls(((x.values[x.mask], labels.repeat_interleave(x.lengths)) for x, labels in batches), classes)
+        return cls(
+            ((x.values[x.mask], labels.repeat_interleave(x.lengths)) for x, labels in batches), classes
+        )
 
 
 def shrunk(covariance: Tensor, shrinkage: float) -> Tensor:

@@ -57,8 +57,12 @@ class Recogniser:
         self._unknown_log_odds = float(np.log(prior / (1 - prior)))
 
     @classmethod
-    def load(cls, model: str | os.PathLike[str] | None, device: str, encoder: str | os.PathLike[str] | None) -> Recogniser:
-        return cls(checkpoint.load(model_path(model), Path(encoder) if encoder else None).to(pick_device(device)))
+    def load(
+        cls, model: str | os.PathLike[str] | None, device: str, encoder: str | os.PathLike[str] | None
+    ) -> Recogniser:
+        return cls(
+            checkpoint.load(model_path(model), Path(encoder) if encoder else None).to(pick_device(device))
+        )
 
     @property
     def languages(self) -> list[str]:
@@ -81,7 +85,9 @@ class Recogniser:
 
         ``languages`` restricts the choice. ``force`` names the best language even where none seems to fit.
         """
-        (result,) = self.identify_many([audio], sample_rate, languages=languages, force=force, timeline=timeline)
+        (result,) = self.identify_many(
+            [audio], sample_rate, languages=languages, force=force, timeline=timeline
+        )
         if result.error:
             raise AudioError(result.error)
         return result
@@ -99,9 +105,14 @@ class Recogniser:
         if isinstance(languages, str):
             languages = languages.split(",")
         allowed = self._known if languages is None else match_languages(languages, self._known)
-        return (self._result(done, allowed, force, timeline) for done in self._scored(audios, sample_rate, timeline))
+        return (
+            self._result(done, allowed, force, timeline)
+            for done in self._scored(audios, sample_rate, timeline)
+        )
 
-    def _scored(self, audios: Iterable[Any], sample_rate: int | None, with_timeline: bool) -> Iterator[_Recording]:
+    def _scored(
+        self, audios: Iterable[Any], sample_rate: int | None, with_timeline: bool
+    ) -> Iterator[_Recording]:
         """Never more than about two pieces of audio are in memory."""
         open_ones: list[_Recording] = []
         for audio in audios:
@@ -112,7 +123,10 @@ class Recogniser:
                 blocks = decode(Source(os.fspath(audio))) if is_path else array_blocks(audio, sample_rate)
                 for number, piece in enumerate(pieces(blocks, self.sample_rate)):
                     recording.waiting.append((number * PIECE_SECONDS, piece))
-                    if sum(len(wave) for one in open_ones for _, wave in one.waiting) >= PIECE_SECONDS * self.sample_rate:
+                    if (
+                        sum(len(wave) for one in open_ones for _, wave in one.waiting)
+                        >= PIECE_SECONDS * self.sample_rate
+                    ):
                         self._score_waiting(open_ones, with_timeline)
                         yield from open_ones[:-1]
                         open_ones = [recording]
@@ -133,19 +147,30 @@ class Recogniser:
     def _run(self, clips: list[tuple[str, float, np.ndarray]]) -> list[tuple[torch.Tensor, ...]]:
         """For each (id, start, waveform): its scores, its seconds of speech, and the times of that speech."""
         outputs, roles = {}, self._chain.roles
-        for group in group_by_budget([len(clip[2]) for clip in clips], PIECE_SECONDS * self.sample_rate, _BATCH_ITEMS):
+        for group in group_by_budget(
+            [len(clip[2]) for clip in clips], PIECE_SECONDS * self.sample_rate, _BATCH_ITEMS
+        ):
             audio = Batch.of_waveforms([torch.from_numpy(clips[at][2]) for at in group], self.sample_rate)
             known = {AUDIO: audio.named([clips[at][:2] for at in group])}
-            scores, speech = (batch.to(audio.values.device) for batch in self._chain.compute([roles["scores"], roles["speech"]], known))
+            scores, speech = (
+                batch.to(audio.values.device)
+                for batch in self._chain.compute([roles["scores"], roles["speech"]], known)
+            )
             spoken = (speech.values[..., 0] > 0.5) & speech.mask
             for row, at in enumerate(group):
-                outputs[at] = scores.vectors[row].clone(), speech.seconds[row].clone(), speech.times[row][spoken[row]]
+                outputs[at] = (
+                    scores.vectors[row].clone(),
+                    speech.seconds[row].clone(),
+                    speech.times[row][spoken[row]],
+                )
         return [outputs[at] for at in range(len(clips))]
 
     def _cells(self, name: str, offset: float, wave: np.ndarray) -> list[timeline.Cell]:
         rate, cells = self.sample_rate, []
         places = list(timeline.windows(len(wave), rate))
-        outputs = self._run([(name, offset + first / rate, level(wave[first:last])) for _, first, last in places])
+        outputs = self._run(
+            [(name, offset + first / rate, level(wave[first:last])) for _, first, last in places]
+        )
         for (start, first, _), (scores, _, times) in zip(places, outputs):
             within = times.double().numpy() + (first - start) / rate
             within = within[(within >= 0) & (within < timeline.CELL_SECONDS)] + offset + start / rate
@@ -160,14 +185,20 @@ class Recogniser:
         if len(scores) > len(known):
             unknown = scores[-1] - np.logaddexp.reduce(known) + np.log(len(known)) + self._unknown_log_odds
         if not inside.all():
-            outside = np.logaddexp.reduce(known[~inside]) - np.logaddexp.reduce(known[inside]) - np.log(_OUTSIDE_LIST_ODDS)
+            outside = (
+                np.logaddexp.reduce(known[~inside])
+                - np.logaddexp.reduce(known[inside])
+                - np.log(_OUTSIDE_LIST_ODDS)
+            )
         return known[inside], unknown, outside
 
     def _result(self, recording: _Recording, allowed: list[str], force: bool, with_timeline: bool) -> Result:
         if recording.error:
             return Result(error=recording.error)
         seconds = torch.stack(recording.seconds)
-        pooled, speech = pool_pieces(torch.stack(recording.scores), seconds, torch.zeros_like(seconds).long(), 1)
+        pooled, speech = pool_pieces(
+            torch.stack(recording.scores), seconds, torch.zeros_like(seconds).long(), 1
+        )
         if speech.item() < MIN_SPEECH_SECONDS:
             return Result(reason="no speech", timeline=[] if with_timeline else None)
         scores, names = pooled[0].numpy(), [name for name in self._known if name in allowed]
@@ -180,10 +211,17 @@ class Recogniser:
             speech_seconds=round(speech.item(), 2),
         )
         if with_timeline:
-            cells = [replace(cell, scores=self._states(cell.scores, allowed, force)) for cell in recording.cells]
+            cells = [
+                replace(cell, scores=self._states(cell.scores, allowed, force)) for cell in recording.cells
+            ]
             result = replace(result, timeline=timeline.spans(cells, [*names, None]))
         if not force and max(unknown, outside) > 0:
-            return replace(result, reason="not a language that the model knows" if unknown > 0 else "not one of the listed languages")
+            return replace(
+                result,
+                reason="not a language that the model knows"
+                if unknown > 0
+                else "not one of the listed languages",
+            )
         best = next(iter(ranked))
         return replace(result, language=best, probability=ranked[best])
 

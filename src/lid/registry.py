@@ -49,7 +49,6 @@ STAGES = {
     "ngram_counts": "phonetics.ngrams.NgramCounts",
     "ngram_vector": "phonetics.ngrams.NgramVector",
     "mean": "backends.transforms.Mean",
-    "join": "backends.transforms.Join",
     "wccn": "backends.transforms.Wccn",
     "lda": "backends.transforms.Lda",
     "nap": "backends.transforms.Nap",
@@ -83,7 +82,9 @@ def checked_settings(name: str, kind: str, given: Mapping[str, Any]) -> BaseMode
         problem = error.errors()[0]
         key = ".".join(map(str, problem["loc"]))
         if problem["type"] == "extra_forbidden":
-            raise LidError(f"Stage '{name}' has no setting '{key}'. {suggest(key, schema.model_fields)}") from None
+            raise LidError(
+                f"Stage '{name}' has no setting '{key}'. {suggest(key, schema.model_fields)}"
+            ) from None
         raise LidError(f"Stage '{name}': {key}={problem['input']!r} is refused. {problem['msg']}.") from None
 
 

@@ -92,7 +92,12 @@ class Chain:
         return f"{AUDIO} {self.sample_rate}" if name == AUDIO else f"{self.nodes[name].fingerprint} {output}"
 
     def build(
-        self, name: str, kind: str, settings: Mapping[str, Any], inputs: Iterable[str], parents: Iterable[str] = ()
+        self,
+        name: str,
+        kind: str,
+        settings: Mapping[str, Any],
+        inputs: Iterable[str],
+        parents: Iterable[str] = (),
     ) -> Node:
         """An unfitted node that reads from this chain. ``add`` it once it is fitted."""
         inputs, parents = tuple(inputs), tuple(parents)
@@ -104,7 +109,9 @@ class Chain:
             tuple(self.nodes[parent].stage for parent in parents),
         )
         stage = stage_class(kind)(context, **dict(checked)).eval()
-        return Node(kind, checked.model_dump(mode="json"), inputs, parents, stage, self._upstream(inputs, parents))
+        return Node(
+            kind, checked.model_dump(mode="json"), inputs, parents, stage, self._upstream(inputs, parents)
+        )
 
     def _upstream(self, inputs: Iterable[str], parents: Iterable[str]) -> str:
         return digest([*map(self.key, inputs)], [*map(self.key, parents)])
@@ -126,13 +133,17 @@ class Chain:
         if name == AUDIO:
             if other.sample_rate == self.sample_rate:
                 return AUDIO
-            return self.add("resample", self.build("resample", "resample", {"sample_rate": other.sample_rate}, [AUDIO]))
+            return self.add(
+                "resample", self.build("resample", "resample", {"sample_rate": other.sample_rate}, [AUDIO])
+            )
         node = other.nodes[name]
         inputs = tuple(self.adopt(other, source, prefix) for source in node.inputs)
         parents = tuple(self.adopt(other, parent, prefix) for parent in node.parents)
         adopted = replace(node, inputs=inputs, parents=parents, upstream=self._upstream(inputs, parents))
         # Parents are called through the stage that was fitted, which may be a twin of the one kept.
-        adopted.stage.context = replace(node.stage.context, parents=tuple(self.nodes[p].stage for p in parents))
+        adopted.stage.context = replace(
+            node.stage.context, parents=tuple(self.nodes[p].stage for p in parents)
+        )
         return joined(self.add(prefix + name, adopted), output)
 
     def prune(self) -> None:

@@ -12,7 +12,9 @@ from lid.result import Span
 CELL_SECONDS = 2  # one decision each; a piece of a recording is a whole number of cells
 MARGIN_SECONDS = 1  # heard on each side of a cell
 _SWITCH_COST = 7.0  # nats
-_LOG_POSTERIOR_FLOOR = -6.0  # so that one or two odd cells, however sure, cannot pay for leaving and returning
+_LOG_POSTERIOR_FLOOR = (
+    -6.0
+)  # so that one or two odd cells, however sure, cannot pay for leaving and returning
 _MAX_PAUSE_SECONDS = 2.0  # shorter pauses stay inside a span
 _SNAP_SECONDS = 1.5  # a change of language moves this far to reach a pause
 

@@ -47,11 +47,17 @@ class Windows:
     def unfold(self, values: Tensor, count: int) -> Tensor:
         """(batch, steps, features) to (batch, count, size, features), padded with zeros."""
         needed = (count - 1) * self.hop + self.size
-        return F.pad(values, (0, 0, 0, needed - values.shape[1])).unfold(1, self.size, self.hop).transpose(2, 3)
+        return (
+            F.pad(values, (0, 0, 0, needed - values.shape[1])).unfold(1, self.size, self.hop).transpose(2, 3)
+        )
 
     def means(self, frames: Batch) -> Batch:
         """Each hop is summed once, and each window from its hops."""
         layout = self.layout(frames)
         count = layout.values.shape[1]
-        hops = Windows(self.hop, 1).unfold(frames.values.float() * frames.mask[..., None], count + self.hops - 1).sum(2)
+        hops = (
+            Windows(self.hop, 1)
+            .unfold(frames.values.float() * frames.mask[..., None], count + self.hops - 1)
+            .sum(2)
+        )
         return layout.with_values(hops.unfold(1, self.hops, 1).sum(3) / layout.values)

@@ -27,7 +27,13 @@ def noise_files(folder: str, kind: str | None = None) -> list[str]:
 
     def kind_of(path: Path) -> str:
         top = path.relative_to(root).parts[0].lower()
-        return "music" if top.startswith("music") else "babble" if top.startswith(("speech", "babble")) else "noise"
+        return (
+            "music"
+            if top.startswith("music")
+            else "babble"
+            if top.startswith(("speech", "babble"))
+            else "noise"
+        )
 
     return [str(path) for path in audio_files(root) if kind in (None, kind_of(path))]
 
@@ -78,7 +84,10 @@ class Augmentation(BaseModel):
     def check(self) -> None:
         """Fail now on a missing folder or program."""
         for kind in (kind for kind, paths in self.recordings.items() if not paths):
-            raise LidError(f"Augmentation by {kind} needs recordings of it: set augment.noise_dir, or drop it from augment.kinds.")
+            raise LidError(
+                f"Augmentation by {kind} needs recordings of it: "
+                "set augment.noise_dir, or drop it from augment.kinds."
+            )
         for codec in self.codecs if "telephone" in self.kinds else ():
             effects.telephone(np.zeros(800, np.float32), effects.TELEPHONE_RATE, codec)
 
@@ -96,7 +105,10 @@ class Augmentation(BaseModel):
             noise = effects.modulated_noise(len(waveform), sample_rate, random)
         else:
             count = random.integers(*_BABBLE_VOICES) if kind == "babble" else 1
-            noise = np.sum([excerpt(self.recordings[kind], len(waveform), sample_rate, random) for _ in range(count)], axis=0)
+            noise = np.sum(
+                [excerpt(self.recordings[kind], len(waveform), sample_rate, random) for _ in range(count)],
+                axis=0,
+            )
         return effects.add_noise(waveform, noise, random.choice(self.snr_db))
 
 

@@ -42,11 +42,16 @@ def split_bands(waveform: np.ndarray) -> np.ndarray:
 def modulated_noise(samples: int, sample_rate: int, random: np.random.Generator) -> np.ndarray:
     """Gaussian noise whose bands each swell and fade at random."""
     knots = np.linspace(0, samples, 2 + int(_MODULATION_HZ * samples / sample_rate))
-    gains = [np.interp(np.arange(samples), knots, random.random(len(knots))) * random.random() for _ in range(_BANDS)]
+    gains = [
+        np.interp(np.arange(samples), knots, random.random(len(knots))) * random.random()
+        for _ in range(_BANDS)
+    ]
     return (split_bands(random.standard_normal(samples)) * gains).sum(0)
 
 
-def reverberate(waveform: np.ndarray, sample_rate: int, rt60: float, random: np.random.Generator) -> np.ndarray:
+def reverberate(
+    waveform: np.ndarray, sample_rate: int, rt60: float, random: np.random.Generator
+) -> np.ndarray:
     """The response is a direct path and a tail of noise that falls 60 dB in ``rt60`` seconds."""
     times = np.arange(round(rt60 * sample_rate)) / sample_rate
     response = random.standard_normal(len(times)) * 10 ** (-3 * times / rt60)

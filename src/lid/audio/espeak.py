@@ -22,18 +22,24 @@ def library() -> tuple[ctypes.CDLL, int]:
     try:
         import espeakng_loader
     except ImportError as error:
-        raise LidError("This needs eSpeak NG. Install lid's 'demo' extra, or: pip install espeakng-loader") from error
+        raise LidError(
+            "This needs eSpeak NG. Install lid's 'demo' extra, or: pip install espeakng-loader"
+        ) from error
     espeak = ctypes.CDLL(espeakng_loader.get_library_path())
     espeak.espeak_TextToPhonemes.restype = ctypes.c_char_p
     rate = espeak.espeak_Initialize(_SYNCHRONOUS, 0, espeakng_loader.get_data_path().encode(), _DO_NOT_EXIT)
     if rate <= 0:
-        raise LidError("eSpeak NG cannot find its data. Install lid under a shorter path, or reinstall espeakng-loader.")
+        raise LidError(
+            "eSpeak NG cannot find its data. Install lid under a shorter path, or reinstall espeakng-loader."
+        )
     return espeak, rate
 
 
 def _choose_voice(name: str) -> bool:
     # A name is looked up as a file, so anything that could be a path is refused.
-    return bool(re.fullmatch(r"[\w+-]{1,32}", name)) and library()[0].espeak_SetVoiceByName(name.encode()) == 0
+    return (
+        bool(re.fullmatch(r"[\w+-]{1,32}", name)) and library()[0].espeak_SetVoiceByName(name.encode()) == 0
+    )
 
 
 def phones(texts: list[str], language: str) -> list[list[str]] | None:
@@ -48,12 +54,16 @@ def phones(texts: list[str], language: str) -> list[list[str]] | None:
         buffer, clauses = ctypes.create_string_buffer(text.replace("\0", " ").encode(errors="ignore")), []
         pointer = ctypes.c_void_p(ctypes.addressof(buffer))
         while pointer.value:
-            clauses.append(library()[0].espeak_TextToPhonemes(ctypes.byref(pointer), _UTF8, _IPA_WITH_SPACES) or b"")
+            clauses.append(
+                library()[0].espeak_TextToPhonemes(ctypes.byref(pointer), _UTF8, _IPA_WITH_SPACES) or b""
+            )
         results.append(_NOT_PHONES.sub("", b" ".join(clauses).decode(errors="ignore")).split())
     return results
 
 
-def speak(text: str, language: str, variant: str, words_per_minute: int, pitch: int) -> tuple[np.ndarray, int]:
+def speak(
+    text: str, language: str, variant: str, words_per_minute: int, pitch: int
+) -> tuple[np.ndarray, int]:
     """Samples in [-1, 1] and their rate."""
     (espeak, rate), blocks = library(), []
 

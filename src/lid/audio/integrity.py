@@ -18,6 +18,8 @@ def missing_bytes(path: Path, head: bytes, size: int) -> bool:
         return _chunk_overruns(head, size, b"SSND", ">I")
     if head[:4] == b"OggS":
         return _ends_inside_ogg_page(path, size)
+    if head[:4] == b"\x1a\x45\xdf\xa3":
+        return _matroska_overruns(head, size)
     if head[:3] == b"ID3" or head[:1] == b"\xff":
         return _mp3_overruns(head, size)
     return False
@@ -46,3 +48,9 @@ def _mp3_overruns(head: bytes, size: int) -> bool:
     # The Xing or Info frame follows the side information; flags 3 mean "frames and bytes are given".
     match = re.search(rb"\0{4}(?:Xing|Info)\0\0\0[\x03\x07\x0b\x0f]....(....)", head, re.DOTALL)
     return match is not None and int.from_bytes(match[1]) > 1.05 * size
+
+
+def _matroska_overruns(head: bytes, size: int) -> bool:
+    # Muxers reserve eight bytes for the segment's size, and leave them all ones in a live stream.
+    match = re.search(rb"\x18\x53\x80\x67\x01(.{7})", head[:256], re.DOTALL)
+    return match is not None and size < int.from_bytes(match[1]) < (1 << 56) - 1

@@ -60,7 +60,9 @@ def level(waveform: np.ndarray) -> np.ndarray:
     centred = waveform - waveform.mean(dtype=np.float64) if len(waveform) else waveform
     if not len(centred) or np.abs(centred).max() < SILENCE_PEAK:
         return np.zeros(len(centred), np.float32)
-    return (centred * (TARGET_RMS / np.sqrt(np.mean(np.square(centred, dtype=np.float64))))).astype(np.float32)
+    return (centred * (TARGET_RMS / np.sqrt(np.mean(np.square(centred, dtype=np.float64))))).astype(
+        np.float32
+    )
 
 
 def resample(waveform: np.ndarray, from_rate: float, to_rate: float) -> np.ndarray:

@@ -46,7 +46,12 @@ class _Fusion(nn.Module):
 
     def __init__(self, method: Method, duration: Duration, penalty: float, offset_penalty: float) -> None:
         super().__init__()
-        self.method, self.duration, self.penalty, self.offset_penalty = method, duration, penalty, offset_penalty
+        self.method, self.duration, self.penalty, self.offset_penalty = (
+            method,
+            duration,
+            penalty,
+            offset_penalty,
+        )
         for name in ("scales", "offsets", "half_durations", "maps", "shifts", "pair_scales", "pair_offsets"):
             self.register_buffer(name, torch.empty(0))
 
@@ -57,7 +62,9 @@ class _Fusion(nn.Module):
         if self.method == "mean":
             return
         if self.method in ("affine", "gaussian"):
-            maps, shifts = zip(*(self._fit_map(system, labels, classes) for system in self._normalised(scores, seconds)))
+            maps, shifts = zip(
+                *(self._fit_map(system, labels, classes) for system in self._normalised(scores, seconds))
+            )
             self.maps, self.shifts = torch.cat(maps), torch.stack(shifts)
         spread = self.terms(scores, seconds).square().mean((0, 1)).sqrt().clamp(min=1e-9)
         scales, log_half = self.scales.clone(), self.half_durations.log()
@@ -66,7 +73,9 @@ class _Fusion(nn.Module):
             self.scales, self.half_durations = scales / spread, log_half.clamp(-6, 6).exp()
             # Targets stop just short of 0 and 1 (Platt), so a separable dev set gives finite weights.
             fit = cross_entropy(self(scores, seconds), labels, 1 / (len(labels) + 2))
-            return fit + (self.offset_penalty * self.offsets.square().sum() + 0.01 * log_half.square().sum()) / (2 * len(labels))
+            return fit + (
+                self.offset_penalty * self.offsets.square().sum() + 0.01 * log_half.square().sum()
+            ) / (2 * len(labels))
 
         minimise(loss, [scales, self.offsets, log_half])
         loss()
@@ -104,12 +113,20 @@ class _Fusion(nn.Module):
         if self.method == "gaussian":
             return gaussian_weights(Moments([(scores, labels)], classes), 0.0)
         spread = scores.square().mean().sqrt().clamp(min=1e-9)
-        matrix, shift, scale = scores.new_zeros(scores.shape[1], classes), scores.new_zeros(classes), scores.new_ones(())
+        matrix, shift, scale = (
+            scores.new_zeros(scores.shape[1], classes),
+            scores.new_zeros(classes),
+            scores.new_ones(()),
+        )
         # The penalty pulls towards a plain scale, where the scores are one a language, not towards nothing.
-        base = torch.eye(*matrix.shape, dtype=scores.dtype, device=scores.device) * (scores.shape[1] == classes)
+        base = torch.eye(*matrix.shape, dtype=scores.dtype, device=scores.device) * (
+            scores.shape[1] == classes
+        )
 
         def loss() -> Tensor:
-            fit = cross_entropy(scores / spread @ (scale * base + matrix) + shift, labels, 1 / (len(labels) + 2))
+            fit = cross_entropy(
+                scores / spread @ (scale * base + matrix) + shift, labels, 1 / (len(labels) + 2)
+            )
             return fit + self.penalty * matrix.square().sum() / (2 * len(labels))
 
         minimise(loss, [matrix, shift, scale])
@@ -119,7 +136,10 @@ class _Fusion(nn.Module):
         """All pairs at once, each pulled gently towards the shared fusion. A clip meets every other language."""
         classes, counts = terms.shape[1], torch.bincount(labels).double()
         margins = terms[torch.arange(len(labels), device=labels.device), labels][:, None] - terms
-        scale_changes, offset_changes = terms.new_zeros(classes, classes, terms.shape[2]), terms.new_zeros(classes, classes)
+        scale_changes, offset_changes = (
+            terms.new_zeros(classes, classes, terms.shape[2]),
+            terms.new_zeros(classes, classes),
+        )
         weights = (counts.mean() / counts[labels])[:, None]
 
         def loss() -> Tensor:
@@ -152,9 +172,15 @@ class Calibration(ClosedForm):
     ) -> None:
         super().__init__(context)
         self.method, self.borders = method, sorted(bins) if duration == "bins" else []
-        if method not in ("affine", "gaussian") and any(s.dim != len(self.columns) for s in context.inputs[1:]):
-            raise LidError("Scores that are not one a language need calibration=gaussian or calibration=affine.")
-        self.fusions = nn.ModuleList(_Fusion(method, duration, penalty, offset_penalty) for _ in range(len(self.borders) + 1))
+        if method not in ("affine", "gaussian") and any(
+            s.dim != len(self.columns) for s in context.inputs[1:]
+        ):
+            raise LidError(
+                "Scores that are not one a language need calibration=gaussian or calibration=affine."
+            )
+        self.fusions = nn.ModuleList(
+            _Fusion(method, duration, penalty, offset_penalty) for _ in range(len(self.borders) + 1)
+        )
 
     @property
     def specs(self) -> dict[str, Spec]:
@@ -162,7 +188,10 @@ class Calibration(ClosedForm):
         return {MAIN: Spec(count)} | ({"pairs": Spec(count**2)} if self.method == "pairs" else {})
 
     def fit(self, data: Data) -> None:
-        batches = [([x.vectors for x in e.inputs[1:]], e.inputs[0].seconds, e.labels) for e in data.batches(MAX_ITEMS)]
+        batches = [
+            ([x.vectors for x in e.inputs[1:]], e.inputs[0].seconds, e.labels)
+            for e in data.batches(MAX_ITEMS)
+        ]
         scores, seconds, labels = zip(*batches)
         self.fit_scores([torch.cat(system) for system in zip(*scores)], torch.cat(seconds), torch.cat(labels))
 
@@ -172,27 +201,45 @@ class Calibration(ClosedForm):
         if not all(system.isfinite().all() for system in scores):
             raise LidError("A system gave NaN or infinite scores on dev, so it cannot be calibrated.")
         for number, (fusion, rows) in enumerate(zip(self._fusions(), self._rows(seconds))):
-            counts, needed = torch.bincount(labels[rows], minlength=len(self.columns)), _CLIPS_A_LANGUAGE[self.method]
+            counts, needed = (
+                torch.bincount(labels[rows], minlength=len(self.columns)),
+                _CLIPS_A_LANGUAGE[self.method],
+            )
             if short := [name for name, count in zip(self.columns, counts.tolist()) if count < needed]:
                 where = f" in duration range {number + 1} of {len(self.fusions)}" if self.borders else ""
                 raise LidError(
-                    f"dev is too small for '{self.method}' calibration: it needs {needed} clips of each language"
+                    f"dev is too small for '{self.method}' calibration: "
+                    f"it needs {needed} clips of each language"
                     f"{where}, and {some(short)} have fewer. Add dev clips or use calibration=scale."
                 )
-            fusion.fit([system[rows].double() for system in scores], seconds[rows].double(), labels[rows], len(counts))
+            fusion.fit(
+                [system[rows].double() for system in scores],
+                seconds[rows].double(),
+                labels[rows],
+                len(counts),
+            )
         self.notes["scales"] = [round(scale, 4) for scale in self._fusions()[-1].scales.tolist()]
 
     def apply_scores(self, scores: Sequence[Tensor], seconds: Tensor, pairs: bool = False) -> Tensor:
         """(items, languages), or with ``pairs`` the flattened ratios (items, languages²)."""
-        result = seconds.new_zeros(len(seconds), self.specs["pairs" if pairs else MAIN].dim, dtype=torch.float32)
+        result = seconds.new_zeros(
+            len(seconds), self.specs["pairs" if pairs else MAIN].dim, dtype=torch.float32
+        )
         for fusion, rows in zip(self._fusions(), self._rows(seconds)):
             function = fusion.pair_ratios if pairs else fusion
-            result[rows] = function([system[rows].double() for system in scores], seconds[rows].double()).flatten(1).float()
+            result[rows] = (
+                function([system[rows].double() for system in scores], seconds[rows].double())
+                .flatten(1)
+                .float()
+            )
         return result
 
     def forward(self, speech: Batch, *systems: Batch) -> dict[str, Batch]:
         scores = [system.vectors for system in systems]
-        return {name: speech.with_vectors(self.apply_scores(scores, speech.seconds, name == "pairs")) for name in self.specs}
+        return {
+            name: speech.with_vectors(self.apply_scores(scores, speech.seconds, name == "pairs"))
+            for name in self.specs
+        }
 
     def _fusions(self) -> list[_Fusion]:
         return [fusion for fusion in self.fusions if isinstance(fusion, _Fusion)]

@@ -111,11 +111,18 @@ class MmiGaussian(ClosedForm):
             cuts = moments.counts[:, None] if self.start == "bayesian" else variances
             means, variances = means * cuts * across / (cuts * across + 1), 1 + across / (cuts * across + 1)
         vectors, labels, _ = gather(data, MAX_ITEMS)
-        points, log_scale, shift = (vectors - moments.mean) @ projection, means.new_zeros(()), torch.zeros_like(means)
+        points, log_scale, shift = (
+            (vectors - moments.mean) @ projection,
+            means.new_zeros(()),
+            torch.zeros_like(means),
+        )
 
         def loss() -> Tensor:
             scores = _log_densities(points, means + shift, variances * log_scale.exp())
-            return cross_entropy(scores, labels, 1 / (len(labels) + 2)) + self.penalty * shift.square().sum() / classes
+            return (
+                cross_entropy(scores, labels, 1 / (len(labels) + 2))
+                + self.penalty * shift.square().sum() / classes
+            )
 
         objectives = [-float(loss())]
         for parameter in (log_scale, shift):

@@ -22,5 +22,8 @@ class Logistic(LinearClassifier):
         inputs = (vectors - mean) / scale
         weight = inputs.new_zeros(inputs.shape[1], len(self.context.languages))
         bias = weight[0].clone()
-        minimise(lambda: cross_entropy(inputs @ weight + bias, labels) + self.penalty / 2 * weight.square().sum(), [weight, bias])
+        minimise(
+            lambda: cross_entropy(inputs @ weight + bias, labels) + self.penalty / 2 * weight.square().sum(),
+            [weight, bias],
+        )
         self.weight, self.bias = (weight / scale).float(), (bias - mean @ weight / scale).float()

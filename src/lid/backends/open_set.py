@@ -28,7 +28,9 @@ def _binary_logistic(features: Tensor, labels: Tensor, penalty: float) -> Tensor
 
     def loss() -> Tensor:
         ratios = features.double() @ weights[:-1] + weights[-1]
-        fit = cross_entropy(torch.stack([torch.zeros_like(ratios), ratios], dim=1), labels, 1 / (len(labels) + 2))
+        fit = cross_entropy(
+            torch.stack([torch.zeros_like(ratios), ratios], dim=1), labels, 1 / (len(labels) + 2)
+        )
         return fit + penalty / 2 * weights[:-1].square().sum()
 
     minimise(loss, [weights])
@@ -46,7 +48,9 @@ class OutOfSet(ClosedForm):
     reads_unknown = True
     weights: Tensor
 
-    def __init__(self, context: Context, *, prior: Annotated[float, Field(gt=0, lt=1)] = OUT_OF_SET_PRIOR) -> None:
+    def __init__(
+        self, context: Context, *, prior: Annotated[float, Field(gt=0, lt=1)] = OUT_OF_SET_PRIOR
+    ) -> None:
         super().__init__(context)
         self.prior = prior
         self.declare("weights")
@@ -67,11 +71,15 @@ class OutOfSet(ClosedForm):
         others = torch.arange(scores.shape[1], device=scores.device) != labels[known, None]
         hidden = scores[known][others].view(int(known.sum()), -1)
         features = torch.cat([_standing(scores), _standing(hidden)])
-        self.weights = _binary_logistic(features, torch.cat([~known, torch.ones_like(known[known])]).long(), 1e-3)
+        self.weights = _binary_logistic(
+            features, torch.cat([~known, torch.ones_like(known[known])]).long(), 1e-3
+        )
 
     def forward(self, scores: Batch) -> Batch:
         ratio = _standing(scores.vectors) @ self.weights[:-1] + self.weights[-1]
-        return scores.with_vectors(torch.cat([scores.vectors, (log_mean_exp(scores.vectors) + ratio)[:, None]], dim=1))
+        return scores.with_vectors(
+            torch.cat([scores.vectors, (log_mean_exp(scores.vectors) + ratio)[:, None]], dim=1)
+        )
 
 
 def _standing(scores: Tensor) -> Tensor:
@@ -104,10 +112,15 @@ class SpeechGate(ClosedForm):
         speech, noise = gather(data, _GATE_ITEMS)[0], gather(data.noise, _GATE_ITEMS)[0]
         self.mean, scale = speech.mean(0), speech.std(0).clamp(min=1e-6)
         labels = (torch.arange(len(speech) + len(noise), device=speech.device) < len(speech)).long()
-        weights = _binary_logistic((torch.cat([speech, noise]) - self.mean) / scale, labels, self.penalty)[:-1] / scale
+        weights = (
+            _binary_logistic((torch.cat([speech, noise]) - self.mean) / scale, labels, self.penalty)[:-1]
+            / scale
+        )
         threshold = ((gather(data.dev, _GATE_ITEMS)[0] - self.mean) @ weights).quantile(self.miss)
         self.weights = torch.cat([weights, -threshold[None]])
-        self.notes["training_noise_stopped"] = round(float(((noise - self.mean) @ weights < threshold).float().mean()), 3)
+        self.notes["training_noise_stopped"] = round(
+            float(((noise - self.mean) @ weights < threshold).float().mean()), 3
+        )
 
     def forward(self, vectors: Batch, speech: Batch) -> Batch:
         passed = (vectors.vectors - self.mean) @ self.weights[:-1] + self.weights[-1] > 0

@@ -15,7 +15,9 @@ def balanced_weights(labels: Tensor) -> Tensor:
 
 def cross_entropy(scores: Tensor, labels: Tensor, smoothing: float = 0.0) -> Tensor:
     """In nats, for scores (items, classes)."""
-    return balanced_weights(labels) @ F.cross_entropy(scores.double(), labels, reduction="none", label_smoothing=smoothing)
+    return balanced_weights(labels) @ F.cross_entropy(
+        scores.double(), labels, reduction="none", label_smoothing=smoothing
+    )
 
 
 def minimise(loss: Callable[[], Tensor], parameters: Sequence[Tensor], iterations: int = 300) -> None:

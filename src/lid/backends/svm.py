@@ -37,7 +37,13 @@ class Svm(LinearClassifier):
         landmarks: PositiveInt = 300,
     ) -> None:
         super().__init__(context)
-        self.kernel, self.c, self.gamma, self.exact_items, self.landmarks = kernel, c, gamma, exact_items, landmarks
+        self.kernel, self.c, self.gamma, self.exact_items, self.landmarks = (
+            kernel,
+            c,
+            gamma,
+            exact_items,
+            landmarks,
+        )
         self.declare("support", "width")
 
     def fit(self, data: Data) -> None:
@@ -62,10 +68,16 @@ class Svm(LinearClassifier):
         self.notes["approximated_with_landmarks"] = len(self.support)
 
     def forward(self, vectors: Batch) -> Batch:
-        return super().forward(vectors if self.kernel == "linear" else vectors.with_vectors(self._kernel(vectors.vectors)))
+        return super().forward(
+            vectors if self.kernel == "linear" else vectors.with_vectors(self._kernel(vectors.vectors))
+        )
 
     def _kernel(self, vectors: Tensor) -> Tensor:
-        squared = vectors.square().sum(1, keepdim=True) - 2 * vectors @ self.support.T + self.support.square().sum(1)
+        squared = (
+            vectors.square().sum(1, keepdim=True)
+            - 2 * vectors @ self.support.T
+            + self.support.square().sum(1)
+        )
         return (-self.width * squared).exp()
 
     def _exact(self, vectors: Tensor, labels: Tensor) -> None:
@@ -74,11 +86,17 @@ class Svm(LinearClassifier):
         points, targets = vectors.cpu().numpy(), labels.cpu().numpy()
         duals, biases = np.zeros((len(points), len(self.context.languages))), []
         for language in range(duals.shape[1]):
-            machine = SVC(C=self.c, gamma=float(self.width), class_weight="balanced").fit(points, targets == language)
+            machine = SVC(C=self.c, gamma=float(self.width), class_weight="balanced").fit(
+                points, targets == language
+            )
             duals[machine.support_, language] = machine.dual_coef_[0]
             biases.append(machine.intercept_[0])
         weight = vectors.new_tensor(duals)
-        self.support, self.weight, self.bias = vectors[weight.any(1)], weight[weight.any(1)], vectors.new_tensor(biases)
+        self.support, self.weight, self.bias = (
+            vectors[weight.any(1)],
+            weight[weight.any(1)],
+            vectors.new_tensor(biases),
+        )
 
     def _linear(self, vectors: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         from sklearn.svm import LinearSVC

@@ -29,17 +29,6 @@ class Mean(Stage):
         return steps.with_vectors(steps.mean())
 
 
-class Join(Stage):
-    """Several vectors end to end."""
-
-    @property
-    def specs(self) -> dict[str, Spec]:
-        return {MAIN: Spec(sum(spec.dim for spec in self.context.inputs))}
-
-    def forward(self, *parts: Batch) -> Batch:
-        return parts[0].with_vectors(torch.cat([part.vectors for part in parts], dim=1))
-
-
 class _Linear(ClosedForm):
     """``(x - mean) matrix`` on every step, then scaled to unit length if ``length_norm``."""
 
@@ -69,21 +58,32 @@ class Wccn(_Linear):
 
     def fit(self, data: Data) -> None:
         moments = Moments.of_steps(data, len(self.context.languages))
-        self.mean, self.matrix = moments.mean.float(), whitener(shrunk(moments.within, self.shrinkage)).float()
+        self.mean, self.matrix = (
+            moments.mean.float(),
+            whitener(shrunk(moments.within, self.shrinkage)).float(),
+        )
 
 
 class Lda(_Linear):
     """To ``dim`` dimensions, by default one fewer than the languages."""
 
     def __init__(
-        self, context: Context, *, dim: PositiveInt | None = None, shrinkage: Share = 0.1, length_norm: bool = False
+        self,
+        context: Context,
+        *,
+        dim: PositiveInt | None = None,
+        shrinkage: Share = 0.1,
+        length_norm: bool = False,
     ) -> None:
         super().__init__(context, dim or len(context.languages) - 1, length_norm)
         self.shrinkage = shrinkage
 
     def fit(self, data: Data) -> None:
         moments = Moments.of_steps(data, len(self.context.languages))
-        self.mean, self.matrix = moments.mean.float(), discriminants(moments, self.dim, self.shrinkage).float()
+        self.mean, self.matrix = (
+            moments.mean.float(),
+            discriminants(moments, self.dim, self.shrinkage).float(),
+        )
 
 
 class Pca(_Linear):

@@ -32,7 +32,10 @@ class WhisperLanguages(ClosedForm):
         codes = whisper_codes(self.context)
         rows = [[name != OUT_OF_SET and base_code(name) == code for code in codes] for name in self.columns]
         if unknown := [name for name, row in zip(self.columns, rows) if not any(row) and name != OUT_OF_SET]:
-            raise LidError(f"Whisper has no logit for {some(unknown)}. Use system=encoder-probe, or leave whisper-lid out of system.members.")
+            raise LidError(
+                f"Whisper has no logit for {some(unknown)}. "
+                "Use system=encoder-probe, or leave whisper-lid out of system.members."
+            )
         self.members = self.members.new_tensor(rows, dtype=torch.bool)
         if OUT_OF_SET in self.columns:
             self.members[-1] = ~self.members.any(0)
@@ -98,12 +101,23 @@ class WhisperWithHead(ClosedForm):
         self.notes["log_scale_weight_offset_log_duration"] = [round(value, 3) for value in self.mix.tolist()]
 
     def forward(self, logits: Batch, states: Batch, speech: Batch) -> Batch:
-        return speech.with_vectors(_mixed(self._terms(logits.vectors, states.vectors), speech.seconds, self.mix))
+        return speech.with_vectors(
+            _mixed(self._terms(logits.vectors, states.vectors), speech.seconds, self.mix)
+        )
 
     def _gather(self, data: Data) -> tuple[Tensor, ...]:
-        parts = [(*(x.vectors for x in e.inputs[:2]), e.inputs[2].seconds, e.labels, e.items) for e in data.batches(MAX_ITEMS)]
+        parts = [
+            (*(x.vectors for x in e.inputs[:2]), e.inputs[2].seconds, e.labels, e.items)
+            for e in data.batches(MAX_ITEMS)
+        ]
         logits, states, seconds, labels, items = map(torch.cat, zip(*parts))
-        return logits, states, seconds, labels.new_tensor([*map(self.columns.index, self.context.languages)])[labels], items
+        return (
+            logits,
+            states,
+            seconds,
+            labels.new_tensor([*map(self.columns.index, self.context.languages)])[labels],
+            items,
+        )
 
     def _fit_head(self, logits: Tensor, states: Tensor, labels: Tensor) -> None:
         count = len(self.columns)
@@ -111,16 +125,25 @@ class WhisperWithHead(ClosedForm):
         self.weight, self.bias = (part.float() for part in gaussian_weights(moments, self.shrinkage))
         self.trained = moments.counts > 0
         own = logits.new_tensor([[name == code for code in self.codes] for name in self.columns])
-        taken_for = F.normalize(logits.new_zeros(count, len(self.codes)).index_add_(0, labels, logits.softmax(1)), p=1, dim=1)
+        taken_for = F.normalize(
+            logits.new_zeros(count, len(self.codes)).index_add_(0, labels, logits.softmax(1)), p=1, dim=1
+        )
         self.profiles = torch.where(own.any(1, keepdim=True), own, taken_for)
 
     def _terms(self, logits: Tensor, states: Tensor) -> Tensor:
         """``a``, ``h`` and the mark of the languages that Whisper lacks, as (batch, columns, 3)."""
         whisper = (logits.softmax(1) @ self.profiles.T).clamp(min=1e-20).log()
-        head = (states @ self.weight + self.bias).masked_fill(~self.trained, -torch.inf).log_softmax(1).clamp(min=-self.floor)
+        head = (
+            (states @ self.weight + self.bias)
+            .masked_fill(~self.trained, -torch.inf)
+            .log_softmax(1)
+            .clamp(min=-self.floor)
+        )
         lacking = logits.new_tensor([name not in self.codes for name in self.columns])
         expected = (whisper.masked_fill(~self.trained, -torch.inf).softmax(1) * head).sum(1, keepdim=True)
-        return torch.stack([whisper, torch.where(self.trained, head, expected), lacking.expand_as(head)], dim=2)
+        return torch.stack(
+            [whisper, torch.where(self.trained, head, expected), lacking.expand_as(head)], dim=2
+        )
 
     def _fit_mix(self, terms: Tensor, seconds: Tensor, labels: Tensor, free: tuple[int, ...]) -> None:
         change, terms = torch.zeros_like(self.mix), terms.double()

@@ -14,10 +14,13 @@ from lid.files import write_text
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser("lid compare", description="Compare runs on the same trials.")
     parser.add_argument("runs", nargs="+", metavar="RUN", help="folders that train or evaluate wrote")
-    parser.add_argument("--output", type=Path, default=Path("comparison.html"), help="the report; a .json goes beside it")
+    parser.add_argument(
+        "--output", type=Path, default=Path("comparison.html"), help="the report; a .json goes beside it"
+    )
+    parser.add_argument("--resamples", type=int, default=1000, help="of the paired bootstrap")
     options = parser.parse_args(arguments)
     runs = [*map(Run.load, options.runs)]
-    comparisons = compare_runs(runs, 1000)
+    comparisons = compare_runs(runs, max(1, options.resamples))
     show_metrics("Runs", {run.name: run.metrics for run in runs})
     write_report(options.output, runs, comparisons)
     found = {"format_version": FORMAT_VERSION, "base": runs[0].name, "differences": comparisons}

@@ -21,7 +21,10 @@ from lid.training.material import measured, report_unusable
 def open_corpus(data: DataSettings, cache: Cache, labelled: bool = True) -> Corpus:
     if data.manifest is not None:
         return read_corpus(data.manifest, labelled, cache.root / "commands" if data.allow_commands else None)
-    say("No data.manifest: using the demo corpus. It is synthetic speech, so its figures say nothing about real accuracy.")
+    say(
+        "No data.manifest: using the demo corpus. "
+        "It is synthetic speech, so its figures say nothing about real accuracy."
+    )
     entry = cache.path("corpora", digest(demo.VERSION, data.demo_clips))
     with cache.locked(entry):
         if not cache.holds(entry):
@@ -34,11 +37,15 @@ def chosen_split(corpus: Corpus, split: str, default: str) -> Corpus:
     split = default if split == "auto" and "split" in corpus else split
     chosen = corpus if split in ("auto", "all") else corpus.split(split)
     if not len(chosen):
-        raise LidError(f"{corpus.name} has no '{split}' rows. Choose others with data.split=dev, train or all.")
+        raise LidError(
+            f"{corpus.name} has no '{split}' rows. Choose others with data.split=dev, train or all."
+        )
     return chosen
 
 
-def checked_rows(corpus: Corpus, extractor: Extractor, folder: Path, limit: float, fate: str) -> tuple[Corpus, list[str]]:
+def checked_rows(
+    corpus: Corpus, extractor: Extractor, folder: Path, limit: float, fate: str
+) -> tuple[Corpus, list[str]]:
     """The corpus with its durations, and each row's problem. Stops if too many rows have one."""
     missing = ["" if os.path.exists(path) else f"{path}: no such file" for path in corpus["path"]]
     if ranks.on_first(lambda: sum(map(bool, missing)) > limit * len(corpus)):
@@ -57,11 +64,21 @@ def for_training(corpus: Corpus, data: DataSettings) -> Corpus:
     caps, keep = {"train": data.max_train_clips, "dev": data.max_dev_clips}, []
     for group in zip(corpus["split"], corpus["language"], corpus["source"]):
         seen[group] += 1
-        keep.append(group[0] == "test" or (group[1] not in data.held_out and seen[group] <= (caps[group[0]] or len(corpus))))
+        keep.append(
+            group[0] == "test"
+            or (group[1] not in data.held_out and seen[group] <= (caps[group[0]] or len(corpus)))
+        )
     corpus = corpus.where(keep)
     other = {*data.out_of_set, OUT_OF_SET.upper(), OUT_OF_SET.title()}
-    corpus = corpus.with_columns(language=[OUT_OF_SET if name in other else name for name in corpus["language"]])
+    corpus = corpus.with_columns(
+        language=[OUT_OF_SET if name in other else name for name in corpus["language"]]
+    )
     if data.max_train_seconds:
         ends = corpus.cut([0.0] * len(corpus), [data.max_train_seconds] * len(corpus))["end"]
-        corpus = corpus.with_columns(end=[new if split == "train" else old for new, old, split in zip(ends, corpus["end"], corpus["split"])])
+        corpus = corpus.with_columns(
+            end=[
+                new if split == "train" else old
+                for new, old, split in zip(ends, corpus["end"], corpus["split"])
+            ]
+        )
     return corpus

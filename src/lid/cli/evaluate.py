@@ -56,7 +56,10 @@ def _warn_of_unknown(languages: list[str], scored: list[str], where: str) -> Non
     known = {name.casefold() for name in scored}
     unknown = sorted({name for name in languages if name.casefold() not in known})
     if len(unknown) == len(set(languages)):
-        raise LidError(f"None of the languages of {where} ({some(unknown)}) is among those scored ({some(scored)}). Use the same labels.")
+        raise LidError(
+            f"None of the languages of {where} ({some(unknown)}) is among those scored ({some(scored)}). "
+            "Use the same labels."
+        )
     if unknown and OUT_OF_SET not in known:
         warn(f"{some(unknown)} of {where} have no scores. Their trials count in cavg_open_set only.")
 
@@ -65,13 +68,20 @@ def _from_files(scores_path: str, key_path: str, settings: Settings, folder: Pat
     scores, key = Scores.read(scores_path), read_key(key_path)
     for written, given in (("scores.tsv", scores_path), ("key.tsv", key_path)):
         if (folder / written).exists() and (folder / written).samefile(Path(given).expanduser()):
-            raise LidError(f"output_dir holds {given}, which would be overwritten. Choose another output_dir.")
+            raise LidError(
+                f"output_dir holds {given}, which would be overwritten. Choose another output_dir."
+            )
     clusters = dict(zip(key.columns["language"], key.columns.get("cluster", ())))
     chosen = scores.rows(key.columns["segmentid"], key_path)
     if len(scores.ids) > len(key):
         warn(f"{len(scores.ids) - len(key)} segments of {scores_path} are not in the key and are left out.")
     _warn_of_unknown(key.columns["language"], scores.languages, key_path)
-    run = Run(Path(scores_path).stem, chosen, key.columns, read_clusters(settings.clusters) if settings.clusters else clusters)
+    run = Run(
+        Path(scores_path).stem,
+        chosen,
+        key.columns,
+        read_clusters(settings.clusters) if settings.clusters else clusters,
+    )
     run.measure(settings.resamples, settings.by)
     publish(run, folder, [*map(Run.load, settings.compare)], resamples=settings.resamples)
 
@@ -86,7 +96,9 @@ def _from_checkpoint(hardware: Hardware, settings: Settings, folder: Path) -> No
     settings.conditions.noises()
     _warn_of_unknown(corpus["language"], list(chain.languages), corpus.name)
     corpus, problems = checked_rows(corpus, extractor, folder, settings.data.max_unusable, "get no answer")
-    run = Scorer(chain, extractor).run(str(chain.about.get("name", "model")), corpus, settings.conditions, clusters)
+    run = Scorer(chain, extractor).run(
+        str(chain.about.get("name", "model")), corpus, settings.conditions, clusters
+    )
 
     def report() -> None:
         run.measure(settings.resamples, settings.by)

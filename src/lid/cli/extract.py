@@ -52,11 +52,19 @@ def task(config: DictConfig) -> None:
 
 def _extract(hardware: Hardware, settings: Settings, folder: Path) -> None:
     require_writable(folder)
-    chain, what = checkpoint.load(model_path(settings.checkpoint), settings.encoder).to(hardware.device), settings.what
+    chain, what = (
+        checkpoint.load(model_path(settings.checkpoint), settings.encoder).to(hardware.device),
+        settings.what,
+    )
     if what not in chain.roles:
-        raise LidError(f"{settings.checkpoint} has no {what}. It has: {', '.join(n for n in _EXPORTS if n in chain.roles)}.")
+        raise LidError(
+            f"{settings.checkpoint} has no {what}. It has: "
+            f"{', '.join(n for n in _EXPORTS if n in chain.roles)}."
+        )
     extractor = Extractor(Cache(settings.cache_dir), hardware.device)
-    corpus = chosen_split(open_corpus(settings.data, extractor.cache, labelled=False), settings.data.split, "all")
+    corpus = chosen_split(
+        open_corpus(settings.data, extractor.cache, labelled=False), settings.data.split, "all"
+    )
     if settings.format != "npz":
         check_kaldi_ids(corpus["id"])
     corpus, problems = checked_rows(corpus, extractor, folder, settings.data.max_unusable, "are left out")
@@ -71,13 +79,21 @@ def _extract(hardware: Hardware, settings: Settings, folder: Path) -> None:
         suffix, writer = (".npz", write_npz) if settings.format == "npz" else (".ark", write_ark)
         if vectors is None:
             sequences = _sequences(store, view, times=False)
-            writer(folder / f"{what}{suffix}", ((name, rows[:, 0] if what == "attention" else rows) for name, rows in sequences))
+            writer(
+                folder / f"{what}{suffix}",
+                ((name, rows[:, 0] if what == "attention" else rows) for name, rows in sequences),
+            )
             writer(folder / f"{what}_times{suffix}", _sequences(store, view, times=True))
         else:
             writer(folder / f"{what}{suffix}", zip(ids, vectors.astype(np.float32)))
             if what == "scores":
                 Scores(ids, list(chain.languages), vectors).write(folder / "scores.tsv")
-        about = {"format_version": FORMAT_VERSION, "dim": spec.dim, "steps_per_second": spec.rate, "languages": chain.languages}
+        about = {
+            "format_version": FORMAT_VERSION,
+            "dim": spec.dim,
+            "steps_per_second": spec.rate,
+            "languages": chain.languages,
+        }
         write_text(folder / f"{what}.json", json.dumps(about) + "\n")
         say(f"Wrote the {what} of {len(ids)} rows to {folder / (what + suffix)}")
 
@@ -88,7 +104,9 @@ def _sequences(store: Store, view: View, times: bool) -> Iterator[tuple[str, np.
     """Each row's pieces joined. Times count from the start of the file, not of the row."""
     for row, items in groupby(range(len(store)), key=lambda item: int(store.index["row"][item])):
         parts = [
-            store.item(item)[1] + view.sources[row].start + PIECE_SECONDS * store.index["piece"][item] if times else store.item(item)[0]
+            store.item(item)[1] + view.sources[row].start + PIECE_SECONDS * store.index["piece"][item]
+            if times
+            else store.item(item)[0]
             for item in items
         ]
         yield view.corpus["id"][row], np.concatenate(parts).astype(np.float32)

@@ -19,7 +19,9 @@ from pydantic import BaseModel, ValidationError
 from lid.errors import LidError, suggest
 
 M = TypeVar("M", bound=BaseModel)
-_PATH_OVERRIDE = re.compile(r"(\S*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path))=([^'\"].*)")
+_PATH_OVERRIDE = re.compile(
+    r"(\S*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path))=([^'\"].*)"
+)
 
 
 def config_folder() -> Path:
@@ -40,7 +42,10 @@ def run_app(name: str, task: Callable[[DictConfig], Any], arguments: list[str]) 
         except BrokenPipeError:
             raise
         except OSError as error:
-            raise LidError(f"{error.filename or name}: {error.strerror or error}. Check the path, its permissions and the free space.") from error
+            raise LidError(
+                f"{error.filename or name}: {error.strerror or error}. "
+                "Check the path, its permissions and the free space."
+            ) from error
 
 
 def config_error(error: Exception) -> LidError:
@@ -49,8 +54,13 @@ def config_error(error: Exception) -> LidError:
         group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
         return LidError(f"There is no {group}={name}. {suggest(name, options)}")
     if match := re.match(r"Could not override '(.+?)'", lines[0]):
-        return LidError(f"'{match[1]}' is not a setting. See the settings with --help, or add a new one with +{match[1]}=...")
-    return LidError(f"{lines[0].rstrip('.')}. Check the overrides; quote values that hold spaces or brackets.")
+        return LidError(
+            f"'{match[1]}' is not a setting. "
+            f"See the settings with --help, or add a new one with +{match[1]}=..."
+        )
+    return LidError(
+        f"{lines[0].rstrip('.')}. Check the overrides; quote values that hold spaces or brackets."
+    )
 
 
 def _quoted(argument: str, sweeping: bool) -> str:
@@ -94,9 +104,13 @@ def launch(work: Callable[..., Any], trainer: Any, *arguments: Any) -> Any:
     started = "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", "1")) > 1
     strategy = DDPStrategy(start_method="popen" if started else "spawn", timeout=timedelta(days=1))
     try:
-        fabric = Fabric(accelerator=device.type, devices=trainer.devices, num_nodes=trainer.num_nodes, strategy=strategy)
+        fabric = Fabric(
+            accelerator=device.type, devices=trainer.devices, num_nodes=trainer.num_nodes, strategy=strategy
+        )
     except Exception as error:  # Lightning's MisconfigurationException has no narrower base
-        raise LidError(f"trainer.devices={trainer.devices} cannot be used: {str(error).splitlines()[0]}") from error
+        raise LidError(
+            f"trainer.devices={trainer.devices} cannot be used: {str(error).splitlines()[0]}"
+        ) from error
     result = fabric.launch(_on_rank, work, trainer, arguments)
     if isinstance(result, LidError):
         raise result
@@ -110,6 +124,9 @@ def _on_rank(fabric: Any, work: Callable[..., Any], trainer: Any, arguments: tup
 
     torch.set_num_threads(max(1, torch.get_num_threads() // trainer.devices))
     try:
-        return work(Hardware(fabric.device, trainer.devices, trainer.num_nodes, trainer.precision, trainer.workers), *arguments)
+        return work(
+            Hardware(fabric.device, trainer.devices, trainer.num_nodes, trainer.precision, trainer.workers),
+            *arguments,
+        )
     except LidError as error:
         return LidError(str(error))

@@ -30,14 +30,22 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--force", action="store_true", help="name a language even where none seems to fit")
     parser.add_argument("--timeline", action="store_true", help="give spans of language")
     parser.add_argument("--format", choices=("table", "json", "rttm", "audacity"), default="table")
-    parser.add_argument("--json", action="store_const", const="json", dest="format", help="one JSON object a line")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the timelines in a .png, .svg or .pdf")
+    parser.add_argument(
+        "--json", action="store_const", const="json", dest="format", help="one JSON object a line"
+    )
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the timelines in a .png, .svg or .pdf"
+    )
     return parser
 
 
 def main(arguments: list[str]) -> int:
     options = _parser().parse_intermixed_args(arguments)
-    paths = [str(file) for path in options.paths for file in (audio_files(Path(path)) or [path] if os.path.isdir(path) else [path])]
+    paths = [
+        str(file)
+        for path in options.paths
+        for file in (audio_files(Path(path)) or [path] if os.path.isdir(path) else [path])
+    ]
     if options.top is not None and options.top < 1:
         raise LidError("--top must be at least 1.")
     if options.format == "audacity" and len(paths) > 1:
@@ -65,7 +73,11 @@ def main(arguments: list[str]) -> int:
         from lid.evaluation.timeline_plot import draw
 
         with atomic(options.plot) as temporary:
-            draw([(Path(path).name, result.timeline or []) for path, result in drawn], temporary, options.plot.suffix[1:].lower())
+            draw(
+                [(Path(path).name, result.timeline or []) for path, result in drawn],
+                temporary,
+                options.plot.suffix[1:].lower(),
+            )
     return int(failed)
 
 
@@ -90,9 +102,15 @@ def _named(language: str | None) -> str:
 
 
 def _table(path: str, result: Result, top: int | None) -> list[str]:
-    ranked = [f"{_named(name)} {probability:.1%}" for name, probability in list(result.probabilities.items())[: top or 1]]
+    ranked = [
+        f"{_named(name)} {probability:.1%}"
+        for name, probability in list(result.probabilities.items())[: top or 1]
+    ]
     answer = ranked if result.language else [f"none: {result.reason}", *(ranked if top else [])]
-    spans = [f"  {_clock(span.start)} - {_clock(span.end)}  {_named(span.language)}" for span in result.timeline or ()]
+    spans = [
+        f"  {_clock(span.start)} - {_clock(span.end)}  {_named(span.language)}"
+        for span in result.timeline or ()
+    ]
     return [printable(line).replace("\n", "\\n") for line in (f"{path}\t{', '.join(answer)}", *spans)]
 
 
@@ -108,7 +126,8 @@ def _one_word(text: str | None) -> str:
 def _rttm(path: str, result: Result, top: int | None) -> list[str]:
     """The language stands where the speaker would, which is what diarisation tools read."""
     return [
-        f"SPEAKER {_one_word(Path(path).stem)} 1 {span.start:.2f} {span.end - span.start:.2f} <NA> <NA> {_one_word(span.language)} <NA> <NA>"
+        f"SPEAKER {_one_word(Path(path).stem)} 1 {span.start:.2f} {span.end - span.start:.2f} <NA> <NA> "
+        f"{_one_word(span.language)} <NA> <NA>"
         for span in result.timeline or ()
     ]
 

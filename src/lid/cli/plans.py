@@ -28,7 +28,9 @@ def build_plan(config: DictConfig, overrides: Sequence[str], is_demo: bool) -> P
         steps |= _steps(group, plain(config[group]))
     rate = config.frontend.sample_rate
     if not isinstance(rate, int) or not _MIN_SAMPLE_RATE <= rate <= MAX_SAMPLE_RATE or rate % 100:
-        raise LidError(f"frontend.sample_rate={rate} is refused. Use 8000, 16000 or a higher multiple of 100.")
+        raise LidError(
+            f"frontend.sample_rate={rate} is refused. Use 8000, 16000 or a higher multiple of 100."
+        )
     roles = {"speech": "speech", "scores": "calibration"} | system["outputs"]
     if roles["scores"] == "calibration" and config.calibration.method == "pairs":
         roles["pairs"] = "calibration.pairs"
@@ -37,7 +39,11 @@ def build_plan(config: DictConfig, overrides: Sequence[str], is_demo: bool) -> P
         roles["scores"] = "open_set"
     plan = Plan(system["name"], rate, steps, roles)
     used = plan.order()
-    plan.roles |= {role: name for role, name in (("features", "frames"), ("phones", "phones")) if name in used and role not in roles}
+    plan.roles |= {
+        role: name
+        for role, name in (("features", "frames"), ("phones", "phones"))
+        if name in used and role not in roles
+    }
     offline = is_demo and not _mentions(overrides, "frontend=whisper", "frontend.model=")
     needs_whisper = any(source.startswith("features.") for name in used for source in steps[name].inputs)
     if steps["features"].kind == "whisper" and offline and not needs_whisper:
@@ -48,7 +54,10 @@ def build_plan(config: DictConfig, overrides: Sequence[str], is_demo: bool) -> P
         stand_ins = offline and not _mentions(overrides, "system.members=") and system.get("demo_members")
         members = stand_ins or system["members"]
         if not isinstance(members, list) or not members:
-            raise LidError("system.members must list systems or checkpoints, as in system.members=[x-post,runs/a/model.ckpt].")
+            raise LidError(
+                "system.members must list systems or checkpoints, as in "
+                "system.members=[x-post,runs/a/model.ckpt]."
+            )
         for member in map(str, members):
             built = _member(member, config, overrides, is_demo)
             label = built.name if isinstance(built, Plan) else "checkpoint"
@@ -80,6 +89,10 @@ def _member(member: str, fusion: DictConfig, overrides: Sequence[str], is_demo: 
     config = hydra.compose("train", [f"system={name}", *own])
     with open_dict(config):
         for group in (group for group in _INHERITED if not _mentions(own, f"{group}=", f"{group}.")):
-            if group != "frontend" or config.frontend.name == fusion.frontend.name or _mentions(overrides, "frontend="):
+            if (
+                group != "frontend"
+                or config.frontend.name == fusion.frontend.name
+                or _mentions(overrides, "frontend=")
+            ):
                 config[group] = OmegaConf.to_container(fusion[group], resolve=False)
     return build_plan(config, [*own, *(o for o in overrides if not o.startswith("system"))], is_demo)

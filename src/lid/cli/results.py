@@ -21,8 +21,14 @@ _ATTENTION_EXAMPLES = 3
 
 
 def show_metrics(title: str, rows: dict[str, dict[str, Any]]) -> None:
-    names = [*HEADLINE, *(["cavg_open_set"] if any("cavg_open_set" in found for found in rows.values()) else [])]
-    cells = ([label, found["trials"], *(formatted(found.get(name), name) for name in names)] for label, found in rows.items())
+    names = [
+        *HEADLINE,
+        *(["cavg_open_set"] if any("cavg_open_set" in found for found in rows.values()) else []),
+    ]
+    cells = (
+        [label, found["trials"], *(formatted(found.get(name), name) for name in names)]
+        for label, found in rows.items()
+    )
     show_table(title, ["", "trials", *names], cells)
 
 
@@ -34,22 +40,41 @@ def compare_runs(runs: Sequence[Run], resamples: int) -> dict[str, Any]:
             run.name += f" #{number + 1}"
     for run in runs[1:]:
         for condition in (None, *(name for name in run.conditions if name in first.conditions)):
-            comparisons[run.name + (f", {condition}" if condition else "")] = run.difference_from(first, resamples, condition)
+            comparisons[run.name + (f", {condition}" if condition else "")] = run.difference_from(
+                first, resamples, condition
+            )
     rows = (
-        [label, name, *(formatted(value, name, "+") for value in (found[name]["difference"], *found[name]["interval"])), "yes" if found[name]["differs"] else "no"]
+        [
+            label,
+            name,
+            *(formatted(value, name, "+") for value in (found[name]["difference"], *found[name]["interval"])),
+            "yes" if found[name]["differs"] else "no",
+        ]
         for label, found in comparisons.items()
         for name in ("accuracy", "cprimary")
     )
     if comparisons:
-        show_table(f"Minus {first.name}, with the 95% interval", ["", "metric", "difference", "from", "to", "differs"], rows)
+        show_table(
+            f"Minus {first.name}, with the 95% interval",
+            ["", "metric", "difference", "from", "to", "differs"],
+            rows,
+        )
     return comparisons
 
 
-def publish(run: Run, folder: Path, others: Sequence[Run] = (), attention: Sequence[AttentionExample] = (), resamples: int = 1000) -> None:
+def publish(
+    run: Run,
+    folder: Path,
+    others: Sequence[Run] = (),
+    attention: Sequence[AttentionExample] = (),
+    resamples: int = 1000,
+) -> None:
     run.save(folder)
     synthetic = " (synthetic speech)" if "synthetic" in run.key.get("source", ()) else ""
     show_metrics(run.name + synthetic, {"test": run.metrics, **run.metrics["conditions"]})
-    write_report(folder / "report.html", [run, *others], compare_runs([run, *others], resamples or 1000), attention)
+    write_report(
+        folder / "report.html", [run, *others], compare_runs([run, *others], resamples or 1000), attention
+    )
     say(f"Wrote scores.tsv, metrics.json and report.html in {folder}")
 
 
@@ -63,5 +88,13 @@ def attention_examples(chain: Chain, corpus: Corpus, problems: Sequence[str]) ->
         weights = chain.compute([chain.roles["attention"]], {AUDIO: audio})[0].to(waveform.device)
         spectrogram = log_mel(audio, chain.sample_rate, 40).values[0].numpy()
         title = f"{corpus['id'][row]} ({corpus['language'][row]})"
-        examples.append(AttentionExample(title, spectrogram, float(audio.seconds), weights.times[0].numpy(), weights.values[0, :, 0].numpy()))
+        examples.append(
+            AttentionExample(
+                title,
+                spectrogram,
+                float(audio.seconds),
+                weights.times[0].numpy(),
+                weights.values[0, :, 0].numpy(),
+            )
+        )
     return examples

@@ -30,9 +30,20 @@ class Summary(Callback):
             tested = path.with_name("metrics.json")
             test = json.loads(tested.read_text(encoding="utf-8")) if tested.exists() else {}
             own = " ".join(override for override in found["overrides"] if override not in shared)
-            figures = [found["dev"]["accuracy"], found["dev"]["cprimary"], *(test.get(name, "") for name in _METRICS)]
+            figures = [
+                found["dev"]["accuracy"],
+                found["dev"]["cprimary"],
+                *(test.get(name, "") for name in _METRICS),
+            ]
             rows.append([path.parent.name, own, *figures, round(found["fit_seconds"])])
-        header = ["job", "overrides", "dev accuracy", "dev cprimary", *(f"test {name}" for name in _METRICS), "fit seconds"]
+        header = [
+            "job",
+            "overrides",
+            "dev accuracy",
+            "dev cprimary",
+            *(f"test {name}" for name in _METRICS),
+            "fit seconds",
+        ]
         write_table(self.folder / "summary.tsv", header, rows)
         show_table(str(self.folder), header, rows)
 

@@ -70,7 +70,14 @@ def task(config: DictConfig) -> float:
     plan = build_plan(config, list(hydra.overrides.task), settings.data.manifest is None)
     sweeping = hydra.mode == RunMode.MULTIRUN
     group = job_folder().parent.name if sweeping else None
-    job = Job(settings, plan, values | {"overrides": list(hydra.overrides.task)}, job_folder(), job_folder().name if sweeping else plan.name, group)
+    job = Job(
+        settings,
+        plan,
+        values | {"overrides": list(hydra.overrides.task)},
+        job_folder(),
+        job_folder().name if sweeping else plan.name,
+        group,
+    )
     return launch(train, settings.trainer, job)
 
 
@@ -79,7 +86,9 @@ def train(hardware: Hardware, job: Job) -> float:
     extractor = Extractor(Cache(job.settings.cache_dir), hardware.device)
     corpus = _planned_corpus(job, extractor.cache)
     with ranks.together():
-        tracker = Tracker(job.config["logger"] if ranks.rank() == 0 else None, job.folder, job.label, job.group, job.config)
+        tracker = Tracker(
+            job.config["logger"] if ranks.rank() == 0 else None, job.folder, job.label, job.group, job.config
+        )
     succeeded = False
     try:
         result = _fit_and_test(job, corpus, extractor, hardware, tracker)
@@ -91,16 +100,22 @@ def train(hardware: Hardware, job: Job) -> float:
 
 def _classes(job: Job, corpus: Corpus) -> tuple[str, ...]:
     open_set = "open_set" in job.plan.order()
-    classes = training_languages(corpus, open_set or OUT_OF_SET in corpus["language"], "calibration" in job.plan.order())
+    classes = training_languages(
+        corpus, open_set or OUT_OF_SET in corpus["language"], "calibration" in job.plan.order()
+    )
     if open_set and OUT_OF_SET in classes:
-        raise LidError("open_set=threshold is for corpora with no 'oos' training clips. Use one or the other.")
+        raise LidError(
+            "open_set=threshold is for corpora with no 'oos' training clips. Use one or the other."
+        )
     return classes
 
 
 def _planned_corpus(job: Job, cache: Cache) -> Corpus:
     """Every check that needs no audio."""
     settings, data = job.settings, job.settings.data
-    corpus = for_training(with_splits(open_corpus(data, cache), data.split_seed, data.dev_fraction, data.test_fraction), data)
+    corpus = for_training(
+        with_splits(open_corpus(data, cache), data.split_seed, data.dev_fraction, data.test_fraction), data
+    )
     clusters_of(corpus)
     preflight(job.plan, corpus, _classes(job, corpus), settings.augment.copies > 0)
     settings.augment.model_copy(update={"voices": tuple(corpus["path"][:1])}).check()
@@ -108,7 +123,9 @@ def _planned_corpus(job: Job, cache: Cache) -> Corpus:
     return corpus if settings.test else corpus.where(split != "test" for split in corpus["split"])
 
 
-def _fit_and_test(job: Job, corpus: Corpus, extractor: Extractor, hardware: Hardware, tracker: Tracker) -> float:
+def _fit_and_test(
+    job: Job, corpus: Corpus, extractor: Extractor, hardware: Hardware, tracker: Tracker
+) -> float:
     settings, began = job.settings, time.monotonic()
     fate = "are skipped (in test, they get no answer)"
     corpus, problems = checked_rows(corpus, extractor, job.folder, settings.data.max_unusable, fate)
@@ -123,7 +140,9 @@ def _fit_and_test(job: Job, corpus: Corpus, extractor: Extractor, hardware: Hard
     chain.about |= {
         "name": job.plan.name,
         "config": {group: job.config[group] for group in _DESCRIBED},
-        "fitted_on": " ".join(sorted({*clip_marks(splits["train"]), *chain.about.get("fitted_on", "").split()})),
+        "fitted_on": " ".join(
+            sorted({*clip_marks(splits["train"]), *chain.about.get("fitted_on", "").split()})
+        ),
     }
 
     def save() -> None:

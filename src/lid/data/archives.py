@@ -60,4 +60,6 @@ def _matrix(archive: BinaryIO, path: Path) -> np.ndarray:
         archive.seek(start)
         return np.array(read_matrix_or_vector(archive), dtype=np.float32)
     except (ValueError, AssertionError, struct.error) as error:
-        raise LidError(f"{path}, byte {start}: not a Kaldi matrix ({error}). Write the archive with copy-feats.") from error
+        raise LidError(
+            f"{path}, byte {start}: not a Kaldi matrix ({error}). Write the archive with copy-feats."
+        ) from error

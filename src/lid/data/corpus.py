@@ -50,7 +50,10 @@ class Corpus:
     def cut(self, offsets: Sequence[float], seconds: Sequence[float]) -> Corpus:
         """Each row narrowed to ``seconds`` from ``offsets`` after its own start."""
         starts = [float(start or 0) + offset for start, offset in zip(self["start"], offsets)]
-        ends = [min(start + size, float(end or math.inf)) for start, size, end in zip(starts, seconds, self["end"])]
+        ends = [
+            min(start + size, float(end or math.inf))
+            for start, size, end in zip(starts, seconds, self["end"])
+        ]
         return self.with_columns(start=[f"{at:.3f}" for at in starts], end=[f"{at:.3f}" for at in ends])
 
     def groups(self) -> list[str]:

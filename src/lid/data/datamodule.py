@@ -53,7 +53,9 @@ def training_draws(data: StoredData, recipe: Recipe, random: np.random.Generator
     for first in range(0, len(items), bucket):
         order = first + np.argsort((data.steps[items] * shares)[first : first + bucket], kind="stable")
         for part in np.array_split(order, math.ceil(len(order) / recipe.batch_size)):
-            draws.append(Draw(items[part].tolist(), [(start, share) for start, share in spans[part].tolist()]))
+            draws.append(
+                Draw(items[part].tolist(), [(start, share) for start, share in spans[part].tolist()])
+            )
     return [draws[number] for number in random.permutation(len(draws))]
 
 
@@ -63,7 +65,9 @@ class StageDataModule(LightningDataModule):
     An epoch's batches depend only on ``seed`` and ``epoch()``, so a resumed run meets the same ones.
     """
 
-    def __init__(self, data: StoredData, recipe: Recipe | None, seed: int, epoch: Callable[[], int], workers: int) -> None:
+    def __init__(
+        self, data: StoredData, recipe: Recipe | None, seed: int, epoch: Callable[[], int], workers: int
+    ) -> None:
         super().__init__()
         self.data, self.recipe, self.seed, self.epoch, self.workers = data, recipe, seed, epoch, workers
 

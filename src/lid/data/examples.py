@@ -75,12 +75,17 @@ class StoredData:
         """The items in batches of similar length and bounded size."""
         items = np.arange(len(self)) if limit is None or limit >= len(self) else self._sample(limit)
         budget = min(_BATCH_STEPS, _BATCH_ELEMENTS // max(spec.dim for spec in self.specs))
-        return [items[group].tolist() for group in group_by_budget(self.steps[items].tolist(), budget, _BATCH_ITEMS)]
+        return [
+            items[group].tolist()
+            for group in group_by_budget(self.steps[items].tolist(), budget, _BATCH_ITEMS)
+        ]
 
     def load(self, items: Sequence[int], spans: Sequence[tuple[float, float]] | None = None) -> Examples:
         numbers = self.numbers[list(items)].tolist()
         inputs = tuple(store.batch(numbers, spans) for store in self.stores)
-        return Examples(inputs, torch.from_numpy(self.labels[list(items)]), torch.from_numpy(np.asarray(items)))
+        return Examples(
+            inputs, torch.from_numpy(self.labels[list(items)]), torch.from_numpy(np.asarray(items))
+        )
 
     def batches(self, limit: int | None = None) -> Iterator[Examples]:
         return (self.load(group).to(self.device) for group in self.groups(limit))

@@ -22,7 +22,10 @@ def write_npz(path: Path, arrays: Arrays) -> None:
 
 def check_kaldi_ids(ids: Sequence[str]) -> None:
     for name in filter(re.compile(r"\s").search, ids):
-        raise LidError(f"Kaldi archives cannot hold the id '{name}', which has a space. Add an id column, or use format=npz.")
+        raise LidError(
+            f"Kaldi archives cannot hold the id '{name}', which has a space. "
+            "Add an id column, or use format=npz."
+        )
 
 
 def write_ark(path: Path, arrays: Arrays) -> None:

@@ -15,7 +15,8 @@ from lid.files import atomic
 # Options that change only the container, rate or sample format, with the number of values each takes.
 _FORMAT_OPTIONS = {
     "sph2pipe": {"-f": 1, "-p": 0, "-u": 0, "-a": 0},
-    "sox": dict.fromkeys(("-t", "-r", "-b", "-e", "-c", "rate", "channels"), 1) | dict.fromkeys(("-q", "-G", "-R"), 0),
+    "sox": dict.fromkeys(("-t", "-r", "-b", "-e", "-c", "rate", "channels"), 1)
+    | dict.fromkeys(("-q", "-G", "-R"), 0),
     "ffmpeg": dict.fromkeys(("-f", "-ar", "-ac", "-ab", "-acodec", "-c:a", "-v", "-loglevel", "-threads"), 1)
     | dict.fromkeys(("-y", "-vn", "-nostdin", "-hide_banner", "-i"), 0),
     "flac": dict.fromkeys(("-c", "-d", "-s", "-cds", "-dcs", "-dc", "-cd"), 0),
@@ -26,11 +27,15 @@ _STANDARD_STREAMS = ("-", "pipe:", "pipe:1", "/dev/stdout")
 
 def read_kaldi(folder: Path, command_output: Path | None) -> Table:
     recordings = {
-        name: _recording(entry, folder, name, command_output) for name, entry in read_pairs(folder / "wav.scp").items()
+        name: _recording(entry, folder, name, command_output)
+        for name, entry in read_pairs(folder / "wav.scp").items()
     }
     rows = recordings
     if (folder / "segments").is_file():
-        rows = {name: _segment(entry, recordings, folder, name) for name, entry in read_pairs(folder / "segments").items()}
+        rows = {
+            name: _segment(entry, recordings, folder, name)
+            for name, entry in read_pairs(folder / "segments").items()
+        }
     for file, column in (("utt2lang", "language"), ("utt2spk", "speaker"), ("text", "text")):
         if (folder / file).is_file():
             values = read_pairs(folder / file)
@@ -104,7 +109,9 @@ def _segment(entry: str, recordings: dict[str, Row], folder: Path, name: str) ->
         stop = row.get("end", "") if float(end) == -1 else str(offset + float(end))
         return row | {"start": str(offset + float(start)), "end": stop}
     except (ValueError, KeyError):
-        raise LidError(f"{folder / 'segments'}: '{name}' needs a recording of wav.scp, a start and an end.") from None
+        raise LidError(
+            f"{folder / 'segments'}: '{name}' needs a recording of wav.scp, a start and an end."
+        ) from None
 
 
 def _run(command: str, folder: Path) -> Path:

@@ -52,7 +52,9 @@ def _split_of(name: str) -> str:
 
 def _holding(root: Path, marker: str) -> list[Path]:
     """Folders with a child named ``marker``: the root, or up to two levels below it."""
-    return sorted(found.parent for depth in range(3) for found in root.glob("*/" * depth + marker) if found.is_dir())
+    return sorted(
+        found.parent for depth in range(3) for found in root.glob("*/" * depth + marker) if found.is_dir()
+    )
 
 
 def _common_voice(root: Path, names: Names) -> Iterator[Row]:
@@ -80,7 +82,9 @@ def _fleurs(root: Path, names: Names) -> Iterator[Row]:
                     continue
                 cells = line.split("\t")
                 if len(cells) < 4:
-                    raise LidError(f"{listing}, line {number}: expected FLEURS's id, file, raw text and text.")
+                    raise LidError(
+                        f"{listing}, line {number}: expected FLEURS's id, file, raw text and text."
+                    )
                 path, language = folder / "audio" / split / cells[1], folder.resolve().name
                 identifier = f"{language}-{split}-{Path(cells[1]).stem}"
                 row = {"id": identifier, "language": language, "split": split, "text": cells[3]}

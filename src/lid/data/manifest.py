@@ -38,7 +38,9 @@ def read_corpus(location: str | Path, labelled: bool = True, allow_commands: Pat
         table = read_table(path, COLUMNS, ("path", "language") if labelled else ("path",))
         table = layouts.with_common_voice_paths(table)
     if labelled and "language" not in table.columns:
-        raise LidError(f"{path}: no language labels. Add utt2lang, or put the audio in a folder per language.")
+        raise LidError(
+            f"{path}: no language labels. Add utt2lang, or put the audio in a folder per language."
+        )
     return _checked(table, path if path.is_dir() else path.parent, labelled)
 
 
@@ -61,7 +63,9 @@ def _checked(table: Table, root: Path, labelled: bool) -> Corpus:
     if any(columns.get("split", ())):
         columns["split"] = _mapped(table, "split", _SPLIT_NAMES, "Use train, dev or test.")
     if "channel" in columns:
-        known = {f"{n}{tail}": str(n) for n in range(64) for tail in ("", ".0", ",0")} | _CHANNEL_NAMES | {"": ""}
+        known = (
+            {f"{n}{tail}": str(n) for n in range(64) for tail in ("", ".0", ",0")} | _CHANNEL_NAMES | {"": ""}
+        )
         columns["channel"] = _mapped(table, "channel", known, "Use 0, 1, ... or A, B.")
     paths = table.filled("path")
     if not any(columns.get("id", ())):
@@ -81,7 +85,9 @@ def _mapped(table: Table, name: str, known: dict[str, str], remedy: str) -> list
 
 
 def _check_times(table: Table) -> None:
-    times = {name: table.numbers(name, math.inf) for name in ("start", "end", "duration") if name in table.columns}
+    times = {
+        name: table.numbers(name, math.inf) for name in ("start", "end", "duration") if name in table.columns
+    }
     for name, numbers in times.items():
         if min(numbers) < 0:
             raise table.error(numbers.index(min(numbers)), f"{name} is negative. Give it in seconds from 0.")

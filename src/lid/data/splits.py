@@ -17,11 +17,16 @@ def with_splits(corpus: Corpus, seed: int, dev: float, test: float) -> Corpus:
         return corpus.with_columns(split=_assign(corpus, seed, {"dev": dev, "test": test}))
     if "dev" not in corpus["split"]:
         drawn = iter(_assign(corpus.split("train"), seed, {"dev": dev}))
-        corpus = corpus.with_columns(split=[next(drawn) if split == "train" else split for split in corpus["split"]])
+        corpus = corpus.with_columns(
+            split=[next(drawn) if split == "train" else split for split in corpus["split"]]
+        )
     for column, noun in (("speaker", "speakers"), ("path", "recordings")):
         sides = Counter(name for name, _ in set(zip(corpus[column], corpus["split"])) if name)
         if shared := sorted(name for name, count in sides.items() if count > 1):
-            warn(f"{len(shared)} {noun} are in more than one split ({some(shared, 3)}). Results may be too good.")
+            warn(
+                f"{len(shared)} {noun} are in more than one split ({some(shared, 3)}). "
+                "Results may be too good."
+            )
     return corpus
 
 
@@ -59,7 +64,9 @@ def training_languages(corpus: Corpus, open_set: bool, full_dev: bool) -> tuple[
         present[split].add(language)
     trained = present["train"]
     if len(trained - {OUT_OF_SET}) < 2:
-        raise LidError(f"{corpus.name}: train has only one language or none ({some(trained)}). Give at least two.")
+        raise LidError(
+            f"{corpus.name}: train has only one language or none ({some(trained)}). Give at least two."
+        )
     if not open_set and (unseen := sorted((present["dev"] | present["test"]) - trained)):
         raise LidError(
             f"{corpus.name}: {some(unseen)} in dev or test but absent from train. "
@@ -77,5 +84,7 @@ def clusters_of(corpus: Corpus) -> dict[str, str]:
     clusters: dict[str, str] = {}
     for language, cluster in sorted(set(zip(corpus["language"], corpus["cluster"]))):
         if cluster and language != OUT_OF_SET and clusters.setdefault(language, cluster) != cluster:
-            raise LidError(f"{corpus.name}: {language} is in clusters {clusters[language]} and {cluster}. Keep one.")
+            raise LidError(
+                f"{corpus.name}: {language} is in clusters {clusters[language]} and {cluster}. Keep one."
+            )
     return clusters

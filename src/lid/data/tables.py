@@ -56,7 +56,9 @@ class Table:
             for row, cell in enumerate(cells):
                 if first.setdefault(cell, row) != row:
                     earlier = self.lines[first[cell]]
-                    raise self.error(row, f"duplicate {name} '{cell}' (also on line {earlier}). Make it unique.")
+                    raise self.error(
+                        row, f"duplicate {name} '{cell}' (also on line {earlier}). Make it unique."
+                    )
         return cells
 
     def numbers(self, name: str, empty: float | None = None) -> list[float]:

@@ -1,8 +1,10 @@
 """Rows of a corpus as a stage meets them: as they are, cut, or distorted."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +15,7 @@ from lid.audio.waveform import level, pieces
 from lid.data.corpus import Corpus
 from lid.digest import digest, seed_from
 
-SHARD_ROWS = 128  # the unit of caching, of resuming and of dividing work among ranks
+SHARD_ROWS = 128  # on average; the unit of caching, of resuming and of dividing work among ranks
 
 
 class Distortion(Protocol):
@@ -39,8 +41,13 @@ class View:
 
     @cached_property
     def shards(self) -> list[range]:
-        rows = range(len(self.corpus))
-        return [rows[first : first + SHARD_ROWS] for first in rows[::SHARD_ROWS]]
+        """Borders fall where the ids say, so adding or removing a row changes one shard, not all after it."""
+        borders = [0]
+        for row, name in enumerate(self.corpus["id"], start=1):
+            by_chance = zlib.crc32(name.encode(errors="replace")) % SHARD_ROWS == 0
+            if by_chance or row - borders[-1] == 3 * SHARD_ROWS or row == len(self.corpus):
+                borders.append(row)
+        return [range(first, last) for first, last in pairwise(borders)]
 
     @cached_property
     def shard_keys(self) -> list[str]:
@@ -48,7 +55,9 @@ class View:
         keys = []
         for rows in self.shards:
             sources = self.sources[rows.start : rows.stop]
-            audio = [(file_identity(source.path), source.start, source.end, source.channel) for source in sources]
+            audio = [
+                (file_identity(source.path), source.start, source.end, source.channel) for source in sources
+            ]
             ids = self.corpus["id"][rows.start : rows.stop]
             keys.append(digest(audio, (self.distortion.key, self.seed, ids) if self.distortion else None))
         return keys

@@ -16,7 +16,10 @@ def _resampled(systems: Sequence[Trials], speakers: Sequence[str], resamples: in
     names, speaker = np.unique(np.array(speakers), return_inverse=True)
     random = np.random.default_rng(0)
     count = min(resamples, max(_MIN_RESAMPLES, _MAX_SCORES // systems[0].llrs.size))
-    draws = (np.bincount(random.integers(len(names), size=len(names)), minlength=len(names))[speaker] for _ in range(count))
+    draws = (
+        np.bincount(random.integers(len(names), size=len(names)), minlength=len(names))[speaker]
+        for _ in range(count)
+    )
     metrics = ([system.metrics(weights) for system in systems] for weights in draws)
     return np.array([[[found[name] for name in HEADLINE] for found in draw] for draw in metrics], dtype=float)
 
@@ -31,10 +34,20 @@ def intervals(trials: Trials, speakers: Sequence[str], resamples: int) -> dict[s
     return _bounds(_resampled([trials], speakers, resamples)[:, 0]) if resamples else {}
 
 
-def paired_difference(first: Trials, second: Trials, speakers: Sequence[str], resamples: int) -> dict[str, dict]:
+def paired_difference(
+    first: Trials, second: Trials, speakers: Sequence[str], resamples: int
+) -> dict[str, dict]:
     """Second minus first, on the same trials. They differ where the 95% interval leaves out zero."""
-    samples, before, after = _resampled([first, second], speakers, resamples), first.metrics(), second.metrics()
+    samples, before, after = (
+        _resampled([first, second], speakers, resamples),
+        first.metrics(),
+        second.metrics(),
+    )
     return {
-        name: {"difference": (after[name] or 0) - (before[name] or 0), "interval": [low, high], "differs": low > 1e-9 or high < -1e-9}
+        name: {
+            "difference": (after[name] or 0) - (before[name] or 0),
+            "interval": [low, high],
+            "differs": low > 1e-9 or high < -1e-9,
+        }
         for name, (low, high) in _bounds(samples[:, 1] - samples[:, 0]).items()
     }

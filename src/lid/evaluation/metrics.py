@@ -87,13 +87,17 @@ class Trials:
 
     def trial_costs(self, beta: float) -> np.ndarray:
         accepted = self.llrs > np.log(beta)
-        return ~accepted[self.targets] + beta * (accepted & ~self.targets).sum(1) / max(len(self.present) - 1, 1)
+        return ~accepted[self.targets] + beta * (accepted & ~self.targets).sum(1) / max(
+            len(self.present) - 1, 1
+        )
 
     def error_rates(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Miss and false-alarm rates as one threshold, shared by all languages, rises past every score."""
         order, runs = self._pooled_order
         balanced = self.balanced(weights)[:, None]
-        misses, alarms = (np.add.reduceat((balanced * kind).ravel()[order], runs) for kind in (self.targets, ~self.targets))
+        misses, alarms = (
+            np.add.reduceat((balanced * kind).ravel()[order], runs) for kind in (self.targets, ~self.targets)
+        )
         passed = np.concatenate([[0], np.cumsum(alarms)]) / max(len(self.present) - 1, 1)
         return np.concatenate([[0], np.cumsum(misses)]), passed[-1] - passed
 
@@ -109,18 +113,28 @@ class Trials:
         """By tenth of confidence: the share of trials, and their summed confidence and correctness."""
         confidence, weights = np.exp(self.log_posteriors.max(1)), weights / weights.sum()
         bins = np.minimum((confidence * _RELIABILITY_BINS).astype(int), _RELIABILITY_BINS - 1)
-        share, sure, right = (np.bincount(bins, weights * v, _RELIABILITY_BINS) for v in (1, confidence, self.decisions == self.labels))
+        share, sure, right = (
+            np.bincount(bins, weights * v, _RELIABILITY_BINS)
+            for v in (1, confidence, self.decisions == self.labels)
+        )
         return share, sure, right
 
     def metrics(self, weights: np.ndarray | None = None) -> dict[str, float | None]:
         weights = np.ones(len(self.labels)) if weights is None else weights.astype(float)
         balanced, (misses, alarms) = self.balanced(weights), self.error_rates(weights)
         _, confidence, correctness = self.reliability(weights)
-        result: dict[str, float | None] = {"accuracy": float(np.average(self.decisions == self.labels, weights=weights))}
+        result: dict[str, float | None] = {
+            "accuracy": float(np.average(self.decisions == self.labels, weights=weights))
+        }
         actual = [float(balanced @ self.trial_costs(beta)) for beta in BETAS]
         least = [float((misses + beta * alarms).min()) for beta in BETAS]
         for prefix, (beta1, beta9) in (("", actual), ("min_", least)):
-            costs = {"cprimary": (beta1 + beta9) / 2, "cavg": beta1 / 2, "cost_beta1": beta1, "cost_beta9": beta9}
+            costs = {
+                "cprimary": (beta1 + beta9) / 2,
+                "cavg": beta1 / 2,
+                "cost_beta1": beta1,
+                "cost_beta9": beta9,
+            }
             result |= {prefix + name: value for name, value in costs.items()}
         own = self.log_posteriors[np.arange(len(self.labels)), self.labels]
         return result | {
@@ -132,7 +146,9 @@ class Trials:
     def confusion(self) -> np.ndarray:
         """Counts of (true, chosen)."""
         size, answered = self.scores.shape[1], self.decisions >= 0
-        return np.bincount((self.labels * size + self.decisions)[answered], minlength=size * size).reshape(size, size)
+        return np.bincount((self.labels * size + self.decisions)[answered], minlength=size * size).reshape(
+            size, size
+        )
 
     def by_language(self) -> dict[int, dict[str, float]]:
         """For each target language: its clips, its accuracy, and the cost of its own detector."""
@@ -140,7 +156,9 @@ class Trials:
         cost = np.zeros(len(counts))
         for beta in BETAS:
             accepted = self.targets.T @ (self.llrs > np.log(beta)).astype(float) / counts[:, None]
-            cost += (1 - accepted.diagonal() + beta * (accepted.sum(0) - accepted.diagonal()) / rivals) / len(BETAS)
+            cost += (1 - accepted.diagonal() + beta * (accepted.sum(0) - accepted.diagonal()) / rivals) / len(
+                BETAS
+            )
         right = (self.decisions == self.labels).astype(float) @ self.targets / counts
         rows = zip(self.present.tolist(), counts.tolist(), right.tolist(), cost.tolist())
         return {column: {"trials": n, "accuracy": accuracy, "cprimary": c} for column, n, accuracy, c in rows}
@@ -165,7 +183,9 @@ class Trials:
         for (a, of_a), (b, of_b) in combinations(zip(self.present, rows), 2):
             both = np.concatenate([of_a, of_b])
             llr = self.scores[both, a] - self.scores[both, b] if ratios is None else ratios[both, a, b]
-            change = np.concatenate([np.full(len(of_a), 0.5 / len(of_a)), np.full(len(of_b), -0.5 / len(of_b))])
+            change = np.concatenate(
+                [np.full(len(of_a), 0.5 / len(of_a)), np.full(len(of_b), -0.5 / len(of_b))]
+            )
             order, runs = _sorted_runs(llr)
             least = 0.5 + min(0, np.cumsum(np.add.reduceat(change[order], runs)).min())
             costs.append((max(least, 0), max(0.5 + change[llr <= 0].sum(), 0)))
@@ -189,7 +209,9 @@ def cavg_open_set(scores: np.ndarray, out_of_set: np.ndarray | None, labels: np.
     p_others = 1 - _P_TARGET - _P_OUT_OF_SET
     others = log_sum_of_others(scores) - np.log(scores.shape[1] - 1)
     if out_of_set is not None:
-        others = np.logaddexp(others + np.log(p_others), out_of_set[:, None] + np.log(_P_OUT_OF_SET)) - np.log(1 - _P_TARGET)
+        others = np.logaddexp(
+            others + np.log(p_others), out_of_set[:, None] + np.log(_P_OUT_OF_SET)
+        ) - np.log(1 - _P_TARGET)
     accepted = (scores - others)[:, present] > 1e-12
     rates = np.stack([accepted[labels == language].mean(0) for language in present])
     alarms = (rates.sum(0) - rates.diagonal()) / max(len(present) - 1, 1)

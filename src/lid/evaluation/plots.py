@@ -72,11 +72,16 @@ def _uri(axes: Axes) -> str:
 def det(runs: Sequence[Run]) -> str:
     axes = _axes("False alarms (%)", "Misses (%)")
     for run in runs:
-        misses, alarms = (ndtri(rate.clip(1e-5, 1 - 1e-5)) for rate in run.trials.error_rates(np.ones(len(run.trials.labels))))
+        misses, alarms = (
+            ndtri(rate.clip(1e-5, 1 - 1e-5))
+            for rate in run.trials.error_rates(np.ones(len(run.trials.labels)))
+        )
         kept = np.unique(((misses - alarms) * 100).round(), return_index=True)[1]
         axes.plot(alarms[kept], misses[kept], label=short(run.name))
     ticks, labels = ndtri(_DET_TICKS / 100), [f"{tick:g}" for tick in _DET_TICKS]
-    axes.set(xticks=ticks, yticks=ticks, xticklabels=labels, yticklabels=labels, xlim=(-3.3, 0.6), ylim=(-3.3, 0.6))
+    axes.set(
+        xticks=ticks, yticks=ticks, xticklabels=labels, yticklabels=labels, xlim=(-3.3, 0.6), ylim=(-3.3, 0.6)
+    )
     axes.legend(loc="best", fontsize=8)
     return _uri(axes)
 
@@ -99,9 +104,17 @@ def cost_against(runs: Sequence[Run], xlabel: str, series: dict[str, str]) -> st
     axes, ticks = _axes(xlabel, "Cprimary"), set()
     for number, run in enumerate(runs):
         for (suffix, pattern), line in zip(series.items(), ("-o", "--s")):
-            found = ((re.fullmatch(pattern, name), metrics) for name, metrics in run.metrics["conditions"].items())
+            found = (
+                (re.fullmatch(pattern, name), metrics) for name, metrics in run.metrics["conditions"].items()
+            )
             if points := sorted((float(match[1]), metrics["cprimary"]) for match, metrics in found if match):
-                axes.plot(*zip(*points), line, color=_COLOURS[number % len(_COLOURS)], markersize=4, label=short(run.name) + suffix)
+                axes.plot(
+                    *zip(*points),
+                    line,
+                    color=_COLOURS[number % len(_COLOURS)],
+                    markersize=4,
+                    label=short(run.name) + suffix,
+                )
                 ticks |= {x for x, _ in points}
     if not ticks:
         return None
@@ -129,8 +142,22 @@ def confusion(run: Run) -> str:
     for cluster in set(clusters[at] for at in rows) - {""}:  # noqa: C401
         members = [place for place, at in enumerate(rows) if clusters[at] == cluster]
         low, high = members[0] - 0.5, members[-1] + 0.5
-        axes.plot([low, high, high, low, low], [low, low, high, high, low], color="#d55e00", linewidth=0.8, scalex=False, scaley=False)
-        axes.text(len(columns) - 0.2, (low + high) / 2, short(cluster, 16), va="center", fontsize=font, color="#a84800")
+        axes.plot(
+            [low, high, high, low, low],
+            [low, low, high, high, low],
+            color="#d55e00",
+            linewidth=0.8,
+            scalex=False,
+            scaley=False,
+        )
+        axes.text(
+            len(columns) - 0.2,
+            (low + high) / 2,
+            short(cluster, 16),
+            va="center",
+            fontsize=font,
+            color="#a84800",
+        )
     return _uri(axes)
 
 

@@ -42,7 +42,10 @@ def formatted(value: float | None, metric: str = "", sign: str = "") -> str:
 
 
 def write_report(
-    path: Path, runs: Sequence[Run], comparisons: dict[str, Any], attention: Sequence[plots.AttentionExample] = ()
+    path: Path,
+    runs: Sequence[Run],
+    comparisons: dict[str, Any],
+    attention: Sequence[plots.AttentionExample] = (),
 ) -> None:
     """``comparisons`` holds each later run's paired difference from the first."""
     with plots.styled():
@@ -55,7 +58,9 @@ def write_report(
         }
         confusions, examples = [*map(plots.confusion, runs)], [*map(plots.attention, attention)]
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
     )
     environment.filters |= {"figure": formatted, "english": english_name}
     languages = runs[0].metrics["by_language"]

@@ -41,7 +41,9 @@ class Run:
     def targets(self) -> Scores:
         """The scores without ``oos``."""
         columns = [at for at, name in enumerate(self.scores.languages) if name != OUT_OF_SET]
-        return Scores(self.scores.ids, [self.scores.languages[at] for at in columns], self.scores.values[:, columns])
+        return Scores(
+            self.scores.ids, [self.scores.languages[at] for at in columns], self.scores.values[:, columns]
+        )
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -59,11 +61,18 @@ class Run:
 
     def column(self, name: str) -> list[str]:
         """For the closed-set trials."""
-        return [cell for cell, label in zip(self.key.get(name) or [""] * len(self.labels), self.labels) if label >= 0]
+        return [
+            cell
+            for cell, label in zip(self.key.get(name) or [""] * len(self.labels), self.labels)
+            if label >= 0
+        ]
 
     @property
     def speakers(self) -> list[str]:
-        return [f"s{speaker}" if speaker else f"i{name}" for speaker, name in zip(self.column("speaker"), self.column("segmentid"))]
+        return [
+            f"s{speaker}" if speaker else f"i{name}"
+            for speaker, name in zip(self.column("speaker"), self.column("segmentid"))
+        ]
 
     @property
     def language_clusters(self) -> list[str]:
@@ -85,21 +94,40 @@ class Run:
         metrics |= trials.pair_costs(ratios)
         if (within := trials.cavg_within_clusters(self.language_clusters)) is not None:
             metrics["cavg_within_clusters"] = within
-        few = [name for name, cells in self.key.items() if 1 < len(set(cells)) <= min(_MAX_GROUPS, len(cells) / 2)]
+        few = [
+            name
+            for name, cells in self.key.items()
+            if 1 < len(set(cells)) <= min(_MAX_GROUPS, len(cells) / 2)
+        ]
         named = [name for name in ("data_source", "speech_duration") if name in self.key]
-        groups = {name: self._by(name) for name in dict.fromkeys([*(n for n in few if n not in _NOT_GROUPS), *named, *by])}
-        if source := groups.get("data_source") or groups.get("source"):
-            metrics["cprimary_equalized_by_data_source"] = float(np.mean([g["cprimary"] for g in source.values()]))
-        if groups.get("speech_duration"):
-            metrics["cprimary_by_duration"] = {name: group["cprimary"] for name, group in groups["speech_duration"].items()}
-        conditions = {name: self.under(name) for name in self.conditions}
-        self.metrics = self.metrics | metrics | {
-            "conditions": {name: run._summary(resamples) for name, run in conditions.items() if (run.labels >= 0).any()},
-            "by": groups,
-            "by_language": {languages[column]: found for column, found in trials.by_language().items()},
-            "confusion": {"languages": languages, "counts": trials.confusion().tolist()},
-            "clusters": self.clusters,
+        groups = {
+            name: self._by(name)
+            for name in dict.fromkeys([*(n for n in few if n not in _NOT_GROUPS), *named, *by])
         }
+        if source := groups.get("data_source") or groups.get("source"):
+            metrics["cprimary_equalized_by_data_source"] = float(
+                np.mean([g["cprimary"] for g in source.values()])
+            )
+        if groups.get("speech_duration"):
+            metrics["cprimary_by_duration"] = {
+                name: group["cprimary"] for name, group in groups["speech_duration"].items()
+            }
+        conditions = {name: self.under(name) for name in self.conditions}
+        self.metrics = (
+            self.metrics
+            | metrics
+            | {
+                "conditions": {
+                    name: run._summary(resamples)
+                    for name, run in conditions.items()
+                    if (run.labels >= 0).any()
+                },
+                "by": groups,
+                "by_language": {languages[column]: found for column, found in trials.by_language().items()},
+                "confusion": {"languages": languages, "counts": trials.confusion().tolist()},
+                "clusters": self.clusters,
+            }
+        )
 
     def _summary(self, resamples: int) -> dict[str, Any]:
         summary: dict[str, Any] = {"trials": len(self.trials.labels), **self.trials.metrics()}
@@ -114,10 +142,14 @@ class Run:
         cells, groups = np.array(self.column(name)), {}
         for value in sorted(set(cells.tolist()), key=lambda text: (not text.isdecimal(), text.zfill(20))):
             found = self.trials.metrics(cells == value)
-            groups[value] = {"trials": int((cells == value).sum())} | {metric: found[metric] for metric in _GROUP_METRICS}
+            groups[value] = {"trials": int((cells == value).sum())} | {
+                metric: found[metric] for metric in _GROUP_METRICS
+            }
         return groups
 
-    def difference_from(self, base: Run, resamples: int = 1000, condition: str | None = None) -> dict[str, dict]:
+    def difference_from(
+        self, base: Run, resamples: int = 1000, condition: str | None = None
+    ) -> dict[str, dict]:
         """This run minus ``base``, paired by trial."""
         base, own = base.under(condition), self.under(condition)
         aligned = Run(self.name, own.scores.like(base.scores), base.key)
@@ -129,22 +161,38 @@ class Run:
         write_table(folder / "key.tsv", header, zip(*self.key.values()))
         for name, scores in self.conditions.items():
             scores.write(folder / "conditions" / f"{name}.tsv")
-        write_text(folder / "metrics.json", json.dumps(self.metrics, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+        write_text(
+            folder / "metrics.json",
+            json.dumps(self.metrics, indent=1, ensure_ascii=False, allow_nan=False) + "\n",
+        )
 
     @classmethod
     def load(cls, folder: str | Path) -> Run:
         folder = Path(folder).expanduser()
         try:
             metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
-            version, conditions, clusters = metrics["format_version"], metrics["conditions"], metrics["clusters"]
+            version, conditions, clusters = (
+                metrics["format_version"],
+                metrics["conditions"],
+                metrics["clusters"],
+            )
         except (OSError, ValueError, KeyError, TypeError) as error:
-            raise LidError(f"{folder}: no readable metrics.json. Name a folder that train or evaluate wrote.") from error
+            raise LidError(
+                f"{folder}: no readable metrics.json. Name a folder that train or evaluate wrote."
+            ) from error
         if version != FORMAT_VERSION:
             raise LidError(f"{folder}: results of format {version} need a newer lid. Upgrade it.")
         key = read_key(folder / "key.tsv")
         scores = Scores.read(folder / "scores.tsv").rows(key.columns["segmentid"], str(key.path))
         stored = {name: Scores.read(folder / "conditions" / f"{name}.tsv") for name in conditions}
-        return cls(f"{metrics['name']} ({folder.resolve().name})", scores, key.columns, clusters, stored, metrics=metrics)
+        return cls(
+            f"{metrics['name']} ({folder.resolve().name})",
+            scores,
+            key.columns,
+            clusters,
+            stored,
+            metrics=metrics,
+        )
 
 
 def check_breakdown(by: Sequence[str], columns: dict[str, list[str]]) -> None:

@@ -15,7 +15,11 @@ from lid.stage import OUT_OF_SET
 
 _ID = {"segmentid": ("segment", "id", "utt_id")}
 _LANGUAGE = {"language": ("language_code", "lang")}
-_KEY = _ID | _LANGUAGE | {"speaker": ("speaker_id",), "cluster": (), "data_source": (), "speech_duration": (), "duration": ()}
+_KEY = (
+    _ID
+    | _LANGUAGE
+    | {"speaker": ("speaker_id",), "cluster": (), "data_source": (), "speech_duration": (), "duration": ()}
+)
 _MAX_SCORE = 1e30
 
 
@@ -36,18 +40,27 @@ class Scores:
             raise LidError(f"{path}: a score file needs one column for each language, and at least two.")
         values = np.array([table.numbers(name) for name in languages]).T
         if np.abs(values).max() > _MAX_SCORE:
-            raise table.error(int(np.abs(values).max(1).argmax()), f"a score is beyond ±{_MAX_SCORE:g}. Floor it.")
+            raise table.error(
+                int(np.abs(values).max(1).argmax()), f"a score is beyond ±{_MAX_SCORE:g}. Floor it."
+            )
         languages = [OUT_OF_SET if name.casefold() == OUT_OF_SET else name for name in languages]
         return cls(table.unique("segmentid"), languages, values, str(path))
 
     def write(self, path: Path) -> None:
-        write_table(path, ["segmentid", *self.languages], ([name, *row] for name, row in zip(self.ids, self.values.tolist())))
+        write_table(
+            path,
+            ["segmentid", *self.languages],
+            ([name, *row] for name, row in zip(self.ids, self.values.tolist())),
+        )
 
     def rows(self, ids: Sequence[str], of: str) -> Scores:
         """In the order of ``ids``, which come from the file ``of``."""
         position = {name: at for at, name in enumerate(self.ids)}
         if missing := [name for name in ids if name not in position]:
-            raise LidError(f"{self.name} has no score for {len(missing)} segments of {of}: {some(missing)}. Score them, or remove them there.")
+            raise LidError(
+                f"{self.name} has no score for {len(missing)} segments of {of}: {some(missing)}. "
+                "Score them, or remove them there."
+            )
         return Scores(list(ids), self.languages, self.values[[position[name] for name in ids]], self.name)
 
     def like(self, other: Scores) -> Scores:
@@ -58,8 +71,16 @@ class Scores:
     def columns(self, languages: Sequence[str], of: str) -> Scores:
         position = {name.casefold(): at for at, name in enumerate(self.languages)}
         if differing := position.keys() ^ {name.casefold() for name in languages}:
-            raise LidError(f"{self.name} and {of} have different languages: {some(sorted(differing))}. Give both the same columns.")
-        return Scores(self.ids, list(languages), self.values[:, [position[name.casefold()] for name in languages]], self.name)
+            raise LidError(
+                f"{self.name} and {of} have different languages: {some(sorted(differing))}. "
+                "Give both the same columns."
+            )
+        return Scores(
+            self.ids,
+            list(languages),
+            self.values[:, [position[name.casefold()] for name in languages]],
+            self.name,
+        )
 
     def labels(self, languages: Sequence[str]) -> np.ndarray:
         """The column of each name, or -1."""
@@ -68,7 +89,9 @@ class Scores:
 
 
 def read_key(path: str | Path, labelled: bool = True) -> Table:
-    table = read_table(Path(path).expanduser(), _KEY, ["segmentid", "language"] if labelled else ["segmentid"])
+    table = read_table(
+        Path(path).expanduser(), _KEY, ["segmentid", "language"] if labelled else ["segmentid"]
+    )
     table.unique("segmentid")
     if labelled:
         table.filled("language")

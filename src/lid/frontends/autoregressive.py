@@ -43,7 +43,9 @@ def all_pole_cepstra(spectrum: Tensor, order: int, count: int) -> Tensor:
     predictor = F.pad(predictor, (0, max(0, count - order - 1)))
     cepstra = [error.log()]
     for n in range(1, count):
-        cepstra.append(-predictor[..., n] - sum(k / n * cepstra[k] * predictor[..., n - k] for k in range(1, n)))
+        cepstra.append(
+            -predictor[..., n] - sum(k / n * cepstra[k] * predictor[..., n - k] for k in range(1, n))
+        )
     return torch.stack(cepstra, dim=-1).float()
 
 
@@ -53,7 +55,12 @@ class RastaPlp(CepstralFrontEnd):
     needs_float64 = True
 
     def __init__(
-        self, context: Context, *, cepstra: PositiveInt = 7, order: PositiveInt = 12, dynamics: Dynamics = "sdc"
+        self,
+        context: Context,
+        *,
+        cepstra: PositiveInt = 7,
+        order: PositiveInt = 12,
+        dynamics: Dynamics = "sdc",
     ) -> None:
         super().__init__(context, cepstra, dynamics)
         self.order = order
@@ -61,7 +68,9 @@ class RastaPlp(CepstralFrontEnd):
     def static(self, audio: Batch) -> Batch:
         power = power_spectrum(audio, self.sample_rate)
         device = power.values.device
-        bins = 6 * torch.asinh(torch.linspace(0, self.sample_rate / 2, power.values.shape[2], device=device) / 600)
+        bins = 6 * torch.asinh(
+            torch.linspace(0, self.sample_rate / 2, power.values.shape[2], device=device) / 600
+        )
         top = 6 * math.asinh(self.sample_rate / 1200)
         centres = torch.linspace(0, top, math.ceil(top) + 1, device=device)
         distance = bins[:, None] - centres
@@ -129,7 +138,12 @@ class Fdlp(CepstralFrontEnd):
         low, high = 125.0, 0.475 * self.sample_rate
         share = torch.linspace(0, 1, self.bands + 2, device=device)
         mel_spaced = (700 + low) * ((700 + high) / (700 + low)) ** share - 700
-        edges = (mel_spaced if self.spacing == "mel" else low + (high - low) * share) * 2 * size / self.sample_rate
+        edges = (
+            (mel_spaced if self.spacing == "mel" else low + (high - low) * share)
+            * 2
+            * size
+            / self.sample_rate
+        )
         starts, widths = edges[:-2].long(), (edges[2:] - edges[:-2])[:, None]
         offsets = torch.arange(int(widths.max()) + 1, device=device)
         tapers = torch.sin(math.pi * offsets / widths) * (offsets < widths)

@@ -65,7 +65,12 @@ class Cepstra(CepstralFrontEnd):
     """The orthonormal DCT-II of log mel energies."""
 
     def __init__(
-        self, context: Context, *, cepstra: PositiveInt = 13, bands: PositiveInt = 24, dynamics: Dynamics = "deltas"
+        self,
+        context: Context,
+        *,
+        cepstra: PositiveInt = 13,
+        bands: PositiveInt = 24,
+        dynamics: Dynamics = "deltas",
     ) -> None:
         super().__init__(context, cepstra, dynamics)
         if cepstra > bands:

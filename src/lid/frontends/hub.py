@@ -15,7 +15,9 @@ def model_folder(model: str, revision: str | None = None) -> Path:
     if Path(model).expanduser().is_dir():
         folder = Path(model).expanduser()
         if not _complete(folder):
-            raise LidError(f"{model} needs config.json and model.safetensors, as save_pretrained writes them.")
+            raise LidError(
+                f"{model} needs config.json and model.safetensors, as save_pretrained writes them."
+            )
         return folder
     import huggingface_hub as hub
 
@@ -35,7 +37,9 @@ def model_folder(model: str, revision: str | None = None) -> Path:
             "encoder=FOLDER (evaluate, extract) or frontend.model=FOLDER (train)."
         ) from error
     if not _complete(folder):
-        raise LidError(f"{model} has no model.safetensors. Convert it with save_pretrained and name the folder.")
+        raise LidError(
+            f"{model} has no model.safetensors. Convert it with save_pretrained and name the folder."
+        )
     return folder
 
 

@@ -40,7 +40,9 @@ def sliding(frames: Batch, window: int) -> Batch:
 def warp(frames: Batch, window: int) -> Batch:
     """Feature warping: a value becomes the normal quantile of its rank in the window around it."""
     half, values = window // 2, frames.values
-    padded = F.pad(values.masked_fill(~frames.mask[..., None], torch.inf), (0, 0, half, half), value=torch.inf)
+    padded = F.pad(
+        values.masked_fill(~frames.mask[..., None], torch.inf), (0, 0, half, half), value=torch.inf
+    )
     around = padded.mT.contiguous().unfold(2, 2 * half + 1, 1)
     size = max(1, _WARP_ELEMENTS // around[:, :, 0].numel())
     below = [

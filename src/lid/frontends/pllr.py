@@ -31,7 +31,9 @@ class Pllr(ClosedForm):
         return logits - logits.mean(-1, keepdim=True)
 
     def fit(self, data: Data) -> None:
-        frames = (examples.inputs[0].values[examples.inputs[0].mask] for examples in data.batches(_SAMPLE_ITEMS))
+        frames = (
+            examples.inputs[0].values[examples.inputs[0].mask] for examples in data.batches(_SAMPLE_ITEMS)
+        )
         moments = Moments(((self.ratios(part), torch.zeros_like(part[:, 0]).long()) for part in frames), 1)
         self.mean, self.axes = moments.mean.float(), principal_axes(moments.total, self.dim)[1].float()
 

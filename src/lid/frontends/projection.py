@@ -56,7 +56,9 @@ class Projection(ClosedForm):
             # What the discriminants already predict of a frame is taken out before the PCA.
             explained = covariance @ leading @ torch.linalg.pinv(leading.T @ covariance @ leading)
             residual = torch.eye(len(covariance), device=leading.device) - leading @ explained.T
-            axes = residual @ principal_axes(residual.T @ covariance @ residual, self.dim - leading.shape[1])[1]
+            axes = (
+                residual @ principal_axes(residual.T @ covariance @ residual, self.dim - leading.shape[1])[1]
+            )
         else:
             axes = principal_axes(covariance, self.dim)[1]
         matrix = torch.cat([leading, axes], dim=1)

@@ -49,14 +49,18 @@ class EnergyDetector(Detector):
     def forward(self, audio: Batch) -> Batch:
         power = power_spectrum(audio, int(self.context.input.rate))
         energy, mask = _log_energy(power), power.mask[..., None]
-        share = torch.cat([energy.values <= energy.mean()[:, None], energy.values > energy.mean()[:, None]], 2)
+        share = torch.cat(
+            [energy.values <= energy.mean()[:, None], energy.values > energy.mean()[:, None]], 2
+        )
         share = share.float() * mask
         for _ in range(_EM_PASSES):
             counts = share.sum(1, keepdim=True) + 1e-3
             means = (share * energy.values).sum(1, keepdim=True) / counts
             squares = (energy.values - means).square()
             # One variance for both gives a single threshold, so a loud frame is never called silence.
-            variance = (share * squares).sum((1, 2), keepdim=True) / counts.sum(2, keepdim=True) + _VARIANCE_FLOOR
+            variance = (share * squares).sum((1, 2), keepdim=True) / counts.sum(
+                2, keepdim=True
+            ) + _VARIANCE_FLOOR
             share = (counts.log() - squares / (2 * variance)).softmax(2) * mask
         return self.decisions(power, (share[..., 1] > 0.5) & _varies(energy))
 

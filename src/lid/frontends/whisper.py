@@ -88,7 +88,9 @@ class Whisper(Stage):
             times = [(torch.arange(len(item), device=device) + 0.5) / FRAME_RATE for item in frames]
             # Half precision halves the cache. Rounding here keeps cached and live scores equal.
             limit = torch.finfo(torch.float16).max
-            outputs[MAIN] = Batch.of([item.clamp(-limit, limit).half() for item in frames], times, audio.seconds)
+            outputs[MAIN] = Batch.of(
+                [item.clamp(-limit, limit).half() for item in frames], times, audio.seconds
+            )
         return outputs
 
     def _encode(self, model: WhisperModel, chunks: list[Tensor]) -> list[tuple[Tensor, Tensor]]:

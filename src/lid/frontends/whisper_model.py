@@ -57,7 +57,9 @@ class _Linear:
     def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
         self.dtype, self.bias = weight.dtype, bias
         self.packed = weight.device.type == "cpu" and hasattr(torch.ops.mkldnn, "_reorder_linear_weight")
-        self.weight = torch.ops.mkldnn._reorder_linear_weight(weight, _TYPICAL_ROWS) if self.packed else weight
+        self.weight = (
+            torch.ops.mkldnn._reorder_linear_weight(weight, _TYPICAL_ROWS) if self.packed else weight
+        )
 
     def __call__(self, inputs: Tensor) -> Tensor:
         inputs = inputs.to(self.dtype)
@@ -126,7 +128,9 @@ class WhisperModel:
         hidden, heads = start.repeat(len(encoded), 1), self.config.heads
         for number in range(self.config.decoder_layers):
             layer = f"decoder.layers.{number}"
-            value = self._linear(f"{layer}.self_attn.v_proj")(self._norm(hidden, f"{layer}.self_attn_layer_norm"))
+            value = self._linear(f"{layer}.self_attn.v_proj")(
+                self._norm(hidden, f"{layer}.self_attn_layer_norm")
+            )
             hidden += self._linear(f"{layer}.self_attn.out_proj")(value)
             cross = f"{layer}.encoder_attn"
             query = self._linear(f"{cross}.q_proj")(self._norm(hidden, f"{cross}_layer_norm")).float()
@@ -138,7 +142,9 @@ class WhisperModel:
             logits = torch.einsum("bhk,hkw->bhw", query, keys) @ encoded.mT / query.shape[2] ** 0.5
             pooled = logits.masked_fill(~mask[:, None], -torch.inf).softmax(2) @ encoded
             attended = torch.einsum("bhw,hkw->bhk", pooled, values).flatten(1)
-            hidden += self._linear(f"{cross}.out_proj")(attended + self._tensor(f"{cross}.v_proj.bias", torch.float32))
+            hidden += self._linear(f"{cross}.out_proj")(
+                attended + self._tensor(f"{cross}.v_proj.bias", torch.float32)
+            )
             hidden += self._feed_forward(hidden, layer)
         state = self._norm(hidden, "decoder.layer_norm")
         return state, state @ self._tokens[1:].T
@@ -150,7 +156,9 @@ class WhisperModel:
         """Several projections of one input as a single layer. A convolution becomes one over taps."""
         weights = [self._read(f"{name}.weight", self.dtype).flatten(1) for name in names]
         biases = [
-            self._read(f"{name}.bias", self.dtype) if f"{name}.bias" in self._names else torch.zeros_like(weight[:, 0])
+            self._read(f"{name}.bias", self.dtype)
+            if f"{name}.bias" in self._names
+            else torch.zeros_like(weight[:, 0])
             for name, weight in zip(names, weights)
         ]
         return _Linear(torch.cat(weights), torch.cat(biases))

@@ -38,14 +38,23 @@ class Background(nn.Module):
         for examples in data.batches(_SAMPLE_ITEMS):
             frames, alignment = examples.inputs[:2]
             size = max(1, _CHUNK_ELEMENTS // max(len(prior), self.units))
-            for values, aligned in zip(frames.values[frames.mask].split(size), alignment.values[frames.mask].split(size)):
+            for values, aligned in zip(
+                frames.values[frames.mask].split(size), alignment.values[frames.mask].split(size)
+            ):
                 units, posteriors = aligned.chunk(2, dim=1)
-                dense = posteriors.new_zeros(len(values), self.units).scatter_add_(1, units.long(), posteriors)
+                dense = posteriors.new_zeros(len(values), self.units).scatter_add_(
+                    1, units.long(), posteriors
+                )
                 moments += dense.T @ expand(((values - centre) / scale).float(), self.full)
         means, second = (moments[:, 1:] / moments[:, :1]).tensor_split([dim], dim=1)
         covariances = floored_covariances(means, second, self.full)
-        self.weights, self.means = (moments[:, 0] / moments[:, 0].sum()).float(), (means * scale + centre).float()
-        self.whiteners = (whitener(covariances) / scale[:, None] if self.full else covariances.rsqrt() / scale).float()
+        self.weights, self.means = (
+            (moments[:, 0] / moments[:, 0].sum()).float(),
+            (means * scale + centre).float(),
+        )
+        self.whiteners = (
+            whitener(covariances) / scale[:, None] if self.full else covariances.rsqrt() / scale
+        ).float()
 
     def centred(
         self, frames: Batch, alignment: Batch, weights: Tensor | None = None, segments: Tensor | None = None
@@ -57,7 +66,9 @@ class Background(nn.Module):
             return replace(statistics, first=first * self.whiteners[statistics.units])
         size = max(1, _CHUNK_ELEMENTS // self.whiteners[0].numel())
         chunks = zip(first.split(size), statistics.units.split(size))
-        return replace(statistics, first=torch.cat([(f[:, None] @ self.whiteners[u])[:, 0] for f, u in chunks]))
+        return replace(
+            statistics, first=torch.cat([(f[:, None] @ self.whiteners[u])[:, 0] for f, u in chunks])
+        )
 
     def dense(self, frames: Batch, alignment: Batch, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Per item: ``N`` (batch, units) and the whitened ``F`` (batch, units, features)."""

@@ -73,10 +73,14 @@ class Ubm(EmStage):
         sample = []
         for examples in data.batches(_START_ITEMS):
             frames = examples.inputs[0].values[examples.inputs[0].mask].float()
-            sample.append(frames[torch.randperm(len(frames), device=frames.device)[: per_item * len(examples.items)]])
+            sample.append(
+                frames[torch.randperm(len(frames), device=frames.device)[: per_item * len(examples.items)]]
+            )
         frames = torch.cat(sample)
         if len(frames) < self.components:
-            raise LidError(f"{len(frames)} frames cannot fit {self.components} Gaussians. Lower system.ubm.components.")
+            raise LidError(
+                f"{len(frames)} frames cannot fit {self.components} Gaussians. Lower system.ubm.components."
+            )
         self.centre, self.scale = frames.mean(0), frames.std(0, correction=0).clamp(min=1e-5)
         self.weights, self.means = frames.new_ones(1), torch.zeros_like(frames[:1])
         self.covariances = torch.ones_like(self.means)
@@ -150,7 +154,9 @@ class Ubm(EmStage):
             quadratic = pack(0.5 * torch.diag_embed(precision.diagonal(0, 1, 2)) - precision)
         else:
             linear, quadratic, log_det = means / covariances, -0.5 / covariances, covariances.log().sum(1)
-        constant = self.weights.log() - (log_det + (linear * means).sum(1) + means.shape[1] * math.log(math.tau)) / 2
+        constant = (
+            self.weights.log() - (log_det + (linear * means).sum(1) + means.shape[1] * math.log(math.tau)) / 2
+        )
         return torch.cat([constant[:, None], linear, quadratic], dim=1).T.float().contiguous()
 
     def _split(self, count: int) -> None:

@@ -34,11 +34,17 @@ class JointSubspace(TotalVariability):
 
     def start(self, data: Data) -> None:
         acoustic = self.context.parent(TotalVariability)
-        self.restore(self.state_dict() | {name: value.clone() for name, value in acoustic.state_dict().items()})
+        self.restore(
+            self.state_dict() | {name: value.clone() for name, value in acoustic.state_dict().items()}
+        )
         weights = self.background.weights
-        self.model.start(weights * 1e9, torch.zeros_like(weights).long(), weights.new_zeros(len(weights), self.rank))
+        self.model.start(
+            weights * 1e9, torch.zeros_like(weights).long(), weights.new_zeros(len(weights), self.rank)
+        )
 
-    def local(self, counts: Tensor, factor: Tensor, linear: Tensor, latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def local(
+        self, counts: Tensor, factor: Tensor, linear: Tensor, latent: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The log posterior (batch,), its gradient and its diagonal curvature (batch, rank) at ``latent``."""
         value, gradient, expected = self.model.evaluate(counts, latent)
         pulled = (factor @ (factor.mT @ latent[..., None]))[..., 0]

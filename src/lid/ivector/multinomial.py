@@ -43,7 +43,12 @@ class MultinomialSubspace(EmStage):
         penalty: NonNegativeFloat = 1.0,
     ) -> None:
         super().__init__(context)
-        self.rank, self.passes, self.iterations, self.hessian = min(rank, context.input.dim), passes, iterations, hessian
+        self.rank, self.passes, self.iterations, self.hessian = (
+            min(rank, context.input.dim),
+            passes,
+            iterations,
+            hessian,
+        )
         self.model, self.search = WeightModel(penalty), Backtracking()
 
     @property
@@ -55,13 +60,17 @@ class MultinomialSubspace(EmStage):
         counts = torch.cat([examples.inputs[0].vectors for examples in data.batches(_START_ITEMS)])
         parents = self.context.parents
         groups = parents[0].get_buffer("groups").clone() if parents else torch.zeros_like(counts[0]).long()
-        self.model.start(counts.sum(0), groups.to(counts.device), counts.new_zeros(counts.shape[1], self.rank))
+        self.model.start(
+            counts.sum(0), groups.to(counts.device), counts.new_zeros(counts.shape[1], self.rank)
+        )
         expected = self.model.group_sums(counts) * self.model.log_background.exp()
         deviation = (expected.mean(0) + 1e-3).sqrt()
         rank = min(self.rank, len(counts))
         _, values, axes = torch.svd_lowrank((counts - expected) / deviation, q=rank, niter=4)
         # Small, since the deviations of rare events are mostly sampling noise.
-        self.model.subspace[:, :rank] = 0.3 * axes * values / len(counts) ** 0.5 / deviation.clamp(min=0.3)[:, None]
+        self.model.subspace[:, :rank] = (
+            0.3 * axes * values / len(counts) ** 0.5 / deviation.clamp(min=0.3)[:, None]
+        )
 
     def estimate(self, counts: Tensor) -> Local:
         """MAP ``z`` (batch, rank) and the log posterior (batch,) there."""
@@ -81,7 +90,9 @@ class MultinomialSubspace(EmStage):
         return counts.vectors.double().split(max(1, size))
 
     def forward(self, counts: Batch) -> Batch:
-        return counts.with_vectors(torch.cat([self.estimate(chunk)[0] for chunk in self._chunks(counts)]).float())
+        return counts.with_vectors(
+            torch.cat([self.estimate(chunk)[0] for chunk in self._chunks(counts)]).float()
+        )
 
     def new_totals(self) -> Totals:
         zero = self.model.subspace.new_zeros((), dtype=torch.float64)

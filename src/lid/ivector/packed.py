@@ -22,7 +22,9 @@ def packed_size(size: int) -> int:
 
 def pack(matrices: Tensor) -> Tensor:
     """(count, size, size) to (count, size (size + 1) / 2)."""
-    return matrices.flatten(1).gather(1, _positions(matrices.shape[1], matrices.device)[0].expand(len(matrices), -1))
+    return matrices.flatten(1).gather(
+        1, _positions(matrices.shape[1], matrices.device)[0].expand(len(matrices), -1)
+    )
 
 
 def unpack(triangles: Tensor) -> Tensor:

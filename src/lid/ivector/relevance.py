@@ -29,7 +29,11 @@ class Relevance(ClosedForm):
     limits: Tensor  # Hmin and Hmax in bits; equal for a hard threshold
 
     def __init__(
-        self, context: Context, *, weighting: Literal["soft", "hard"] = "soft", limits: tuple[float, float] | None = None
+        self,
+        context: Context,
+        *,
+        weighting: Literal["soft", "hard"] = "soft",
+        limits: tuple[float, float] | None = None,
     ) -> None:
         super().__init__(context)
         self.weighting, self.given = weighting, limits
@@ -59,7 +63,9 @@ class Relevance(ClosedForm):
 
     def forward(self, scores: Batch) -> Batch:
         (low, high), entropy = self.limits, entropy_bits(scores.values)
-        weights = (high - entropy) / (high - low).clamp(min=1e-6) if self.weighting == "soft" else entropy < high
+        weights = (
+            (high - entropy) / (high - low).clamp(min=1e-6) if self.weighting == "soft" else entropy < high
+        )
         weights = weights.float().clamp(0, 1) * scores.mask
         # A clip with no relevant window is weighted evenly, not left without statistics.
         return scores.with_values(torch.where(weights.sum(1, keepdim=True) > 0, weights, 1.0)[..., None])
@@ -76,4 +82,6 @@ class WeightedIvector(Stage):
         return self.context.parent(TotalVariability).specs
 
     def forward(self, frames: Batch, alignment: Batch, relevance: Batch) -> Batch:
-        return self.context.parent(TotalVariability).extract(frames, alignment, relevance.at(frames.times)[..., 0])
+        return self.context.parent(TotalVariability).extract(
+            frames, alignment, relevance.at(frames.times)[..., 0]
+        )

@@ -33,7 +33,10 @@ class Statistics:
 
     def dense(self, segments: int, units: int) -> tuple[Tensor, Tensor]:
         """``N`` (segments, units) and ``F`` (segments, units, features)."""
-        zeroth, first = self.zeroth.new_zeros(segments, units), self.first.new_zeros(segments, units, self.first.shape[1])
+        zeroth, first = (
+            self.zeroth.new_zeros(segments, units),
+            self.first.new_zeros(segments, units, self.first.shape[1]),
+        )
         zeroth[self.segments, self.units], first[self.segments, self.units] = self.zeroth, self.first
         return zeroth, first
 

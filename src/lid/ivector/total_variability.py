@@ -26,7 +26,12 @@ class TotalVariability(EmStage):
     subspace: Tensor  # T: (units, features, rank)
 
     def __init__(
-        self, context: Context, *, rank: PositiveInt = 200, passes: PositiveInt = 6, covariance: Covariance = "diagonal"
+        self,
+        context: Context,
+        *,
+        rank: PositiveInt = 200,
+        passes: PositiveInt = 6,
+        covariance: Covariance = "diagonal",
     ) -> None:
         super().__init__(context)
         self.rank, self.passes = rank, passes

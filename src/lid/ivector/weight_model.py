@@ -56,7 +56,9 @@ class WeightModel(nn.Module):
         subspace = self.subspace.to(expected.dtype)
         weighted = expected[..., None] * subspace
         sums = weighted.new_zeros(len(expected), int(self.groups.max()) + 1, subspace.shape[1])
-        sums.index_add_(1, self.groups, weighted / self.group_sums(expected).clamp(min=1e-30).sqrt()[..., None])
+        sums.index_add_(
+            1, self.groups, weighted / self.group_sums(expected).clamp(min=1e-30).sqrt()[..., None]
+        )
         return weighted.mT @ subspace - sums.mT @ sums
 
     def diagonal_curvature(self, expected: Tensor) -> Tensor:
@@ -101,8 +103,14 @@ def ascend(at: Callable[[Tensor], Local], start: Tensor, iterations: int) -> Loc
         trial = latent + step[:, None] * direction
         trial_value, trial_direction = at(trial)
         better = trial_value >= value
-        latent, direction = torch.where(better[:, None], trial, latent), torch.where(better[:, None], trial_direction, direction)
-        value, step = torch.where(better, trial_value, value), torch.where(better, (step * 1.5).clamp(max=1), step / 2)
+        latent, direction = (
+            torch.where(better[:, None], trial, latent),
+            torch.where(better[:, None], trial_direction, direction),
+        )
+        value, step = (
+            torch.where(better, trial_value, value),
+            torch.where(better, (step * 1.5).clamp(max=1), step / 2),
+        )
     return latent, value
 
 

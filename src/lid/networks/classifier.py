@@ -51,7 +51,9 @@ class Classifier(Network):
         self.standardise.measure([examples.inputs[0] for examples in data.batches(SCALING_ITEMS)])
         if not self.recipe.balanced:
             names = list(data.column("language"))
-            self.log_prior = self.log_prior.new_tensor([names.count(name) / len(names) for name in self.columns]).log()
+            self.log_prior = self.log_prior.new_tensor(
+                [names.count(name) / len(names) for name in self.columns]
+            ).log()
 
     def forward(self, steps: Batch) -> dict[str, Batch]:
         hidden, extras = self.embed(self.standardise(steps))
@@ -65,14 +67,24 @@ class Classifier(Network):
     def head_loss(self, hidden: Tensor, seconds: Tensor, labels: Tensor) -> Loss:
         logits = self.heads.every(hidden)
         targets = labels[:, None].expand(logits.shape[:2])
-        losses = F.cross_entropy(logits.mT, targets, reduction="none", label_smoothing=self.recipe.label_smoothing)
+        losses = F.cross_entropy(
+            logits.mT, targets, reduction="none", label_smoothing=self.recipe.label_smoothing
+        )
         correct = self.heads.route(logits, seconds).argmax(1) == labels
-        return Loss((losses * self.heads.shares(seconds)).sum(1).mean(), torch.ones_like(seconds).sum(), {"accuracy": correct.sum()})
+        return Loss(
+            (losses * self.heads.shares(seconds)).sum(1).mean(),
+            torch.ones_like(seconds).sum(),
+            {"accuracy": correct.sum()},
+        )
 
     def finish(self, data: Data) -> None:
         if self.recipe.head_boundary:
             dev = [
-                (self.heads.every(self.embed(self.standardise(e.inputs[0]))[0]), e.inputs[0].seconds, e.labels)
+                (
+                    self.heads.every(self.embed(self.standardise(e.inputs[0]))[0]),
+                    e.inputs[0].seconds,
+                    e.labels,
+                )
                 for e in data.dev.batches()
             ]
             logits, seconds, labels = map(torch.cat, zip(*dev))

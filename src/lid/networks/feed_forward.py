@@ -64,8 +64,14 @@ class TransferDnn(Classifier):
     ) -> None:
         super().__init__(context, recipe, hidden[1])
         clusters = sorted(set(context.clusters))
-        self.cluster_of, self.cluster_weight = [clusters.index(name) for name in context.clusters], cluster_weight
-        self.shared, self.specific = dense_stack([context.input.dim, hidden[0]], dropout), dense_stack([*hidden], dropout)
+        self.cluster_of, self.cluster_weight = (
+            [clusters.index(name) for name in context.clusters],
+            cluster_weight,
+        )
+        self.shared, self.specific = (
+            dense_stack([context.input.dim, hidden[0]], dropout),
+            dense_stack([*hidden], dropout),
+        )
         self.cluster_head = nn.Linear(hidden[0], len(clusters))
 
     def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
@@ -76,7 +82,9 @@ class TransferDnn(Classifier):
         shared = self.shared(vectors.vectors)
         loss = self.head_loss(self.specific(shared), vectors.seconds, labels)
         clusters = labels.new_tensor(self.cluster_of)[labels]
-        cluster_loss = F.cross_entropy(self.cluster_head(shared).float(), clusters, label_smoothing=self.recipe.label_smoothing)
+        cluster_loss = F.cross_entropy(
+            self.cluster_head(shared).float(), clusters, label_smoothing=self.recipe.label_smoothing
+        )
         return replace(loss, value=torch.lerp(loss.value, cluster_loss, self.cluster_weight))
 
 

@@ -41,7 +41,9 @@ class DurationHeads(nn.Module):
     def choose_switch(self, logits: Tensor, seconds: Tensor, labels: Tensor) -> float:
         def loss(switch: float) -> tuple[float, float]:
             self.switch.fill_(switch)
-            return round(float(cross_entropy(self.route(logits, seconds), labels)), 6), abs(switch - (self.boundary or 0))
+            return round(float(cross_entropy(self.route(logits, seconds), labels)), 6), abs(
+                switch - (self.boundary or 0)
+            )
 
         best = min(_CANDIDATES, key=loss)
         self.switch.fill_(best)

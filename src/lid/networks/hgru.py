@@ -21,7 +21,9 @@ class WindowedGru(nn.Module):
     def forward(self, steps: Batch) -> Batch:
         layout = self.windows.layout(steps)
         real = layout.mask
-        states = last_step(self.gru(self.windows.unfold(steps.values, real.shape[1])[real])[0], layout.values[real][:, 0])
+        states = last_step(
+            self.gru(self.windows.unfold(steps.values, real.shape[1])[real])[0], layout.values[real][:, 0]
+        )
         values = states.new_zeros(*real.shape, states.shape[1])
         values[real] = states
         return layout.with_values(values)
@@ -42,7 +44,10 @@ class Hgru(Classifier):
         self.short = WindowedGru(context.input, widths[0], 0.2, 0.1)
         self.second = WindowedGru(self.short.spec, widths[1], 1.0, 1.0)
         self.whole = Bidirectional(nn.GRU, widths[1], widths[2], 1)
-        self.attention, self.dense = Attention(2 * widths[2], attention), dense_stack([2 * widths[2], dense], dropout)
+        self.attention, self.dense = (
+            Attention(2 * widths[2], attention),
+            dense_stack([2 * widths[2], dense], dropout),
+        )
         self.extras["attention"] = Spec(1, self.second.spec.rate)
 
     def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:

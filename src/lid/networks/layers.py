@@ -80,8 +80,12 @@ class TimeDelay(nn.Module):
         if reach:
             last = last_step(values, frames.lengths)[:, None]
             values = torch.where(frames.mask[..., None], values, last)
-            values = torch.cat([values[:, :1].expand(-1, reach, -1), values, last.expand(-1, reach, -1)], dim=1)
-            values = torch.cat([values[:, reach + offset : reach + offset + count] for offset in self.offsets], dim=2)
+            values = torch.cat(
+                [values[:, :1].expand(-1, reach, -1), values, last.expand(-1, reach, -1)], dim=1
+            )
+            values = torch.cat(
+                [values[:, reach + offset : reach + offset + count] for offset in self.offsets], dim=2
+            )
         return frames.with_values(self.norm(self.linear(values).relu()))
 
 

@@ -18,14 +18,18 @@ class Extractor(nn.Module):
     def __init__(self, inputs: int, width: int, pooled: int, dim: int) -> None:
         super().__init__()
         sizes = [inputs, width, width, width, width, pooled]
-        self.layers = nn.Sequential(*(TimeDelay(a, b, offsets) for a, b, offsets in zip(sizes, sizes[1:], CONTEXTS)))
+        self.layers = nn.Sequential(
+            *(TimeDelay(a, b, offsets) for a, b, offsets in zip(sizes, sizes[1:], CONTEXTS))
+        )
         self.segment = nn.Linear(2 * pooled, dim)
 
     def forward(self, frames: Batch, windows: Windows | None = None) -> Batch:
         """One x-vector an item, or one a window. The frame layers run once for all windows."""
         hidden = self.layers(frames)
         moments = [hidden, hidden.with_values(hidden.values.float().square())]
-        first, second = (windows.means(part) if windows else part.with_vectors(part.mean()) for part in moments)
+        first, second = (
+            windows.means(part) if windows else part.with_vectors(part.mean()) for part in moments
+        )
         return first.with_values(self.segment(mean_and_deviation(first.values, second.values)))
 
 
@@ -42,7 +46,9 @@ class XVector(Classifier):
     ) -> None:
         super().__init__(context, recipe, dim)
         self.extractor = Extractor(context.input.dim, width, pooled, dim)
-        self.dense = nn.Sequential(nn.ReLU(), nn.LayerNorm(dim), nn.Dropout(dropout), dense_stack([dim, dim], dropout))
+        self.dense = nn.Sequential(
+            nn.ReLU(), nn.LayerNorm(dim), nn.Dropout(dropout), dense_stack([dim, dim], dropout)
+        )
 
     def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
         xvectors = self.extractor(steps)
@@ -54,13 +60,17 @@ class SegmentXVectors(Stage):
 
     cached = True
 
-    def __init__(self, context: Context, *, window_seconds: PositiveFloat = 1.0, hop_seconds: PositiveFloat = 0.2) -> None:
+    def __init__(
+        self, context: Context, *, window_seconds: PositiveFloat = 1.0, hop_seconds: PositiveFloat = 0.2
+    ) -> None:
         super().__init__(context)
         self.windows = Windows.of(context.input, window_seconds, hop_seconds)
 
     @property
     def specs(self) -> dict[str, Spec]:
-        return {MAIN: self.windows.spec(self.context.input, self.context.parent(XVector).specs["embedding"].dim)}
+        return {
+            MAIN: self.windows.spec(self.context.input, self.context.parent(XVector).specs["embedding"].dim)
+        }
 
     def forward(self, frames: Batch) -> Batch:
         network = self.context.parent(XVector)

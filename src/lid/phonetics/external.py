@@ -25,7 +25,9 @@ _MIN_SAMPLES = 800
 def _blank_first(posteriors: Tensor, blank: int | None) -> Tensor:
     if blank is None:
         return F.pad(posteriors, (1, 0))
-    return torch.cat([posteriors[:, blank : blank + 1], posteriors[:, :blank], posteriors[:, blank + 1 :]], dim=1)
+    return torch.cat(
+        [posteriors[:, blank : blank + 1], posteriors[:, :blank], posteriors[:, blank + 1 :]], dim=1
+    )
 
 
 def _sequences(items: list[Tensor], rate: float, audio: Batch) -> Batch:
@@ -38,8 +40,14 @@ def _ctc_model(folder: Path, device: torch.device) -> Any:
     try:
         from transformers import AutoModelForCTC
     except ImportError as error:
-        raise LidError("phones=hub needs transformers. Install lid's 'hub' extra, or: pip install transformers") from error
-    return AutoModelForCTC.from_pretrained(folder, use_safetensors=True, trust_remote_code=False).to(device).eval()
+        raise LidError(
+            "phones=hub needs transformers. Install lid's 'hub' extra, or: pip install transformers"
+        ) from error
+    return (
+        AutoModelForCTC.from_pretrained(folder, use_safetensors=True, trust_remote_code=False)
+        .to(device)
+        .eval()
+    )
 
 
 class HubCtc(Stage):
@@ -47,12 +55,20 @@ class HubCtc(Stage):
 
     cached = True
 
-    def __init__(self, context: Context, *, model: str = "facebook/wav2vec2-base-960h", revision: str | None = None) -> None:
+    def __init__(
+        self, context: Context, *, model: str = "facebook/wav2vec2-base-960h", revision: str | None = None
+    ) -> None:
         super().__init__(context)
         self.model, self.revision = model, revision
         try:
-            config = json.loads((hub.model_folder(model, revision) / "config.json").read_text(encoding="utf-8"))
-            self.units, self.blank, self.stride = config["vocab_size"], config["pad_token_id"], math.prod(config["conv_stride"])
+            config = json.loads(
+                (hub.model_folder(model, revision) / "config.json").read_text(encoding="utf-8")
+            )
+            self.units, self.blank, self.stride = (
+                config["vocab_size"],
+                config["pad_token_id"],
+                math.prod(config["conv_stride"]),
+            )
         except (ValueError, KeyError) as error:
             raise LidError(f"{model} is not a wav2vec 2.0 style CTC model (config.json: {error}).") from error
         if context.input.rate != 16_000:
@@ -71,7 +87,10 @@ class HubCtc(Stage):
         for wave, length in zip(audio.values[..., 0], audio.lengths.tolist()):
             wave = F.layer_norm(wave[:length], (length,))
             chunks = wave.tensor_split(math.ceil(length / (_CHUNK_SECONDS * self.context.input.rate)))
-            logits = [model(F.pad(chunk, (0, max(0, _MIN_SAMPLES - len(chunk))))[None]).logits[0] for chunk in chunks]
+            logits = [
+                model(F.pad(chunk, (0, max(0, _MIN_SAMPLES - len(chunk))))[None]).logits[0]
+                for chunk in chunks
+            ]
             items.append(_blank_first(torch.cat(logits).softmax(1), self.blank))
         return _sequences(items, self.specs[MAIN].rate, audio)
 
@@ -85,7 +104,9 @@ class PosteriorArchive(Stage):
     cached = True
     keyed_by_id = True
 
-    def __init__(self, context: Context, *, path: str, rate: PositiveFloat = 100.0, blank: NonNegativeInt | None = None) -> None:
+    def __init__(
+        self, context: Context, *, path: str, rate: PositiveFloat = 100.0, blank: NonNegativeInt | None = None
+    ) -> None:
         super().__init__(context)
         self.path, self.rate, self.blank = Path(path).expanduser(), rate, blank
 
@@ -102,7 +123,10 @@ class PosteriorArchive(Stage):
         return {MAIN: Spec(self.units + (self.blank is None), self.rate)}
 
     def identity(self) -> object:
-        return [file_identity(str(path)) for path in sorted({self.path, *(path for path, _ in self.index.values())})]
+        return [
+            file_identity(str(path))
+            for path in sorted({self.path, *(path for path, _ in self.index.values())})
+        ]
 
     def forward(self, audio: Batch) -> Batch:
         items = []
@@ -111,7 +135,9 @@ class PosteriorArchive(Stage):
                 raise LidError(f"{self.path} has no posteriors for '{name}'. Add them under that id.")
             matrix = audio.values.new_tensor(read_matrix(*self.index[name]))
             if matrix.shape[1] != self.units or not len(matrix) or matrix.isnan().any():
-                raise LidError(f"{self.path}: '{name}' must be a matrix of numbers with {self.units} columns.")
+                raise LidError(
+                    f"{self.path}: '{name}' must be a matrix of numbers with {self.units} columns."
+                )
             first = min(round(start * self.rate), len(matrix) - 1)
             part = matrix[first : first + max(1, round(seconds * self.rate))]
             part = part.softmax(1) if matrix.min() < 0 else F.normalize(part, p=1, dim=1)

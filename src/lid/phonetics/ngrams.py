@@ -46,9 +46,13 @@ def expected_counts(posteriors: Tensor, order: int) -> Tensor:
         following = linear_recurrence(blank_after.flip(1), after.flip(1)).flip(1)
         past_blank = blank_after * F.pad(following, (0, 0, -1, 1))
         trigrams = []
-        for middle in torch.arange(size, device=phones.device).split(max(1, _CHUNK_ELEMENTS // (batch * frames * size))):
+        for middle in torch.arange(size, device=phones.device).split(
+            max(1, _CHUNK_ELEMENTS // (batch * frames * size))
+        ):
             stay = phones[..., middle, None]
-            inside = linear_recurrence(stay, stay * (waiting[:, :, None] + before[:, :, None] * different[middle]))
+            inside = linear_recurrence(
+                stay, stay * (waiting[:, :, None] + before[:, :, None] * different[middle])
+            )
             out = past_blank[:, :, None] + after[:, :, None] * different[middle]
             trigrams.append(torch.einsum("itba,itbc->iabc", F.threshold(inside, _NEGLIGIBLE**2, 0.0), out))
         counts.append(torch.cat(trigrams, dim=2).flatten(1))
@@ -72,16 +76,26 @@ class NgramCounts(Stage):
         acoustic_scale: Annotated[float, Field(gt=0)] = 1.0,
     ) -> None:
         super().__init__(context)
-        self.order, self.min_count, self.acoustic_scale, self.size = order, min_count, acoustic_scale, context.input.dim - 1
+        self.order, self.min_count, self.acoustic_scale, self.size = (
+            order,
+            min_count,
+            acoustic_scale,
+            context.input.dim - 1,
+        )
         if self.size > MAX_PHONES:
-            raise LidError(f"N-gram counts take at most {MAX_PHONES} units, not {self.size}. Sum the states of each phone.")
+            raise LidError(
+                f"N-gram counts take at most {MAX_PHONES} units, not {self.size}. "
+                "Sum the states of each phone."
+            )
 
     @property
     def specs(self) -> dict[str, Spec]:
         return {MAIN: Spec(2, units=sum(self.size**n for n in range(1, self.order + 1)))}
 
     def forward(self, phones: Batch) -> Batch:
-        posteriors = F.threshold(F.normalize(phones.values**self.acoustic_scale, p=1, dim=2), _NEGLIGIBLE, 0.0)
+        posteriors = F.threshold(
+            F.normalize(phones.values**self.acoustic_scale, p=1, dim=2), _NEGLIGIBLE, 0.0
+        )
         silence = F.pad(torch.ones_like(posteriors[..., :1]), (0, self.size))
         posteriors, items = torch.where(phones.mask[..., None], posteriors, silence), []
         for part in posteriors.split(max(1, _CHUNK_ELEMENTS // self.specs[MAIN].units)):
@@ -107,7 +121,11 @@ class NgramVector(ClosedForm):
     groups: Tensor
 
     def __init__(
-        self, context: Context, *, keep: PositiveInt = 10_000, form: Literal["tfllr", "root", "trigrams"] = "tfllr"
+        self,
+        context: Context,
+        *,
+        keep: PositiveInt = 10_000,
+        form: Literal["tfllr", "root", "trigrams"] = "tfllr",
     ) -> None:
         super().__init__(context)
         counter = context.parent(NgramCounts)
@@ -144,7 +162,9 @@ class NgramVector(ClosedForm):
     def forward(self, counts: Batch) -> Batch:
         numbers, values = self._entries(counts)
         columns = torch.searchsorted(self.columns_of, numbers).clamp(max=self.keep - 1)
-        vectors = values.new_zeros(len(values), self.keep).scatter_add_(1, columns, values * (self.columns_of[columns] == numbers))
+        vectors = values.new_zeros(len(values), self.keep).scatter_add_(
+            1, columns, values * (self.columns_of[columns] == numbers)
+        )
         if self.form != "trigrams":
             vectors = vectors.clamp(min=0).sqrt() if self.form == "root" else vectors * self.scales
         return counts.with_vectors(vectors)

@@ -29,7 +29,14 @@ class PhoneAlignment(Stage):
 
     cached = True
 
-    def __init__(self, context: Context, *, blank: Blank = "remove", top: PositiveInt = 10, min_posterior: Share = 0.025) -> None:
+    def __init__(
+        self,
+        context: Context,
+        *,
+        blank: Blank = "remove",
+        top: PositiveInt = 10,
+        min_posterior: Share = 0.025,
+    ) -> None:
         super().__init__(context)
         self.blank, self.min_posterior = blank, min_posterior
         self.units = context.inputs[1].dim - (blank != "keep")

@@ -9,7 +9,6 @@ from itertools import groupby, pairwise
 from typing import Annotated
 
 import numpy as np
-import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -46,12 +45,16 @@ class PhoneRecogniser(Network):
     ) -> None:
         super().__init__(context)
         if recipe.crop_seconds:
-            raise LidError("A phone recogniser cannot train on crops, which would not match their transcripts.")
+            raise LidError(
+                "A phone recogniser cannot train on crops, which would not match their transcripts."
+            )
         self.recipe, self.phones = recipe, phones
         self.standardise, self.dropout = Standardise(context.input.dim), nn.Dropout(dropout)
         self.first = TimeDelay(context.input.dim, width, (0,))
         step = context.input.steps(0.02)
-        self.layers = nn.ModuleList(TimeDelay(width, width, (-step * n, 0, step * n)) for n in range(1, layers))
+        self.layers = nn.ModuleList(
+            TimeDelay(width, width, (-step * n, 0, step * n)) for n in range(1, layers)
+        )
         self.bottleneck, self.output = nn.Linear(width, bottleneck), nn.Linear(bottleneck, phones + 1)
         self.targets: dict[bool, list[list[int]]] = {}
 
@@ -63,35 +66,67 @@ class PhoneRecogniser(Network):
     def start(self, data: Data) -> None:
         (train, left_out), (dev, _) = transcribe(data), transcribe(data.dev)
         if not any(train) or not any(dev):
-            raise LidError(f"{'dev' if any(train) else 'train'} has no usable transcript {dict(left_out)}. {NO_TRANSCRIPTS}")
-        inventory = [phone for phone, _ in Counter(phone for row in train for phone in row).most_common(self.phones)]
+            raise LidError(
+                f"{'dev' if any(train) else 'train'} has no usable transcript {dict(left_out)}. "
+                f"{NO_TRANSCRIPTS}"
+            )
+        inventory = [
+            phone for phone, _ in Counter(phone for row in train for phone in row).most_common(self.phones)
+        ]
         number = {phone: at for at, phone in enumerate(inventory, start=1)}
         for training, part, rows in ((True, data, train), (False, data.dev, dev)):
             part.keep([bool(row) for row in rows])
-            self.targets[training] = [[unit for phone in row for unit in _units(phone, number)] for row in rows if row]
+            self.targets[training] = [
+                [unit for phone in row for unit in _units(phone, number)] for row in rows if row
+            ]
         self.standardise.measure([examples.inputs[0] for examples in data.batches(SCALING_ITEMS)])
-        self.notes |= {"transcripts_used": len(data), "left_out": dict(left_out), "phones": " ".join(inventory)}
+        self.notes |= {
+            "transcripts_used": len(data),
+            "left_out": dict(left_out),
+            "phones": " ".join(inventory),
+        }
 
     def _bottleneck(self, frames: Batch) -> Tensor:
         frames = self.standardise(frames)
         hidden = self.first(frames.with_values(self.dropout(frames.values)))
         for layer in self.layers:
-            hidden = hidden.with_values(hidden.values + layer(hidden.with_values(self.dropout(hidden.values))).values)
+            hidden = hidden.with_values(
+                hidden.values + layer(hidden.with_values(self.dropout(hidden.values))).values
+            )
         return self.bottleneck(self.dropout(hidden.values))
 
     def forward(self, frames: Batch) -> dict[str, Batch]:
         bottleneck = self._bottleneck(frames)
-        return {MAIN: frames.with_values(self.output(bottleneck).softmax(2)), "bottleneck": frames.with_values(bottleneck)}
+        return {
+            MAIN: frames.with_values(self.output(bottleneck).softmax(2)),
+            "bottleneck": frames.with_values(bottleneck),
+        }
 
     def loss(self, examples: Examples) -> Loss:
-        frames, rows = examples.inputs[0], [self.targets[self.training][item] for item in examples.items.tolist()]
+        frames, rows = (
+            examples.inputs[0],
+            [self.targets[self.training][item] for item in examples.items.tolist()],
+        )
         log_posteriors = self.output(self._bottleneck(frames)).float().log_softmax(2)
-        targets, sizes = frames.lengths.new_tensor([u for row in rows for u in row]), frames.lengths.new_tensor([*map(len, rows)])
-        total = F.ctc_loss(log_posteriors.transpose(0, 1), targets, frames.lengths, sizes, reduction="sum", zero_infinity=True)
+        targets, sizes = (
+            frames.lengths.new_tensor([u for row in rows for u in row]),
+            frames.lengths.new_tensor([*map(len, rows)]),
+        )
+        total = F.ctc_loss(
+            log_posteriors.transpose(0, 1),
+            targets,
+            frames.lengths,
+            sizes,
+            reduction="sum",
+            zero_infinity=True,
+        )
         loss = Loss(total / sizes.sum().clamp(min=1), sizes.sum())
         if not self.training:
             paths = (log_posteriors.argmax(2) * frames.mask).tolist()
-            errors = sum(edit_distance([unit for unit, _ in groupby(path) if unit], row) for path, row in zip(paths, rows))
+            errors = sum(
+                edit_distance([unit for unit, _ in groupby(path) if unit], row)
+                for path, row in zip(paths, rows)
+            )
             loss.sums["phone_error_rate"] = total.new_tensor(errors)
         return loss
 

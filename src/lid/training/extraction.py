@@ -76,7 +76,9 @@ class Extractor:
         node = chain.nodes[name]
         ids = view.corpus["id"] if node.stage.keyed_by_id else None
         entries = [
-            self.cache.path("outputs", digest(node.fingerprint, key, *([ids[rows.start : rows.stop]] if ids else [])))
+            self.cache.path(
+                "outputs", digest(node.fingerprint, key, *([ids[rows.start : rows.stop]] if ids else []))
+            )
             for key, rows in zip(view.shard_keys, view.shards)
         ]
         todo = ranks.on_first(lambda: [n for n, entry in enumerate(entries) if not self.cache.holds(entry)])
@@ -94,13 +96,22 @@ class Extractor:
                     with self.cache.locked(entries[number], wait) as taken:
                         if taken:
                             if not self.cache.holds(entries[number]):
-                                self._build(chain, name, view, number, stores, AUDIO in sources, entries[number])
+                                self._build(
+                                    chain, name, view, number, stores, AUDIO in sources, entries[number]
+                                )
                             todo.remove(number)
                             advance(len(view.shards[number]))
         return entries
 
     def _build(
-        self, chain: Chain, name: str, view: View, shard: int, stores: dict[str, Store], needs_audio: bool, entry: Path
+        self,
+        chain: Chain,
+        name: str,
+        view: View,
+        shard: int,
+        stores: dict[str, Store],
+        needs_audio: bool,
+        entry: Path,
     ) -> None:
         node, rows, began = chain.nodes[name], view.shards[shard], time.monotonic()
         outputs = list(node.stage.specs)
@@ -109,12 +120,18 @@ class Extractor:
         budget = _BATCH_SECONDS["cpu" if self.device.type == "cpu" else "gpu"] * chain.sample_rate
         with self.cache.building(entry, node.kind) as draft:
             writers = [ShardWriter(draft / (output or "main")) for output in outputs]
-            pools = _decoded(view, rows, chain.sample_rate, notes) if needs_audio else [[(p, None) for p in numbers]]
+            pools = (
+                _decoded(view, rows, chain.sample_rate, notes)
+                if needs_audio
+                else [[(p, None) for p in numbers]]
+            )
             for pool in pools:
                 lengths = [sizes[place] if wave is None else len(wave) for place, wave in pool]
                 for group in group_by_budget(lengths, budget, _BATCH_ITEMS):
                     places = [pool[index][0] for index in group]
-                    known = {source: store.batch([numbers[p] for p in places]) for source, store in stores.items()}
+                    known = {
+                        source: store.batch([numbers[p] for p in places]) for source, store in stores.items()
+                    }
                     if needs_audio:
                         waveforms = [torch.from_numpy(pool[index][1]) for index in group]
                         known[AUDIO] = Batch.of_waveforms(waveforms, chain.sample_rate)

@@ -5,7 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,13 @@ from lid.training.modules import EmModule, GradientModule, Record, StageModule
 
 
 def fit_stage(
-    stage: Stage, name: str, data: StoredData, seed: int, hardware: Hardware, resume: Path, report: Callable[[Record], None]
+    stage: Stage,
+    name: str,
+    data: StoredData,
+    seed: int,
+    hardware: Hardware,
+    resume: Path,
+    report: Callable[[Record], None],
 ) -> list[Record]:
     """Every rank calls this; rank 0 ends with the fitted stage. Returns a record for each epoch."""
     device = device_for(stage, hardware.device)
@@ -44,7 +50,11 @@ def fit_stage(
     assert isinstance(stage, EmStage | Network)
     with torch.no_grad(), full_precision(device):
         stage.start(data)
-    module = EmModule(stage, name, seed, report) if isinstance(stage, EmStage) else GradientModule(stage, name, seed, report)
+    module = (
+        EmModule(stage, name, seed, report)
+        if isinstance(stage, EmStage)
+        else GradientModule(stage, name, seed, report)
+    )
     resuming = ranks.on_first(lambda: _usable(resume))
     if resuming:
         module.on_load_checkpoint(torch.load(resume, map_location="cpu", weights_only=True))

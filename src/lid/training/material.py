@@ -53,10 +53,13 @@ def random_cuts(corpus: Corpus, limits: tuple[float, float], seed: int) -> Corpu
 def report_unusable(corpus: Corpus, problems: list[str], path: Path, limit: float, fate: str) -> None:
     """List the rows that have a problem, and stop if they are more than ``limit`` of all."""
     rows = [row for row in zip(corpus["id"], corpus["path"], problems) if row[2]]
-    ranks.on_first(lambda: write_table(path, ["id", "path", "reason"], rows) if rows else path.unlink(missing_ok=True))
+    ranks.on_first(
+        lambda: write_table(path, ["id", "path", "reason"], rows) if rows else path.unlink(missing_ok=True)
+    )
     if len(rows) > limit * len(corpus):
         raise LidError(
-            f"{len(rows)} of {len(corpus)} rows of {corpus.name} are unusable, such as '{rows[0][0]}' ({rows[0][2]}). "
+            f"{len(rows)} of {len(corpus)} rows of {corpus.name} are unusable, such as '{rows[0][0]}' "
+            f"({rows[0][2]}). "
             f"They are listed in {path}. Fix them, or raise data.max_unusable."
         )
     if rows:
@@ -65,7 +68,9 @@ def report_unusable(corpus: Corpus, problems: list[str], path: Path, limit: floa
 
 def show_summary(corpus: Corpus) -> None:
     clips: dict[tuple[str, str], list[tuple[float, str]]] = defaultdict(list)
-    for language, split, seconds, speaker in zip(corpus["language"], corpus["split"], durations(corpus), corpus["speaker"]):
+    for language, split, seconds, speaker in zip(
+        corpus["language"], corpus["split"], durations(corpus), corpus["speaker"]
+    ):
         clips[language, split].append((seconds, speaker))
         clips["", split].append((seconds, speaker))
 
@@ -82,7 +87,10 @@ def show_summary(corpus: Corpus) -> None:
 
 def clip_marks(corpus: Corpus) -> list[str]:
     """A short mark for each clip that survives moving the corpus, to notice one that a model was fitted on."""
-    return [digest(Path(s.path).name, Path(s.path).stat().st_size, s.start, s.channel)[:12] for s in corpus.sources()]
+    return [
+        digest(Path(s.path).name, Path(s.path).stat().st_size, s.start, s.channel)[:12]
+        for s in corpus.sources()
+    ]
 
 
 @dataclass
@@ -103,12 +111,26 @@ class Material:
             corpus = self.splits[fit.split]
             corpus = corpus.where(unknown or language in self.classes for language in corpus["language"])
             views = [View(fit.split, corpus)]
-            views += [View(f"{fit.split} at {seconds:g} s", centre_cuts(corpus, seconds)) for seconds in fit.durations]
+            views += [
+                View(f"{fit.split} at {seconds:g} s", centre_cuts(corpus, seconds))
+                for seconds in fit.durations
+            ]
             augmentation = self.augmentation
             for copy in range(augmentation.copies if fit.augment else 0):
                 seed = seed_from(augmentation.seed, copy)
-                cuts = random_cuts(corpus, augmentation.cut_seconds, seed) if augmentation.cut_seconds else corpus
-                views.append(View(f"{fit.split}, copy {copy + 1}", cuts, augmentation if augmentation.kinds else None, seed))
+                cuts = (
+                    random_cuts(corpus, augmentation.cut_seconds, seed)
+                    if augmentation.cut_seconds
+                    else corpus
+                )
+                views.append(
+                    View(
+                        f"{fit.split}, copy {copy + 1}",
+                        cuts,
+                        augmentation if augmentation.kinds else None,
+                        seed,
+                    )
+                )
             self._views[key] = views
         return self._views[key]
 
@@ -117,8 +139,12 @@ class Material:
         paths = noise_files(folder, "noise") + noise_files(folder, "music")
         if not paths:
             raise LidError(f"{folder}: no noise recordings found.")
-        whole, problems = measured(Corpus(folder, {"id": [Path(p).name for p in paths], "path": paths}), self.extractor, "noise")
+        whole, problems = measured(
+            Corpus(folder, {"id": [Path(p).name for p in paths], "path": paths}), self.extractor, "noise"
+        )
         whole = whole.where(problem in ("", "no speech") for problem in problems)
         rows = whole.take(row for row in range(len(whole)) for _ in range(_NOISE_CUTS))
-        rows = rows.with_columns(id=[f"{name} {at}" for at, name in enumerate(rows["id"])], language=[OUT_OF_SET] * len(rows))
+        rows = rows.with_columns(
+            id=[f"{name} {at}" for at, name in enumerate(rows["id"])], language=[OUT_OF_SET] * len(rows)
+        )
         return [View("noise", random_cuts(rows, _NOISE_CUT_SECONDS, 0), NonSpeech())]

@@ -33,7 +33,9 @@ class StageModule(LightningModule):
     def finished(self) -> bool:
         raise NotImplementedError
 
-    def transfer_batch_to_device(self, batch: list[Examples], device: torch.device, dataloader_idx: int) -> Any:
+    def transfer_batch_to_device(
+        self, batch: list[Examples], device: torch.device, dataloader_idx: int
+    ) -> Any:
         return [examples.to(device) for examples in batch]
 
     def on_train_epoch_start(self) -> None:
@@ -46,12 +48,16 @@ class StageModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint["history"]
         state = checkpoint["state_dict"]
-        self.stage.restore({key.removeprefix("stage."): state[key] for key in state if key.startswith("stage.")})
+        self.stage.restore(
+            {key.removeprefix("stage."): state[key] for key in state if key.startswith("stage.")}
+        )
 
     def close_epoch(self, record: Record) -> None:
         if not all(map(math.isfinite, record.values())):
             raise self.diverged()
-        self.history.append({"epoch": len(self.history) + 1, **record, "seconds": time.monotonic() - self.began})
+        self.history.append(
+            {"epoch": len(self.history) + 1, **record, "seconds": time.monotonic() - self.began}
+        )
         self.report(self.history[-1])
         self.trainer.should_stop = self.finished
 
@@ -113,7 +119,9 @@ class GradientModule(StageModule):
 
     @property
     def finished(self) -> bool:
-        return len(self.history) >= self.stage.recipe.epochs or self._stale_epochs >= self.stage.recipe.patience
+        return (
+            len(self.history) >= self.stage.recipe.epochs or self._stale_epochs >= self.stage.recipe.patience
+        )
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         recipe, parameters = self.stage.recipe, list(self.stage.parameters())
@@ -125,7 +133,9 @@ class GradientModule(StageModule):
             return torch.optim.SGD(groups, recipe.learning_rate, momentum=0.9)
         return torch.optim.AdamW(groups, recipe.learning_rate)
 
-    def configure_gradient_clipping(self, optimizer: torch.optim.Optimizer, *args: Any, **kwargs: Any) -> None:
+    def configure_gradient_clipping(
+        self, optimizer: torch.optim.Optimizer, *args: Any, **kwargs: Any
+    ) -> None:
         self.clip_gradients(optimizer, _MAX_GRADIENT_NORM, "norm")
 
     def on_train_epoch_start(self) -> None:
@@ -165,9 +175,13 @@ class GradientModule(StageModule):
         sums = {name: float(ranks.sum_in_place(self.sums[name])) for name in names}
         record = {"speech_seconds": sums.pop("speech_seconds"), "waiting_seconds": self.waited}
         counts = {split: max(sums.pop(f"{split}_count"), 1e-9) for split in ("train", "dev")}
-        self.close_epoch({name: value / counts[name.partition("_")[0]] for name, value in sums.items()} | record)
+        self.close_epoch(
+            {name: value / counts[name.partition("_")[0]] for name, value in sums.items()} | record
+        )
         if self._stale_epochs == 0:
-            self.best = {name: value.detach().cpu().clone() for name, value in self.stage.state_dict().items()}
+            self.best = {
+                name: value.detach().cpu().clone() for name, value in self.stage.state_dict().items()
+            }
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

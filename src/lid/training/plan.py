@@ -88,7 +88,12 @@ class Plan:
         return list(ordered)
 
     def all_steps(self) -> list[Step]:
-        inner = [step for member in self.members.values() if isinstance(member, Plan) for step in member.all_steps()]
+        inner = [
+            step
+            for member in self.members.values()
+            if isinstance(member, Plan)
+            for step in member.all_steps()
+        ]
         return inner + [self.steps[name] for name in self.order()]
 
 

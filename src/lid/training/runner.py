@@ -55,10 +55,14 @@ class Runner:
             return [joined(known, output) for name, output in split for known in names[name]]
 
         for label, member in plan.members.items():
-            wanted = [role for role in ("raw", *_MEMBER_ROLES) if isinstance(member, str) or role in member.roles]
+            wanted = [
+                role for role in ("raw", *_MEMBER_ROLES) if isinstance(member, str) or role in member.roles
+            ]
             other = checkpoint.load(member) if isinstance(member, str) else self.fit(member, *wanted)
             names["members"].append(chain.adopt(other, other.roles["raw"], f"{label}/"))
-            chain.about["fitted_on"] = f"{chain.about.get('fitted_on', '')} {other.about.get('fitted_on', '')}"
+            chain.about["fitted_on"] = (
+                f"{chain.about.get('fitted_on', '')} {other.about.get('fitted_on', '')}"
+            )
             for role in other.roles.keys() & _MEMBER_ROLES - chain.roles.keys():
                 chain.roles[role] = chain.adopt(other, other.roles[role], f"{label}/")
         for name in plan.order(*roles):
@@ -80,11 +84,15 @@ class Runner:
         chain.prune()
         return chain
 
-    def _fit_or_reuse(self, chain: Chain, name: str, node: Node, step: Step, sources: list[str], seed: int) -> None:
+    def _fit_or_reuse(
+        self, chain: Chain, name: str, node: Node, step: Step, sources: list[str], seed: int
+    ) -> None:
         stage, cache = node.stage, self.extractor.cache
         views = {"fit": self.material.views(step.fit, stage.reads_unknown)}
         if stage.reads_dev:
-            views["dev"] = self.material.views(FitOn(split="dev", durations=step.fit.durations, augment=step.fit.augment_dev))
+            views["dev"] = self.material.views(
+                FitOn(split="dev", durations=step.fit.durations, augment=step.fit.augment_dev)
+            )
         if step.fit.noise:
             views["noise"] = self.material.noise_views(step.fit.noise)
         columns = ("language", *stage.reads_columns)
@@ -94,7 +102,15 @@ class Runner:
         }
         # Gradient descent takes other steps with other ranks or precision; EM and closed forms do not.
         setup = (ranks.count(), self.hardware.precision) if isinstance(stage, Network) else None
-        key = digest(node.recipe, seed, data_key, stage.context.clusters, chain.classes, [*map(chain.key, sources)], setup)
+        key = digest(
+            node.recipe,
+            seed,
+            data_key,
+            stage.context.clusters,
+            chain.classes,
+            [*map(chain.key, sources)],
+            setup,
+        )
         entry = cache.path("stages", key)
         reused = ranks.on_first(lambda: cache.holds(entry))
         if not reused:
@@ -136,7 +152,9 @@ class Runner:
                 raise LidError(f"Stage '{name}' came out with NaN or infinite weights. Check its settings.")
             with self.extractor.cache.building(entry, node.kind) as draft:
                 checkpoint.save_tensors(weights, draft / "weights.pt")
-                (draft / "facts.json").write_text(json.dumps({"seconds": seconds, "history": history, "notes": node.stage.notes}))
+                (draft / "facts.json").write_text(
+                    json.dumps({"seconds": seconds, "history": history, "notes": node.stage.notes})
+                )
             shutil.rmtree(resume, ignore_errors=True)
 
         ranks.on_first(publish)

@@ -43,7 +43,9 @@ class Conditions(BaseModel):
                 yield View(f"{seconds:g}s", cuts)
         if paths := self.noises():
             for name, share, levels in (("noise", 1.0, self.snr_db), ("half_noise", 0.5, self.half_snr_db)):
-                yield from (View(f"{name}_{snr:g}db", corpus, Noisy(paths, snr, share), self.seed) for snr in levels)
+                yield from (
+                    View(f"{name}_{snr:g}db", corpus, Noisy(paths, snr, share), self.seed) for snr in levels
+                )
         if self.telephone:
             yield View("telephone", corpus, Telephone())
 
@@ -55,7 +57,9 @@ class Scorer:
 
     def vectors(self, role: str, view: View) -> np.ndarray:
         """(rows, features): a role's output, pooled over each row's pieces. Zeros where there is no speech."""
-        store, speech = (self.extractor.store(self.chain, self.chain.roles[name], [view]) for name in (role, "speech"))
+        store, speech = (
+            self.extractor.store(self.chain, self.chain.roles[name], [view]) for name in (role, "speech")
+        )
         values = torch.from_numpy(np.stack([store.item(number)[0][0] for number in range(len(store))]))
         seconds, rows = (torch.from_numpy(speech.index[name].copy()) for name in ("seconds", "row"))
         return pool_pieces(values, seconds, rows, len(view.corpus))[0].numpy()
@@ -71,7 +75,11 @@ class Scorer:
         """``corpus`` has measured durations."""
         view = View("test", corpus)
         key = {"segmentid": corpus["id"], "language": corpus["language"]}
-        key |= {column: cells for column, cells in corpus.columns.items() if column not in ("id", "text", "language_code", SECONDS)}
+        key |= {
+            column: cells
+            for column, cells in corpus.columns.items()
+            if column not in ("id", "text", "language_code", SECONDS)
+        }
         run = Run(name, self.scores(view), key | {"segmentid": corpus["id"]}, clusters)
         if "pairs" in self.chain.roles:
             ratios = self.vectors("pairs", view)

@@ -15,7 +15,9 @@ from lid.training.modules import Record
 class Tracker:
     """One for a whole run, however many stages are fitted. Without ``settings`` it logs nothing."""
 
-    def __init__(self, settings: dict[str, Any] | None, folder: Path, name: str, group: str | None, config: dict) -> None:
+    def __init__(
+        self, settings: dict[str, Any] | None, folder: Path, name: str, group: str | None, config: dict
+    ) -> None:
         self.logger = _logger(settings, folder, name, group) if settings else None
         if self.logger:
             with warnings.catch_warnings(action="ignore"):  # about a log folder that is used again
@@ -24,12 +26,16 @@ class Tracker:
 
     def epoch(self, stage: str, record: Record) -> None:
         if self.logger:
-            self.logger.log_metrics({f"{stage}/{name}": value for name, value in record.items()}, int(record["epoch"]))
+            self.logger.log_metrics(
+                {f"{stage}/{name}": value for name, value in record.items()}, int(record["epoch"])
+            )
             self.logger.save()
 
     def results(self, split: str, run: Run) -> None:
         if self.logger:
-            self.logger.log_metrics({f"{split}/{k}": v for k, v in run.metrics.items() if isinstance(v, float)}, 0)
+            self.logger.log_metrics(
+                {f"{split}/{k}": v for k, v in run.metrics.items() if isinstance(v, float)}, 0
+            )
         if isinstance(self.logger, WandbLogger):
             import wandb
 
@@ -80,7 +86,11 @@ def _logger(settings: dict[str, Any], folder: Path, name: str, group: str | None
 
 def _has_wandb_key() -> bool:
     """Asked here, since W&B itself would wait at a prompt."""
-    files = [Path(os.environ["NETRC"])] if "NETRC" in os.environ else [Path.home() / name for name in (".netrc", "_netrc")]
+    files = (
+        [Path(os.environ["NETRC"])]
+        if "NETRC" in os.environ
+        else [Path.home() / name for name in (".netrc", "_netrc")]
+    )
     host = os.environ.get("WANDB_BASE_URL", "wandb").rpartition("//")[2].rstrip("/")
     saved = any(file.is_file() and host in file.read_text(errors="replace") for file in files)
     return saved or any(os.environ.get(name) for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE"))

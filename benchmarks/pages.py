@@ -1,0 +1,24 @@
+"""Puts a benchmark's table between its markers in the docs."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(page: str, name: str, text: str) -> None:
+    print(text, end="\n\n", flush=True)
+    path = DOCS / page
+    pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    content, found = pattern.subn(
+        lambda match: f"{match[1]}{text}\n{match[2]}", path.read_text(encoding="utf-8")
+    )
+    if not found:
+        raise SystemExit(f"{path} has no marker for '{name}'")
+    path.write_text(content, encoding="utf-8")

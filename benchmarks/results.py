@@ -1,0 +1,225 @@
+"""Rebuild the tables of docs/results.md: python benchmarks/results.py MANIFEST NOISE_FOLDER [--only ...]"""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+import torch
+from pages import publish, table
+
+from lid import checkpoint
+from lid.cli.main import main as lid
+from lid.data.manifest import read_corpus
+from lid.evaluation.metrics import cavg_open_set
+from lid.evaluation.report import formatted
+from lid.evaluation.run import Run
+from lid.training.cache import Cache
+from lid.training.extraction import Extractor
+from lid.training.material import durations, measured
+from lid.training.scoring import Conditions
+
+GROUPS = {
+    "cepstral": "i-gaussian i-lda-svm i-svm i-cosine i-logreg i-mmi i-joint gsv-svm",
+    "neural": "
+    ""x-post x-lda-svm x-blstm x-blstm-e2e i-blstm hgru i-dnn i-lda-dnn i-transfer-dnn i-segment-mean "
+    "i-lstm rwbw rwbw,system.relevance.weighting=hard lstm dnn-attention",
+    "phonetic": "pllr prsvm prsvm-parallel sngm senone-acoustic senone-phonotactic senone-joint",
+    "frontends": " ".join(
+        f"i-gaussian,frontend={name}"
+        for name in ("plp-rasta-sdc", "plp2", "2d-ar", "whisper", "bottleneck", "pllr")
+    ),
+}
+HELD_OUT = "[et,it,nl,tr]"  # from four different clusters
+HALF_SNR = 5
+HALF_NOISY = f"half_noise_{HALF_SNR}db"
+
+
+class Bench:
+    def __init__(self, manifest: str, noise: str, folder: Path) -> None:
+        self.manifest, self.noise, self.folder = manifest, noise, folder
+        self.done: dict[str, Path] = {}
+
+    def call(self, *arguments: str) -> None:
+        if lid([*arguments, f"data.manifest={self.manifest}"]):
+            raise SystemExit(f"failed: {arguments}")
+
+    def train(self, name: str, *extra: str) -> Path:
+        """``name`` is a system and its overrides, joined by commas."""
+        system, *overrides = name.split(",")
+        label = (
+            "_".join([system, *overrides, *extra])
+            .replace("=", "-")
+            .translate(dict.fromkeys(map(ord, "[], ")))
+        )
+        if label not in self.done:
+            self.done[label] = self.folder / label
+            self.call("train", f"system={system}", *overrides, *extra, f"output_dir={self.done[label]}")
+        return self.done[label]
+
+    def evaluate(self, name: str, *conditions: str) -> Run:
+        folder = self.train(name)
+        self.call(
+            "evaluate",
+            f"checkpoint={folder / 'model.ckpt'}",
+            f"output_dir={folder / 'evaluated'}",
+            *conditions,
+        )
+        return Run.load(folder / "evaluated")
+
+    def systems(self, group: str) -> None:
+        rows = []
+        for name in GROUPS[group].split():
+            metrics, facts = (
+                Run.load(self.train(name)).metrics,
+                json.loads((self.train(name) / "training.json").read_text()),
+            )
+            seconds = sum(stage["seconds"] for stage in facts["stages"] if stage["stage"] != "phones")
+            label = name.split("frontend=")[-1].replace(",", " ")
+            rows.append(
+                [
+                    f"`{label}`",
+                    with_interval(metrics, "accuracy"),
+                    *figures(metrics, "cprimary", "min_cprimary", "eer"),
+                    f"{seconds:.0f} s",
+                ]
+            )
+        first = "Front end" if group == "frontends" else "System"
+        publish(
+            "results.md",
+            group,
+            table([first, "Accuracy", "`cprimary`", "`min_cprimary`", "EER", "Fitting"], rows),
+        )
+
+    def fusion(self) -> None:
+        rows, names = [], ["whisper-lid", "encoder-probe", "fusion"]
+        for name in names:
+            metrics = self.evaluate(name, "conditions.durations=[1,3,10]").metrics
+            for condition, found in {"whole": metrics, **metrics["conditions"]}.items():
+                if name == "fusion" or condition in ("whole", "3s"):
+                    cells = [
+                        with_interval(found, "accuracy"),
+                        with_interval(found, "cprimary"),
+                        *figures(found, "min_cprimary", "eer"),
+                    ]
+                    rows.append([f"`{name}`", condition, found["trials"], *cells])
+        publish(
+            "results.md",
+            "fusion",
+            table(["System", "Cut", "Trials", "Accuracy", "`cprimary`", "`min_cprimary`", "EER"], rows),
+        )
+
+    def claims(self) -> None:
+        noisy = [
+            "conditions.durations=[]",
+            f"conditions.noise_dir={self.noise}",
+            "conditions.snr_db=[]",
+            f"conditions.half_snr_db=[{HALF_SNR}]",
+        ]
+        i_svm = f"i-lda-svm,frontend=whisper,scale.ubm.components={32},scale.ivector.rank={100}"
+        runs = {
+            name: self.evaluate(name, *noisy)
+            for name in ("i-blstm", "x-blstm", "hgru", i_svm, "x-lda-svm", "rwbw", "i-dnn")
+        }
+        runs["i-lda-svm"] = runs[i_svm]
+        runs |= {
+            name: self.evaluate(name, "conditions.durations=[1,3]") for name in ("fusion", "encoder-probe")
+        }
+        runs["fusion calibration=scale"] = self.evaluate(
+            "fusion,calibration=scale", "conditions.durations=[1,3]"
+        )
+        pairs = [
+            ("Attention", "i-blstm", "i-lda-svm", [HALF_NOISY]),
+            ("Attention", "x-blstm", "x-lda-svm", [HALF_NOISY]),
+            ("Attention", "hgru", "i-lda-svm", [HALF_NOISY]),
+            ("Attention", "hgru", "x-lda-svm", [HALF_NOISY]),
+            ("Relevance weighting", "rwbw", "i-dnn", [None, HALF_NOISY]),
+            ("Calibration by duration", "fusion", "fusion calibration=scale", [None, "3s", "1s"]),
+            ("Fusion", "fusion", "encoder-probe", [None, "3s"]),
+        ]
+        rows = []
+        for claim, name, base, conditions in pairs:
+            for condition in conditions:
+                found = runs[name].difference_from(runs[base], condition=condition)
+                cost = found["cprimary"]
+                verdict = (
+                    "not shown" if not cost["differs"] else "for" if cost["difference"] < 0 else "against"
+                )
+                changes = [change(found[metric], metric) for metric in ("accuracy", "cprimary")]
+                rows.append(
+                    [
+                        claim,
+                        f"`{name}` − `{base}`",
+                        (condition or "whole").replace(HALF_NOISY, "half noisy"),
+                        *changes,
+                        verdict,
+                    ]
+                )
+        publish(
+            "results.md",
+            "claims",
+            table(["Claim", "Difference", "Audio", "Accuracy", "`cprimary`", "Verdict"], rows),
+        )
+
+    def attention(self) -> None:
+        extractor = Extractor(Cache(None), torch.device("cpu"))
+        test, _ = measured(read_corpus(self.manifest).split("test"), extractor, "test")
+        (noisy,) = Conditions(noise_dir=self.noise, snr_db=(), half_snr_db=(HALF_SNR,)).views(test)
+        rows = []
+        for name in ("i-blstm", "x-blstm", "hgru"):
+            chain, row = checkpoint.load(self.train(name) / "model.ckpt"), [f"`{name}`"]
+            for view in (type(noisy)("test", test), noisy):
+                store, halves = extractor.store(chain, chain.roles["attention"], [view]), []
+                for item, middle in enumerate(durations(test)[store.index["row"]] / 2):
+                    weights, times = store.item(item)
+                    if times.min() < middle <= times.max():
+                        halves.append(
+                            [weights[part].mean() * len(times) for part in (times < middle, times >= middle)]
+                        )
+                row += [f"{value:.2f}" for value in np.mean(halves, axis=0)]
+            rows.append(row)
+        header = [
+            "System",
+            "Clean: first half",
+            "Clean: second half",
+            "Noisy first half",
+            "Its clean second half",
+        ]
+        publish("results.md", "attention", table(header, rows))
+
+    def open_set(self) -> None:
+        run = Run.load(self.train("encoder-probe", f"data.held_out={HELD_OUT}", "open_set=threshold"))
+        rows = [
+            ["No out-of-set class", formatted(cavg_open_set(run.targets.values, None, run.labels))],
+            ["`open_set=threshold`", formatted(run.metrics["cavg_open_set"])],
+        ]
+        publish("results.md", "open_set", table(["`encoder-probe`", "`cavg_open_set`"], rows))
+
+
+def figures(metrics: dict, *names: str) -> list[str]:
+    return [formatted(metrics[name], name) for name in names]
+
+
+def with_interval(metrics: dict, name: str) -> str:
+    return "{} ({} to {})".format(
+        *(formatted(value, name) for value in (metrics[name], *metrics["intervals"][name]))
+    )
+
+
+def change(found: dict, name: str) -> str:
+    return "{} ({} to {})".format(
+        *(formatted(value, name, "+") for value in (found["difference"], *found["interval"]))
+    )
+
+
+if __name__ == "__main__":
+    parts = [*GROUPS, "fusion", "claims", "attention", "open_set"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("manifest")
+    parser.add_argument("noise")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--output", type=Path, default=Path("runs/results"))
+    options = parser.parse_args()
+    bench = Bench(options.manifest, options.noise, options.output)
+    for part in options.only:
+        bench.systems(part) if part in GROUPS else getattr(bench, part)()

@@ -1,0 +1,272 @@
+"""Speed as ratios of medians of interleaved runs: python benchmarks/speed.py [--json] [--device cuda]
+
+Each comparison first checks that both sides give the same answer.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from padded_whisper import PaddedWhisper
+from sklearn.mixture import GaussianMixture
+
+import lid
+from lid.audio.decode import Source
+from lid.audio.waveform import read
+from lid.batch import Batch
+from lid.data.manifest import read_corpus
+from lid.devices import full_precision, pick_device
+from lid.ivector.gmm import Ubm
+from lid.ivector.segments import SegmentIvectors
+from lid.ivector.total_variability import TotalVariability
+from lid.languages import current_code
+from lid.registry import stage_class
+from lid.stage import MAIN, Context, Spec
+
+COMPONENTS, FEATURES, FRAMES, RANK = 2048, 80, 50_000, 500
+IDENTIFY_CLIPS = 12
+FRAME_SPEC = Spec(FEATURES, 100)
+
+
+def medians(sides: list[Callable[[], object]], repeats: int) -> list[float]:
+    times: list[list[float]] = [[] for _ in sides]
+    for _ in range(repeats):
+        for side, taken in zip(sides, times):
+            began = time.perf_counter()
+            side()
+            if torch.accelerator.is_available():
+                torch.accelerator.synchronize()
+            taken.append(time.perf_counter() - began)
+    return [statistics.median(taken) for taken in times]
+
+
+def random_ubm(device: torch.device, full: bool = False) -> Ubm:
+    """Its components overlap about as much as those of speech: a few posteriors a frame survive pruning."""
+    ubm = Ubm(Context((FRAME_SPEC,)), components=COMPONENTS)
+    variances = 0.8 + 0.4 * torch.rand(COMPONENTS, FEATURES)
+    state = {
+        "centre": torch.zeros(FEATURES),
+        "scale": torch.ones(FEATURES),
+        "means": 0.35 * torch.randn(COMPONENTS, FEATURES),
+    }
+    ubm.restore(
+        state
+        | {
+            "weights": torch.full((COMPONENTS,), 1 / COMPONENTS),
+            "covariances": variances.diag_embed() if full else variances,
+        }
+    )
+    return ubm.to(device)
+
+
+def random_frames(ubm: Ubm, count: int) -> torch.Tensor:
+    """Every frame is drawn from a component of its own, which is harder than speech for sparse statistics."""
+    return ubm.means[torch.randint(COMPONENTS, (count,))] + torch.randn(
+        count, FEATURES, device=ubm.means.device
+    )
+
+
+def as_batch(values: torch.Tensor) -> Batch:
+    times = torch.arange(values.shape[1], device=values.device) / 100
+    return Batch.of(list(values), [times] * len(values), times.new_full((len(values),), len(times) / 100))
+
+
+def ubm_em(device: torch.device) -> dict:
+    ubm = random_ubm(device)
+    frames, start = (
+        random_frames(ubm, FRAMES),
+        {name: value.clone() for name, value in ubm.state_dict().items()},
+    )
+    reference, points = GaussianMixture(COMPONENTS, covariance_type="diag", reg_covar=0), frames.cpu().numpy()
+
+    def ours() -> float:
+        ubm.restore({name: value.clone() for name, value in start.items()})
+        totals = ubm.new_totals()
+        ubm.add_frames(totals, frames)
+        return ubm.update(totals)
+
+    def theirs() -> float:
+        """Exactly one E and one M step. ``fit`` would add an initialisation and a second E step."""
+        reference.weights_, reference.means_ = start["weights"].cpu().numpy(), start["means"].cpu().numpy()
+        reference.precisions_cholesky_ = start["covariances"].rsqrt().cpu().numpy()
+        objective, log_posteriors = reference._e_step(points)
+        reference._m_step(points, log_posteriors)
+        return objective
+
+    np.testing.assert_allclose(ours(), theirs(), rtol=1e-5)
+    np.testing.assert_allclose(ubm.means.cpu(), reference.means_, atol=2e-3)
+    np.testing.assert_allclose(ubm.covariances.cpu(), reference.covariances_, atol=2e-3)
+    square, product = torch.randn(2048, 2048, device=device), torch.empty(2048, 2048, device=device)
+    own, other, plain = medians([ours, theirs, lambda: torch.mm(square, square, out=product)], 5)
+    return {
+        "ubm_em_vs_sklearn": other / own,
+        "ubm_em_fraction_of_sgemm": (2 * 2 * FRAMES * COMPONENTS * 2 * FEATURES / own)
+        / (2 * 2048**3 / plain),
+        "ubm_em_frames_per_second": FRAMES / own,
+        "sgemm_gflops": 2 * 2048**3 / plain / 1e9,
+    }
+
+
+def full_ubm(device: torch.device) -> dict:
+    ubm = random_ubm(device, full=True)
+    frames, totals = random_frames(ubm, 8192), ubm.new_totals()
+    return {
+        "full_ubm_e_step_frames_per_second": len(frames)
+        / medians([lambda: ubm.add_frames(totals, frames)], 2)[0]
+    }
+
+
+def ivectors(device: torch.device) -> dict:
+    ubm = random_ubm(device)
+    context = Context((FRAME_SPEC, ubm.specs[MAIN]))
+    model = TotalVariability(context, rank=RANK)
+    background = {"weights": ubm.weights, "means": ubm.means, "whiteners": ubm.covariances.rsqrt()}
+    subspace = 0.02 * torch.randn(COMPONENTS, FEATURES, RANK, device=device)
+    model.restore(
+        {"subspace": subspace} | {f"background.{name}": value for name, value in background.items()}
+    )
+    segments = SegmentIvectors(Context(context.inputs, parents=(model,)))
+    frames = as_batch(random_frames(ubm, 3000)[None])
+    alignment, grams = ubm(frames), (subspace.mT @ subspace).flatten(1)
+    units, posteriors = alignment.values[0].chunk(2, dim=1)
+
+    def dense() -> torch.Tensor:
+        weights = (
+            posteriors.new_zeros(3000, COMPONENTS)
+            .scatter_add_(1, units.long(), posteriors)
+            .unfold(0, 100, 20)
+        )
+        zeroth = weights.sum(2)
+        first = (
+            weights @ frames.values[0].unfold(0, 100, 20).mT - zeroth[..., None] * ubm.means
+        ) * background["whiteners"]
+        precision = (zeroth @ grams).view(-1, RANK, RANK) + torch.eye(RANK, device=device)
+        linear = first.flatten(1) @ subspace.flatten(0, 1)
+        return torch.cholesky_solve(linear[..., None], torch.linalg.cholesky(precision))[..., 0]
+
+    torch.testing.assert_close(segments(frames, alignment).values[0], dense(), atol=1e-3, rtol=1e-3)
+    own, other = medians([lambda: segments(frames, alignment), dense], 3)
+    clips = as_batch(random_frames(ubm, 64 * 300).view(64, 300, -1))
+    aligned, totals = ubm(clips), model.new_totals()
+    (e_step,) = medians([lambda: model.accumulate(totals, clips, aligned)], 2)
+    (m_step,) = medians([lambda: model.update(totals)], 1)
+    return {
+        "segment_ivectors_vs_dense": other / own,
+        "segment_ivectors_times_real_time": 30 / own,
+        "segment_posteriors_per_frame": float((posteriors > 0).sum(1).float().mean()),
+        "t_matrix_e_step_clips_per_second": len(clips) / e_step,
+        "t_matrix_m_step_seconds": m_step,
+    }
+
+
+def front_ends(paths: list[str], device: torch.device) -> dict:
+    waveforms = [torch.from_numpy(read(Source(path), 16_000)).to(device) for path in paths]
+    seconds = sum(map(len, waveforms)) / 16_000
+    found = {"decoding": seconds / medians([lambda: [read(Source(path), 16_000) for path in paths]], 3)[0]}
+    for kind in ("cepstra", "rasta_plp", "fdlp", "energy_detector", "sohn_detector", "whisper"):
+        stage = stage_class(kind)(Context((Spec(1, 16_000),)))
+        stage(Batch.of_waveforms(waveforms[:1], 16_000))
+        found[kind] = (
+            seconds / medians([lambda s=stage: [s(Batch.of_waveforms([w], 16_000)) for w in waveforms]], 1)[0]
+        )
+    return {"times_real_time": found}
+
+
+def identify(paths: list[str], device: torch.device) -> dict:
+    model, baseline = lid.load(device=str(device)), PaddedWhisper("openai/whisper-small", device)
+    codes, answers = [*map(current_code, baseline.tokens)], {}
+
+    def ours() -> None:
+        answers["ours"] = [result.language for result in model.identify_many(paths, force=True)]
+
+    def theirs() -> None:
+        answers["theirs"] = [codes[baseline.logits(path).argmax()] for path in paths]
+
+    model.identify(paths[0])
+    baseline.logits(paths[0])
+    own, other = medians([ours, theirs], 3)
+    # They are different classifiers, so they may disagree on a hard clip, but not on many.
+    agreement = float(np.mean([a == b for a, b in zip(answers["ours"], answers["theirs"])]))
+    assert agreement >= 0.75, answers
+    command = [sys.executable, "-m", "lid", "identify", "--device", str(device), paths[0]]
+    return {
+        "identify_vs_whisper": other / own,
+        "identify_agreement": agreement,
+        "identify_mean_clip_seconds": float(
+            np.mean([len(read(Source(path), 16_000)) / 16_000 for path in paths])
+        ),
+        "identify_start_to_answer_seconds": medians(
+            [lambda: subprocess.run(command, check=True, capture_output=True)], 3
+        )[0],
+    }
+
+
+def networks(runs: Path) -> dict:
+    """From the runs that benchmarks/results.py left."""
+    found = {}
+    for path in sorted(runs.glob("*/training.json")):
+        stages = [
+            stage
+            for stage in json.loads(path.read_text())["stages"]
+            if stage["history"] and "waiting_seconds" in stage["history"][0]
+        ]
+        if stages and "_" not in path.parent.name:
+            speech, waiting, total = (
+                sum(r[name] for r in stages[-1]["history"])
+                for name in ("speech_seconds", "waiting_seconds", "seconds")
+            )
+            found[path.parent.name] = {
+                "times_real_time": speech / total,
+                "share_waiting_for_data": waiting / total,
+            }
+    return {"network_training": found}
+
+
+if __name__ == "__main__":
+    parts = ["ubm", "full_ubm", "ivectors", "front_ends", "identify", "networks"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--json", action="store_true")
+    parser.add_argument("--device", default="auto")
+    parser.add_argument(
+        "--manifest", default=Path(os.environ.get("LID_SHARED", "../shared")) / "speech" / "lid14.tsv"
+    )
+    parser.add_argument("--runs", type=Path, default=Path("runs/results"))
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    options = parser.parse_args()
+    device, clips = pick_device(options.device), []
+    if Path(options.manifest).exists():
+        test = read_corpus(options.manifest).split("test")["path"]
+        clips = test[:: max(1, len(test) // IDENTIFY_CLIPS)][:IDENTIFY_CLIPS]
+    else:
+        print(
+            f"{options.manifest} is absent, so nothing is measured on speech. Pass --manifest.",
+            file=sys.stderr,
+        )
+    work = {
+        "ubm": lambda: ubm_em(device),
+        "full_ubm": lambda: full_ubm(device),
+        "ivectors": lambda: ivectors(device),
+        "front_ends": lambda: front_ends(clips, device) if clips else {},
+        "identify": lambda: identify(clips, device) if clips else {},
+        "networks": lambda: networks(options.runs),
+    }
+    results = {"device": str(device), "threads": torch.get_num_threads()}
+    with torch.no_grad(), full_precision(device), warnings.catch_warnings(action="ignore"):
+        for part in options.only:
+            torch.manual_seed(0)
+            results |= work[part]()
+    results = json.loads(json.dumps(results), parse_float=lambda text: float(f"{float(text):.3g}"))
+    print(
+        json.dumps(results)
+        if options.json
+        else "\n".join(f"{name}: {value}" for name, value in results.items())
+    )

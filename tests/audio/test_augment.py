@@ -1,0 +1,66 @@
+import shutil
+from typing import get_args
+
+import numpy as np
+import pytest
+import soundfile
+from support import bursts
+
+from lid.audio import effects
+from lid.audio.augment import Augmentation, Kind, noise_files
+from lid.errors import LidError
+
+WAVE, RATE = bursts(2.0), 16_000
+
+
+@pytest.fixture
+def musan(tmp_path):
+    for seed, name in enumerate(("noise/free-sound/a.wav", "music/fma/b.wav", "speech/librivox/c.wav")):
+        (tmp_path / name).parent.mkdir(parents=True)
+        soundfile.write(tmp_path / name, bursts(1.0, seed=seed + 1), RATE)
+    return str(tmp_path)
+
+
+def test_musan_layout(musan):
+    assert [[path[-5] for path in noise_files(musan, kind)] for kind in ("noise", "music", "babble")] == [
+        ["a"],
+        ["b"],
+        ["c"],
+    ]
+
+
+@pytest.mark.parametrize("kind", get_args(Kind))
+def test_every_kind_changes_the_audio_and_follows_its_seed(kind, musan):
+    first, second = (
+        Augmentation(kinds=[kind], noise_dir=musan)(WAVE, RATE, np.random.default_rng(3)) for _ in range(2)
+    )
+    np.testing.assert_array_equal(first, second)
+    assert np.isfinite(first).all()
+    assert np.abs(first[:16_000] - WAVE[:16_000]).max() > 0.01
+
+
+@pytest.mark.parametrize("share", [1.0, 0.5])
+def test_noise_has_the_stated_snr_and_extent(share):
+    added = effects.add_noise(WAVE, bursts(0.3, seed=5), 10, share) - WAVE
+    end = round(share * len(WAVE))
+    assert 10 * np.log10(np.mean(WAVE**2) / np.mean(added[:end] ** 2)) == pytest.approx(10, abs=0.01)
+    assert not added[end:].any()
+
+
+@pytest.mark.parametrize("codec", ["g711", "amr-4.75", "amr-6.7"])
+def test_telephone_keeps_the_length_and_removes_the_top(codec):
+    try:
+        coded = effects.telephone(WAVE, RATE, codec)
+    except LidError as error:
+        pytest.skip(str(error))
+    power = np.abs(np.fft.rfft(coded)) ** 2
+    assert len(coded) == len(WAVE)
+    assert power[9000:].sum() < 1e-3 * power.sum()
+
+
+def test_missing_programs_and_recordings_name_the_remedy(monkeypatch):
+    monkeypatch.setattr(shutil, "which", lambda name: None)
+    with pytest.raises(LidError, match="libsox-fmt-all"):
+        Augmentation(kinds=["telephone"], codecs=["amr-6.7"]).check()
+    with pytest.raises(LidError, match="noise_dir"):
+        Augmentation(kinds=["music"]).check()

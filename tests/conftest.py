@@ -1,0 +1,94 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+from support import ROOT, TINY
+
+from lid.cli.corpora import open_corpus
+from lid.cli.main import main
+from lid.cli.settings import DataSettings
+from lid.data.tables import write_table
+from lid.training.cache import Cache
+
+# HYPOTHESIS_PROFILE=fuzz turns the property tests into a fuzz run.
+settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
+settings.register_profile("fuzz", max_examples=1500, deadline=None, database=None)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _environment(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LID_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("WANDB_MODE", "offline")
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def corpus(_environment):
+    """The demo corpus at its smallest: 35 train, 10 dev and 10 test clips."""
+    return open_corpus(DataSettings(manifest=None, demo_clips=1), Cache(None))
+
+
+@pytest.fixture
+def manifest(corpus, tmp_path):
+    """Writes the demo corpus, or a changed one, as a manifest and gives the override that names it."""
+
+    def write(changed=corpus):
+        write_table(tmp_path / "corpus.tsv", list(changed.columns), zip(*changed.columns.values()))
+        return f"data.manifest={tmp_path / 'corpus.tsv'}"
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def train(tmp_path_factory, _environment):
+    """Trains at tiny sizes, once for each list of overrides, and gives the run's folder."""
+    folders = {}
+
+    def run(*overrides):
+        if overrides not in folders:
+            folder = tmp_path_factory.mktemp("run")
+            assert main(["train", "data.demo_clips=1", *TINY, *overrides, f"output_dir={folder}"]) == 0
+            folders[overrides] = folder
+        return folders[overrides]
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def model(train):
+    """An i-vector checkpoint that knows the demo's languages well."""
+    return (
+        train("data.demo_clips=3", "scale.ubm={components:32,passes:3}", "scale.ivector.rank=30")
+        / "model.ckpt"
+    )
+
+
+@pytest.fixture
+def refused(capsys, tmp_path):
+    """Runs a command that must fail with a short message, and gives that message."""
+
+    def run(command, *arguments):
+        hydra = [f"output_dir={tmp_path / 'out'}"] if command in ("train", "evaluate", "extract") else []
+        capsys.readouterr()
+        assert main([command, *hydra, *map(str, arguments)]) == 1
+        error = capsys.readouterr().err
+        assert "Traceback" not in error
+        message = error[error.index("Error: ") :]
+        assert message.count("\n") <= 2
+        return message
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def whisper_folder():
+    return ROOT / "tests" / "fixtures" / "whisper"
