@@ -11,6 +11,7 @@ from pages import publish, table
 from lid import checkpoint
 from lid.cli.main import main as lid
 from lid.data.manifest import read_corpus
+from lid.data.view import View
 from lid.evaluation.metrics import cavg_open_set
 from lid.evaluation.report import formatted
 from lid.evaluation.run import Run
@@ -21,9 +22,8 @@ from lid.training.scoring import Conditions
 
 GROUPS = {
     "cepstral": "i-gaussian i-lda-svm i-svm i-cosine i-logreg i-mmi i-joint gsv-svm",
-    "neural": "
-    ""x-post x-lda-svm x-blstm x-blstm-e2e i-blstm hgru i-dnn i-lda-dnn i-transfer-dnn i-segment-mean "
-    "i-lstm rwbw rwbw,system.relevance.weighting=hard lstm dnn-attention",
+    "neural": "x-post x-lda-svm x-blstm x-blstm-e2e i-blstm hgru i-dnn i-lda-dnn i-transfer-dnn "
+    "i-segment-mean i-lstm rwbw rwbw,system.relevance.weighting=hard lstm dnn-attention",
     "phonetic": "pllr prsvm prsvm-parallel sngm senone-acoustic senone-phonotactic senone-joint",
     "frontends": " ".join(
         f"i-gaussian,frontend={name}"
@@ -116,7 +116,7 @@ class Bench:
             "conditions.snr_db=[]",
             f"conditions.half_snr_db=[{HALF_SNR}]",
         ]
-        i_svm = f"i-lda-svm,frontend=whisper,scale.ubm.components={32},scale.ivector.rank={100}"
+        i_svm = "i-lda-svm,frontend=whisper,scale.ubm.components=32,scale.ivector.rank=100"  # as in i-blstm
         runs = {
             name: self.evaluate(name, *noisy)
             for name in ("i-blstm", "x-blstm", "hgru", i_svm, "x-lda-svm", "rwbw", "i-dnn")
@@ -168,7 +168,7 @@ class Bench:
         rows = []
         for name in ("i-blstm", "x-blstm", "hgru"):
             chain, row = checkpoint.load(self.train(name) / "model.ckpt"), [f"`{name}`"]
-            for view in (type(noisy)("test", test), noisy):
+            for view in (View("test", test), noisy):
                 store, halves = extractor.store(chain, chain.roles["attention"], [view]), []
                 for item, middle in enumerate(durations(test)[store.index["row"]] / 2):
                     weights, times = store.item(item)

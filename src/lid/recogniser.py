@@ -81,7 +81,7 @@ class Recogniser:
         force: bool = False,
         timeline: bool = False,
     ) -> Result:
-        """``audio`` is a path, or a waveform with its ``sample_rate``. Raises ``LidError`` if it is unreadable.
+        """``audio`` is a path, or a waveform with its ``sample_rate``. Unreadable audio raises ``LidError``.
 
         ``languages`` restricts the choice. ``force`` names the best language even where none seems to fit.
         """
@@ -101,7 +101,7 @@ class Recogniser:
         force: bool = False,
         timeline: bool = False,
     ) -> Iterator[Result]:
-        """One result for each, in order, scored in batches. An unreadable one gets a result with ``error``."""
+        """One result for each, in order, scored in batches. An unreadable one has its ``error`` set."""
         if isinstance(languages, str):
             languages = languages.split(",")
         allowed = self._known if languages is None else match_languages(languages, self._known)

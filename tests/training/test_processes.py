@@ -15,7 +15,7 @@ from lid.evaluation.score_files import Scores
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
-# Runs train. A child that is forked once everything is imported dies by SIGKILL at the given call of a function.
+# Runs train, first in forked children that each die by SIGKILL at the given call of a function.
 KILLER = """
 import json, os, pkgutil, signal, sys
 import lid.cli.train, torch

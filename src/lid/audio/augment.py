@@ -20,7 +20,7 @@ _BABBLE_VOICES = (3, 8)
 
 
 def noise_files(folder: str, kind: str | None = None) -> list[str]:
-    """As in MUSAN, what lies under ``music`` or ``speech`` is that; so is a file named so. The rest is noise."""
+    """As in MUSAN, top-level names that start with ``music`` or ``speech`` say so. The rest is noise."""
     root = Path(folder).expanduser().absolute()
     if not root.is_dir():
         raise LidError(f"{folder}: no such folder of noise recordings.")

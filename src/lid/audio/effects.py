@@ -15,7 +15,9 @@ TELEPHONE_RATE = 8000
 _BANDS = 8
 _AMR_MODES = {"amr-4.75": "0", "amr-6.7": "3"}
 _MODULATION_HZ = 2.0
-_SOX_REMEDY = "Install sox with its AMR codec (Debian: apt-get install sox libsox-fmt-all), or set augment.codecs=[g711]."
+_SOX_REMEDY = (
+    "Install it with AMR (Debian: apt-get install sox libsox-fmt-all), or set augment.codecs=[g711]."
+)
 
 
 def add_noise(waveform: np.ndarray, noise: np.ndarray, snr_db: float, share: float = 1.0) -> np.ndarray:

@@ -133,7 +133,7 @@ class _Fusion(nn.Module):
         return (scale * base + matrix) / spread, shift
 
     def _fit_pairs(self, terms: Tensor, labels: Tensor, spread: Tensor) -> None:
-        """All pairs at once, each pulled gently towards the shared fusion. A clip meets every other language."""
+        """All pairs at once, pulled gently towards the shared fusion. A clip meets every other language."""
         classes, counts = terms.shape[1], torch.bincount(labels).double()
         margins = terms[torch.arange(len(labels), device=labels.device), labels][:, None] - terms
         scale_changes, offset_changes = (

@@ -95,7 +95,8 @@ class WhisperWithHead(ClosedForm):
         self.mix = seconds.new_tensor([0.0, 0.02, 0.0, 0.0], dtype=torch.float64)
         across = any(len(part[2]) for part in held_out)
         if across:
-            self._fit_mix(*map(torch.cat, zip(*held_out)), free=(1, 1, 1, 1))
+            terms, held_seconds, held_labels = map(torch.cat, zip(*held_out))
+            self._fit_mix(terms, held_seconds, held_labels, free=(1, 1, 1, 1))
         self._fit_mix(*on_dev, free=(1, int(not across), 1, 1))
         self.mix = self.mix.float()
         self.notes["log_scale_weight_offset_log_duration"] = [round(value, 3) for value in self.mix.tolist()]

@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Callable
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 from unittest.mock import patch
@@ -111,13 +112,13 @@ def launch(work: Callable[..., Any], trainer: Any, *arguments: Any) -> Any:
         raise LidError(
             f"trainer.devices={trainer.devices} cannot be used: {str(error).splitlines()[0]}"
         ) from error
-    result = fabric.launch(_on_rank, work, trainer, arguments)
+    result = fabric.launch(partial(_on_rank, work, trainer, arguments))
     if isinstance(result, LidError):
         raise result
     return result
 
 
-def _on_rank(fabric: Any, work: Callable[..., Any], trainer: Any, arguments: tuple) -> Any:
+def _on_rank(work: Callable[..., Any], trainer: Any, arguments: tuple, fabric: Any) -> Any:
     import torch
 
     from lid.training.hardware import Hardware

@@ -84,7 +84,7 @@ def main(arguments: list[str]) -> int:
 def _json(path: str, result: Result, top: int | None) -> list[str]:
     if result.error:
         return [json.dumps({"path": path, "error": result.error})]
-    found = {
+    found: dict[str, object] = {
         "path": path,
         "language": result.language,
         "probability": result.probability,

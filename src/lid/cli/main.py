@@ -1,4 +1,4 @@
-"""``lid COMMAND``. A command's module is imported only when it is run, so that ``identify`` starts quickly."""
+"""``lid COMMAND``. A command's module is imported only when it runs, so ``identify`` starts quickly."""
 
 import os
 import sys

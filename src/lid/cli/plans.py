@@ -23,7 +23,8 @@ _DEMO_FEATURES = {"stage": "cepstra", "input": AUDIO}
 
 def build_plan(config: DictConfig, overrides: Sequence[str], is_demo: bool) -> Plan:
     """The demo must run with no download, so there cepstra stand in for a Whisper that was not asked for."""
-    system, steps = plain(config.system), {}
+    system = plain(config.system)
+    steps: dict[str, Step] = {}
     for group in _STAGE_GROUPS:
         steps |= _steps(group, plain(config[group]))
     rate = config.frontend.sample_rate

@@ -133,7 +133,7 @@ def _fit_and_test(
     show_summary(usable)
     splits = {name: usable.split(name) for name in ("train", "dev")}
     voices = splits["train"]["path"][:: len(splits["train"]) // _BABBLE_RECORDINGS + 1]
-    augmentation = Augmentation(**settings.augment.model_dump() | {"voices": voices})
+    augmentation = Augmentation.model_validate(settings.augment.model_dump() | {"voices": voices})
     material = Material(splits, _classes(job, usable), clusters_of(usable), augmentation, extractor)
     runner = Runner(material, extractor, hardware, settings.seed, tracker.epoch)
     chain = runner.fit(job.plan)

@@ -46,7 +46,8 @@ def training_draws(data: StoredData, recipe: Recipe, random: np.random.Generator
     shares = np.ones(len(items))
     if recipe.crop_seconds and (rate := data.specs[0].rate):
         # Log-uniform, since a second matters more to a short cut than to a long one.
-        seconds = np.exp(random.uniform(*np.log(sorted(recipe.crop_seconds)), len(items)))
+        shortest, longest = np.log(sorted(recipe.crop_seconds))
+        seconds = np.exp(random.uniform(shortest, longest, len(items)))
         shares = np.minimum(1, seconds * rate / data.steps[items])
     spans = np.stack([random.uniform(0, 1 - shares), shares], axis=1)
     draws, bucket = [], _BUCKET_BATCHES * recipe.batch_size

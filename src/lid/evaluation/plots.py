@@ -22,7 +22,7 @@ _STYLE: dict = {
     "font.size": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
+    "axes.prop_cycle": f"cycler(color={list(_COLOURS)})",
     "grid.color": "#e4e4e4",
     "legend.frameon": False,
     "svg.fonttype": "none",  # the browser draws the text, in any script

@@ -1,4 +1,4 @@
-"""Phone log-likelihood ratios (BUT 3.5): ``logit(p)``, projected by ``I - 11ᵀ/N``, PCA to N-1, with deltas."""
+"""Phone log-likelihood ratios (BUT 3.5): ``logit(p)``, projected by ``I - 11ᵀ/N``, PCA to N-1, and Δ."""
 
 import torch
 from torch import Tensor

@@ -44,7 +44,7 @@ class Detector(Stage):
 
 
 class EnergyDetector(Detector):
-    """Two Gaussians fitted to each recording's log energy; frames of the louder one are speech (L2F 3.2.1)."""
+    """Two Gaussians fitted to each recording's log energy; the louder one is speech (L2F 3.2.1)."""
 
     def forward(self, audio: Batch) -> Batch:
         power = power_spectrum(audio, int(self.context.input.rate))

@@ -106,7 +106,7 @@ class TotalVariability(EmStage):
         return {name: self.subspace.new_zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
 
     def accumulate(self, totals: Totals, *inputs: Batch) -> None:
-        zeroth, first = self.background.dense(*inputs)
+        zeroth, first = self.background.dense(inputs[0], inputs[1])
         for counts, sums in zip(zeroth.split(self.chunk), first.split(self.chunk)):
             self.add_statistics(totals, counts, sums)
 

@@ -1,4 +1,4 @@
-"""What all language-classifying networks share: input scaling, heads, the loss and the removal of the prior."""
+"""What all language classifiers share: input scaling, heads, the loss and the removal of the prior."""
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat

@@ -156,7 +156,7 @@ def transcribe(data: Data) -> tuple[list[list[str]], Counter[str]]:
 
 
 def _units(phone: str, number: dict[str, int]) -> list[int]:
-    """A phone outside the inventory becomes those of its symbols that are in it: a long vowel its short one."""
+    """A rare phone becomes those of its symbols that are known: a long vowel becomes its short one."""
     return [number[phone]] if phone in number else [number[symbol] for symbol in phone if symbol in number]
 
 

@@ -86,7 +86,7 @@ def show_summary(corpus: Corpus) -> None:
 
 
 def clip_marks(corpus: Corpus) -> list[str]:
-    """A short mark for each clip that survives moving the corpus, to notice one that a model was fitted on."""
+    """A short mark for each clip, the same in a moved corpus, to notice one that a model was fitted on."""
     return [
         digest(Path(s.path).name, Path(s.path).stat().st_size, s.start, s.channel)[:12]
         for s in corpus.sources()

@@ -56,7 +56,7 @@ class Scorer:
     extractor: Extractor
 
     def vectors(self, role: str, view: View) -> np.ndarray:
-        """(rows, features): a role's output, pooled over each row's pieces. Zeros where there is no speech."""
+        """(rows, features): a role's output, pooled over each row's pieces; zeros for no speech."""
         store, speech = (
             self.extractor.store(self.chain, self.chain.roles[name], [view]) for name in (role, "speech")
         )
