@@ -19,7 +19,7 @@ from lid.devices import pick_device
 from lid.errors import AudioError
 from lid.languages import match_languages
 from lid.result import Result
-from lid.stage import OUT_OF_SET
+from lid.stage import OUT_OF_SET, OUT_OF_SET_PRIOR
 from lid.system import AUDIO, MIN_SPEECH_SECONDS, Chain, pool_pieces, split_reference
 
 READY_MODELS = ("default", "fast")
@@ -53,7 +53,7 @@ class Recogniser:
         self._chain = chain
         self._known = [name for name in chain.languages if name != OUT_OF_SET]
         last = chain.nodes[split_reference(chain.roles["scores"])[0]]
-        prior = last.settings.get("prior", 0.2)
+        prior = last.settings.get("prior", OUT_OF_SET_PRIOR)
         self._unknown_log_odds = float(np.log(prior / (1 - prior)))
 
     @classmethod

@@ -20,6 +20,7 @@ from lid.errors import LidError
 
 MAIN = ""  # the name of a stage's ordinary output; others are read as ``stage.name``
 OUT_OF_SET = "oos"
+OUT_OF_SET_PRIOR = 0.2  # NIST's Poos
 S = TypeVar("S", bound="Stage")
 Totals = dict[str, Tensor]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -184,7 +185,7 @@ class EmStage(Stage):
 
 
 class Recipe(BaseModel):
-    """How a network is trained: AdamW or SGD, warm-up and cosine decay, early stopping on dev."""
+    """How a network is trained: AdamW, warm-up and cosine decay, early stopping on dev."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -193,7 +194,7 @@ class Recipe(BaseModel):
     batch_size: PositiveInt = 32
     learning_rate: PositiveFloat = 2e-3
     weight_decay: NonNegativeFloat = 0.05
-    sgd: bool = False
+    sgd: bool = False  # with momentum, in place of AdamW
     balanced: bool = True
     crop_seconds: tuple[PositiveFloat, PositiveFloat] | None = None
 

@@ -158,3 +158,29 @@ def test_damaged_headers_give_samples_or_an_audio_error(tmp_path_factory, contai
     path.write_bytes(raw[:size])
     with contextlib.suppress(AudioError):
         assert np.isfinite(read(Source(str(path)), 8000)).all()
+
+
+def ogg_checksum(page):
+    value = 0
+    for byte in page:
+        value ^= byte << 24
+        for _ in range(8):
+            value = (value << 1 ^ (0x104C11DB7 if value >> 31 else 0)) & 0xFFFFFFFF
+    return value
+
+
+def test_opus_with_an_uneven_timestamp_decodes_to_its_end(tmp_path):
+    even, uneven = tmp_path / "even.opus", tmp_path / "uneven.opus"
+    tone = (0.3 * np.sin(2 * np.pi * 110 * np.arange(160_000) / 16_000)).astype(np.float32)
+    encode(even, "ogg", "libopus", tone)
+    pages = [bytearray(b"OggS" + page) for page in even.read_bytes().split(b"OggS")[1:]]
+    struct.pack_into("<q", pages[7], 6, struct.unpack_from("<q", pages[7], 6)[0] - 480)
+    struct.pack_into("<I", pages[7], 22, 0)
+    struct.pack_into("<I", pages[7], 22, ogg_checksum(pages[7]))
+    uneven.write_bytes(b"".join(pages))
+    with pytest.raises(soundfile.LibsndfileError):
+        soundfile.read(uneven)
+    found, expected = samples(uneven), samples(even)
+    assert len(found) == pytest.approx(len(expected), abs=32)
+    np.testing.assert_allclose(found[:159_000], expected[:159_000], atol=0.03)
+    assert len(samples(uneven, start=7, end=9)) == 32_000

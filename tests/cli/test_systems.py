@@ -95,7 +95,7 @@ def test_a_network_learns_the_demo(train):
         "system=dnn-attention",
         "data.demo_clips=3",
         "scale.dnn_attention.width=48",
-        "scale.recipe={epochs:12,batch_size:8,jitter:0,learning_rate:0.005}",
+        "scale.recipe={epochs:25,patience:25,batch_size:8,jitter:0,learning_rate:0.005}",
     )
     assert json.loads((folder / "metrics.json").read_text())["accuracy"] > 0.6
 

@@ -126,7 +126,7 @@ def test_the_cache_serves_only_what_is_unchanged(corpus, manifest, tmp_path):
     assert train_in(tmp_path, cache, manifest(corpus), "system=i-logreg") == ["classifier", "calibration"]
     assert train_in(tmp_path, cache, manifest(corpus), "system.ivector.rank=5") == everything[1:]
     assert "classifier" in train_in(
-        tmp_path, cache, manifest(corpus.with_columns(language=["fr", *corpus["language"][1:]]))
+        tmp_path, cache, manifest(corpus.with_columns(language=["en", *corpus["language"][1:]]))
     )
     shutil.copy(corpus["path"][1], tmp_path / "a.flac")
     assert train_in(tmp_path, cache, manifest(corpus)) == everything

@@ -29,6 +29,7 @@ VARIANTS = {
     "utf-16": text().encode("utf-16"),
     "utf-16 with no mark": text().encode("utf-16-be"),
     "windows-1252": text().encode("cp1252"),
+    "utf-8 with a stray byte": text().encode().replace("é".encode(), b"\xe9"),
     "header case": text([[f" {name.upper()}" for name in ROWS[0]], *ROWS[1:]]).encode(),
     "title and blank rows": ("Our corpus, path and language\n\n" + text(end="\n\t\t\t\t\n\n")).encode(),
     "backslashes": text().replace("/", "\\").encode(),
@@ -54,6 +55,12 @@ def test_a_quotation_mark_swallows_no_rows(tmp_path):
         text([["path", "language", "text"], *([f"{n}.wav", "en", t] for n, t in enumerate(texts))])
     )
     assert read_corpus(tmp_path / "m.tsv")["text"] == texts
+
+
+def test_a_column_of_remarks_is_not_a_language(tmp_path):
+    (tmp_path / "s.csv").write_text("SegmentID;de;nl;Remarks\n007;-1,5;2;checked\n")
+    scores = Scores.read(tmp_path / "s.csv")
+    assert (scores.ids, scores.languages, scores.values.tolist()) == (["007"], ["de", "nl"], [[-1.5, 2]])
 
 
 def test_a_cell_may_span_lines(tmp_path):

@@ -26,6 +26,7 @@ _CONTAINERS = "aac,ac3,aiff,amr,ape,asf,avi,caf,flac,flv,matroska,mov,mp3,mpeg,m
 _SEEK_MARGIN_SECONDS = 5.0  # lossy decoders need a run-in
 
 Blocks = Iterator[tuple[int, np.ndarray]]
+Placed = Iterator[tuple[int, int, np.ndarray]]  # rate, index of the first sample, block
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,8 @@ def _cut(source: Source) -> Blocks:
         raise AudioError(f"holds no audio after {source.start:g} s" if source.start else "holds no audio")
 
 
-def _open(path: Path, start: float) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Yield ``(rate, index of the first sample, block)`` from ``start`` seconds or earlier."""
+def _open(path: Path, start: float) -> Placed:
+    """Blocks from ``start`` seconds or earlier."""
     if not path.is_file():
         raise AudioError("is not a regular file" if path.exists() else "no such file")
     status = path.stat()
@@ -95,7 +96,7 @@ def _open(path: Path, start: float) -> Iterator[tuple[int, int, np.ndarray]]:
         if head.startswith(b"NIST_1A"):
             yield from _sphere(file, path, head, start)
         elif head[:4] in _SOUNDFILE_MAGIC and _soundfile_reads(file):
-            yield from _soundfile(file, start)
+            yield from (_ogg if head[:4] == b"OggS" else _soundfile)(file, start)
         else:
             yield from _ffmpeg(file, start)
 
@@ -111,7 +112,7 @@ def _soundfile_reads(file: BinaryIO) -> bool:
         file.seek(0)
 
 
-def _soundfile(file: BinaryIO, start: float) -> Iterator[tuple[int, int, np.ndarray]]:
+def _soundfile(file: BinaryIO, start: float) -> Placed:
     with soundfile.SoundFile(file) as sound:
         check_format(sound.samplerate, sound.channels, sound.frames / sound.samplerate)
         position = min(round(start * sound.samplerate), sound.frames) if sound.seekable() else 0
@@ -127,7 +128,23 @@ def _soundfile(file: BinaryIO, start: float) -> Iterator[tuple[int, int, np.ndar
             raise AudioError("truncated: its header promises more audio than the file holds")
 
 
-def _sphere(file: BinaryIO, path: Path, head: bytes, start: float) -> Iterator[tuple[int, int, np.ndarray]]:
+def _ogg(file: BinaryIO, start: float) -> Placed:
+    """libsndfile stops at a page whose timestamp is uneven, as converters write them; FFmpeg reads on."""
+    reached = 0
+    try:
+        for rate, position, block in _soundfile(file, start):
+            reached = position + len(block)
+            yield rate, position, block
+    except soundfile.LibsndfileError:
+        file.seek(0)
+        stated = soundfile.info(file)
+        file.seek(0)
+        for rate, position, block in _ffmpeg(file, start, stated.duration, stated.samplerate):
+            if (skip := max(0, reached - position)) < len(block):
+                yield rate, position + skip, block[skip:]
+
+
+def _sphere(file: BinaryIO, path: Path, head: bytes, start: float) -> Placed:
     lines = head.split(b"end_head")[0].decode("latin-1").splitlines()
     fields = {words[0]: words[2] for line in lines if len(words := line.split()) >= 3}
     try:
@@ -160,7 +177,7 @@ def _unshorten(path: Path, *version: int) -> bytes:
         raise AudioError(f"its shorten stream is damaged or truncated ({error})") from None
 
 
-def _ffmpeg(file: BinaryIO, start: float, promised: float = 0.0) -> Iterator[tuple[int, int, np.ndarray]]:
+def _ffmpeg(file: BinaryIO, start: float, promised: float = 0.0, to_rate: int | None = None) -> Placed:
     import av
 
     class Nameless:
@@ -188,7 +205,8 @@ def _ffmpeg(file: BinaryIO, start: float, promised: float = 0.0) -> Iterator[tup
             for frame in container.decode(stream):
                 if converter is None:
                     # Packed, because PyAV's planar frames hold at most eight channels.
-                    converter, rate = av.AudioResampler(format="flt"), frame.sample_rate
+                    rate = to_rate or frame.sample_rate
+                    converter = av.AudioResampler(format="flt", rate=rate)
                     position = round((frame.pts - origin) * tick * rate) if seeking and frame.pts else 0
                 for converted in converter.resample(frame):
                     block = converted.to_ndarray().reshape(converted.samples, -1)

@@ -11,9 +11,8 @@ from lid.backends.gaussian import MAX_ITEMS
 from lid.backends.optimise import cross_entropy, minimise
 from lid.backends.transforms import gather
 from lid.batch import Batch
-from lid.stage import MAIN, OUT_OF_SET, ClosedForm, Context, Data, Share, Spec
+from lid.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Context, Data, Share, Spec
 
-OUT_OF_SET_PRIOR = 0.2  # NIST's Poos
 _GATE_ITEMS = 20_000
 
 

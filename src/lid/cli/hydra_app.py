@@ -14,7 +14,7 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
 from lid.errors import LidError, suggest
@@ -34,10 +34,21 @@ def config_folder() -> Path:
 def run_app(name: str, task: Callable[[DictConfig], Any], arguments: list[str]) -> None:
     sweeping = bool({"-m", "--multirun"} & set(arguments))
     arguments = [_quoted(argument, sweeping) for argument in arguments]
+    failures: list[Exception] = []
+
+    def quietly(config: DictConfig) -> Any:
+        """Hydra announces a failed job with all its overrides, which helps only in a sweep."""
+        try:
+            return task(config)
+        except (LidError, HydraException, OmegaConfBaseException) as error:
+            failures.append(error)
+
     # With HYDRA_FULL_ERROR, Hydra passes errors on instead of printing its own account of them.
     with patch.object(sys, "argv", [f"lid {name}", *arguments]), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
         try:
-            hydra.main(str(config_folder()), name, version_base="1.3")(task)()
+            hydra.main(str(config_folder()), name, version_base="1.3")(task if sweeping else quietly)()
+            if failures:
+                raise failures[0]
         except (HydraException, OmegaConfBaseException) as error:
             raise config_error(error) from error
         except BrokenPipeError:
@@ -51,6 +62,8 @@ def run_app(name: str, task: Callable[[DictConfig], Any], arguments: list[str]) 
 
 def config_error(error: Exception) -> LidError:
     lines = str(error).strip().splitlines() or [str(error.__cause__).partition("\n")[0]]
+    if isinstance(error, MissingMandatoryValue):
+        return LidError(f"{error.full_key} needs a value. Pass {error.full_key}=...")
     if options := getattr(error, "options", None):
         group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
         return LidError(f"There is no {group}={name}. {suggest(name, options)}")

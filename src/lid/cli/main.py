@@ -1,5 +1,6 @@
 """``lid COMMAND``. A command's module is imported only when it runs, so ``identify`` starts quickly."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -28,6 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         listing = "\n".join(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items())
         print(f"lid {__version__}" if command == "--version" else f"usage: lid COMMAND [--help]\n\n{listing}")
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
     try:
         if command not in COMMANDS:
             raise LidError(f"'{command}' is not a command. {suggest(command, COMMANDS)}")

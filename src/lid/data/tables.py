@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from lid.console import warn
 from lid.errors import LidError, some
 from lid.files import write_text
 
@@ -85,7 +86,7 @@ def read_lines(path: Path) -> list[str]:
             raise LidError(f"{path}: {'not a file' if path.exists() else 'no such file'}. Check the path.")
         if path.stat().st_size > MAX_TABLE_BYTES:
             raise LidError(f"{path}: larger than the limit of {MAX_TABLE_BYTES >> 30} GiB. Split it.")
-        text = _decode(path.read_bytes())
+        text = _decode(path)
     except OSError as error:
         raise LidError(f"{path}: {error.strerror}.") from error
     except UnicodeError as error:
@@ -155,7 +156,8 @@ def _clean(cells: list[str], compose: bool = True) -> list[str]:
     return cells
 
 
-def _decode(raw: bytes) -> str:
+def _decode(path: Path) -> str:
+    raw = path.read_bytes()
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -166,7 +168,10 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
-        return raw.decode("cp1252")
+        warn(f"{path} is not UTF-8, so it is read as Windows-1252. If that is wrong, save it as UTF-8.")
+        # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
+        text = raw.decode("utf-8", "surrogateescape")
+        return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"), text)
 
 
 def _folded(name: str) -> str:

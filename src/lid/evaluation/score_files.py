@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from lid.console import warn
 from lid.data.manifest import one_spelling
 from lid.data.tables import Table, read_table, write_table
 from lid.errors import LidError, some
@@ -21,6 +23,7 @@ _KEY = (
     | {"speaker": ("speaker_id",), "cluster": (), "data_source": (), "speech_duration": (), "duration": ()}
 )
 _MAX_SCORE = 1e30
+_NUMERIC = re.compile(r"[^a-z]*(\d|nan$|inf)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class Scores:
     def read(cls, path: str | Path) -> Scores:
         table = read_table(Path(path).expanduser(), _ID, ["segmentid"])
         languages = [name for name in table.columns if name != "segmentid"]
+        if remarks := [name for name in languages if not any(map(_NUMERIC.match, table.columns[name]))]:
+            warn(f"{path}: {some(remarks)} holds no numbers, so it is not taken for a language.")
+            languages = [name for name in languages if name not in remarks]
         if len(languages) < 2 or len({name.casefold() for name in languages}) < len(languages):
             raise LidError(f"{path}: a score file needs one column for each language, and at least two.")
         values = np.array([table.numbers(name) for name in languages]).T

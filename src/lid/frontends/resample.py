@@ -22,7 +22,8 @@ class Resample(Stage):
         from torchaudio.functional import resample
 
         rate = int(self.context.input.rate)
-        values = resample(audio.values[..., 0], rate, self.sample_rate, lowpass_filter_width=32)[..., None]
+        with audio.values.device:
+            values = resample(audio.values.mT, rate, self.sample_rate, lowpass_filter_width=32).mT
         lengths = (audio.lengths * self.sample_rate // rate).clamp(min=1)
         result = Batch(values, lengths, audio.times, audio.seconds, audio.origins)
         rms = result.with_values(values.square()).mean().sqrt().clamp(min=1e-6)

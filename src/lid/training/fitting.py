@@ -38,9 +38,6 @@ def fit_stage(
 ) -> list[Record]:
     """Every rank calls this; rank 0 ends with the fitted stage. Returns a record for each epoch."""
     device = device_for(stage, hardware.device)
-    data.device = device
-    if stage.reads_dev:
-        data.dev.device = device
     torch.manual_seed(seed)
     stage.to(device)
     if isinstance(stage, ClosedForm):

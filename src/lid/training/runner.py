@@ -16,6 +16,7 @@ from lid import checkpoint
 from lid.console import say
 from lid.data.examples import StoredData
 from lid.data.view import View
+from lid.devices import device_for
 from lid.digest import digest, seed_from
 from lid.errors import LidError, some
 from lid.frontends import hub
@@ -115,7 +116,8 @@ class Runner:
         reused = ranks.on_first(lambda: cache.holds(entry))
         if not reused:
             # Extracted before the lock is taken, so that parallel jobs can share that work.
-            parts = {part: self._data(chain, sources, group) for part, group in views.items()}
+            device = device_for(stage, self.hardware.device)
+            parts = {part: self._data(chain, sources, group, device) for part, group in views.items()}
             data = parts["fit"]
             data.related = parts.__getitem__
             if step.fit.split == "train" and (lost := set(chain.classes) - set(data.column("language"))):
@@ -135,9 +137,9 @@ class Runner:
             say(f"{name}: {note.replace('_', ' ')}: {value}")
         self.fits[key] = {"stage": name, "reused": reused, **facts}
 
-    def _data(self, chain: Chain, sources: list[str], views: list[View]) -> StoredData:
+    def _data(self, chain: Chain, sources: list[str], views: list[View], device: torch.device) -> StoredData:
         stores = [self.extractor.store(chain, source, views) for source in sources]
-        return StoredData(stores, [*map(chain.spec, sources)], views, chain.classes, self.hardware.device)
+        return StoredData(stores, [*map(chain.spec, sources)], views, chain.classes, device)
 
     def _fit(self, name: str, node: Node, data: StoredData, seed: int, entry: Path) -> None:
         say(f"{name}: fitting on {len(data)} clips")
