@@ -11,6 +11,9 @@ from lid.cli.settings import DataSettings
 from lid.data.tables import write_table
 from lid.training.cache import Cache
 
+# Set before the hub's client is imported: a test that reaches for a real model fails, cached or not.
+os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(ROOT / "tests" / "no-models")}
+
 # HYPOTHESIS_PROFILE=fuzz turns the property tests into a fuzz run.
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.register_profile("fuzz", max_examples=1500, deadline=None, database=None)

@@ -1,13 +1,17 @@
 """Writing files so that a failure never leaves half of one, or destroys an earlier one."""
 
+import glob
 import os
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lid.errors import LidError
+
+_ABANDONED_SECONDS = 3600  # a temporary file this old was left by a killed process
 
 
 @contextmanager
@@ -35,6 +39,10 @@ def atomic(path: Path) -> Iterator[Path]:
         finally:
             with suppress(OSError):
                 temporary.unlink()
+    with suppress(OSError):
+        for other in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.tmp"):
+            if time.time() - other.stat().st_mtime > _ABANDONED_SECONDS:
+                other.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -4,14 +4,18 @@ import json
 import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
 import torch
 from support import ROOT, TINY
 
+from lid.cli.corpora import open_corpus
 from lid.cli.main import main
+from lid.cli.settings import DataSettings
 from lid.evaluation.score_files import Scores
+from lid.training.cache import Cache
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
@@ -54,7 +58,8 @@ def places(folder):
 
 
 def test_a_run_killed_at_every_step_ends_as_an_unbroken_one(manifest, tmp_path):
-    arguments = ["train", *TINY, manifest(), "test=false", "system=i-blstm", "scale.recipe.epochs=3"]
+    system = ["system=i-blstm", "frontend=mfcc", "scale.recipe.epochs=3"]
+    arguments = ["train", *TINY, manifest(), "test=false", *system]
     kills = [
         ("lid.data.store:ShardWriter", "add", 4),
         ("lid.ivector.total_variability:TotalVariability", "update", 2),
@@ -74,39 +79,39 @@ def test_a_run_killed_at_every_step_ends_as_an_unbroken_one(manifest, tmp_path):
     torch.testing.assert_close(weights(tmp_path / "broken"), weights(tmp_path / "whole"), atol=0, rtol=0)
 
 
-def test_two_ranks_give_the_single_process_result(tmp_path):
+def test_two_ranks_give_the_single_process_result(manifest, tmp_path):
     # Three clips a voice make an odd number of batches and of shards.
-    arguments = [
-        *TINY,
-        "data.demo_clips=3",
-        "system=fusion",
-        "system.members=[i-gaussian,x-post]",
-        "calibration=scale",
-        "trainer.accelerator=cpu",
-    ]
+    data = manifest(open_corpus(DataSettings(manifest=None, demo_clips=3), Cache(None)))
+    fusion = ["system=fusion", "system.members=[i-gaussian,x-post]", "frontend=mfcc", "calibration=scale"]
+    arguments = [*TINY, data, *fusion, "trainer.accelerator=cpu"]
     done = python(ROOT / "train.py", *arguments, "trainer=ddp", *places(tmp_path / "two"))
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("Saved") == 1
-    assert main(["train", *arguments, *places(tmp_path / "one")]) == 0
+    assert main(["train", *arguments, "test=false", *places(tmp_path / "one")]) == 0
     one, two = weights(tmp_path / "one"), weights(tmp_path / "two")
     for name in ("i-gaussian-1/ubm", "i-gaussian-1/ivector"):
         torch.testing.assert_close(one[name], two[name], atol=2e-3, rtol=2e-3)
-    assert (
-        main(
-            [
-                "extract",
-                f"checkpoint={tmp_path / 'two' / 'model.ckpt'}",
-                "data.demo_clips=3",
-                "data.split=test",
-                "what=scores",
-                f"output_dir={tmp_path}",
-            ]
-        )
-        == 0
-    )
+    model = f"checkpoint={tmp_path / 'two' / 'model.ckpt'}"
+    assert main(["extract", model, data, "data.split=test", "what=scores", f"output_dir={tmp_path}"]) == 0
     divided, whole = Scores.read(tmp_path / "two" / "scores.tsv"), Scores.read(tmp_path / "scores.tsv")
     assert divided.ids == whole.ids
     np.testing.assert_allclose(divided.values, whole.values, atol=2e-3)
+
+
+def test_a_lock_that_another_job_holds_is_not_an_error(tmp_path):
+    cache, entry = Cache(tmp_path), tmp_path / "entry"
+    with cache.locked(entry) as first, Cache(tmp_path).locked(entry, wait=False) as second:
+        assert (first, second) == (True, False)
+    with cache.locked(entry, wait=False) as later:
+        assert later
+
+
+def test_every_process_speaks_the_same_demo():
+    code = "from lid.audio.espeak import speak; print(speak('hush', 'en', 'f2', 170, 50)[0].tolist())"
+    first = python("-c", code).stdout
+    time.sleep(1)  # eSpeak's own seed is the clock's second
+    assert len(first) > 1000
+    assert python("-c", code).stdout == first
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])

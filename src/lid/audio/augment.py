@@ -17,6 +17,7 @@ from lid.errors import AudioError, LidError
 Kind = Literal["speed", "modulated", "noise", "music", "babble", "reverb", "compression", "telephone"]
 _RECORDED = ("noise", "music", "babble")
 _BABBLE_VOICES = (3, 8)
+_CHECKED_RECORDINGS = 10  # of each kind; reading all of MUSAN first would take minutes
 
 
 def noise_files(folder: str, kind: str | None = None) -> list[str]:
@@ -27,13 +28,9 @@ def noise_files(folder: str, kind: str | None = None) -> list[str]:
 
     def kind_of(path: Path) -> str:
         top = path.relative_to(root).parts[0].lower()
-        return (
-            "music"
-            if top.startswith("music")
-            else "babble"
-            if top.startswith(("speech", "babble"))
-            else "noise"
-        )
+        if top.startswith("music"):
+            return "music"
+        return "babble" if top.startswith(("speech", "babble")) else "noise"
 
     return [str(path) for path in audio_files(root) if kind in (None, kind_of(path))]
 
@@ -82,12 +79,15 @@ class Augmentation(BaseModel):
         return self.model_dump(include={"kinds", "snr_db", "speeds", "codecs"}), files
 
     def check(self) -> None:
-        """Fail now on a missing folder or program."""
+        """Fail now on a missing folder or program, or on recordings that cannot be read."""
         for kind in (kind for kind, paths in self.recordings.items() if not paths):
             raise LidError(
                 f"Augmentation by {kind} needs recordings of it: "
                 "set augment.noise_dir, or drop it from augment.kinds."
             )
+        for path in (path for paths in self.recordings.values() for path in paths[:_CHECKED_RECORDINGS]):
+            if path not in self.voices:
+                _recording(file_identity(path), effects.TELEPHONE_RATE)
         for codec in self.codecs if "telephone" in self.kinds else ():
             effects.telephone(np.zeros(800, np.float32), effects.TELEPHONE_RATE, codec)
 

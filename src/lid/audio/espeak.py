@@ -76,6 +76,7 @@ def speak(
     if not _choose_voice(f"{_VOICES.get(language, language)}+{variant}"):
         raise LidError(f"eSpeak NG has no voice for '{language}'.")
     espeak.espeak_SetSynthCallback(collect)
+    espeak.espeak_ng_SetRandSeed(ctypes.c_long(1))  # it seeds its breath noise from the clock
     espeak.espeak_SetParameter(_RATE, words_per_minute, 0)
     espeak.espeak_SetParameter(_PITCH, pitch, 0)
     encoded = text.encode()

@@ -1,10 +1,12 @@
 """``lid COMMAND``. A command's module is imported only when it runs, so ``identify`` starts quickly."""
 
+import gc
 import io
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from lid import __version__
 from lid.console import printable
@@ -34,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise LidError(f"'{command}' is not a command. {suggest(command, COMMANDS)}")
-        return import_module(f"lid.cli.{command}").main(rest) or 0
+        return _imported(f"lid.cli.{command}").main(rest) or 0
     except LidError as error:
         print(f"Error: {printable(error)}", file=sys.stderr)
         return 1
@@ -44,3 +46,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in ``lid identify ... | head``
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+
+
+def _imported(name: str) -> ModuleType:
+    """Importing torch makes a million lasting objects, which the collector would walk again and again."""
+    if name in sys.modules or not gc.isenabled():
+        return import_module(name)
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -59,15 +59,12 @@ class Cache:
     def locked(self, entry: Path, wait: bool = True) -> Iterator[bool]:
         """Yield whether the lock was taken. The system releases it if the process dies."""
         lock = FileLock(self.root / "locks" / f"{entry.name.partition('.')[0]}.lock")
+        # Timeout is an OSError, so it is dropped before it can be taken for a refusal to write.
+        with writing(self.folder), suppress(Timeout):
+            (self.root / "locks").mkdir(parents=True, exist_ok=True)
+            lock.acquire(blocking=wait)
         try:
-            with writing(self.folder):
-                (self.root / "locks").mkdir(parents=True, exist_ok=True)
-                lock.acquire(blocking=wait)
-        except Timeout:
-            yield False
-            return
-        try:
-            yield True
+            yield lock.is_locked
         finally:
             lock.release()
 

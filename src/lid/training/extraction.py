@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +25,7 @@ _BATCH_SECONDS = {"cpu": 120, "gpu": 1200}  # of padded audio: what bounds the m
 _BATCH_ITEMS = 256
 _POOL_SECONDS = 1800  # decoded audio that waits to be sorted by length
 _DECODE_AHEAD = 8
+_HELD_PIECES = 5  # of one row
 _SURVEY_RATE = 8000
 
 Place = tuple[int, int]
@@ -171,22 +172,28 @@ def _places(chain: Chain, stores: dict[str, Store], rows: range) -> tuple[dict[P
 def _decoded(view: View, rows: range, sample_rate: int, notes: dict[str, list]) -> Iterator[list[Decoded]]:
     """Pools of pieces. An unreadable row is noted, and stands as one empty piece."""
 
-    def read(row: int) -> list[np.ndarray]:
+    def read(row: int) -> Iterable[np.ndarray]:
+        """A long row is read twice: once to know that it is whole, then piece by piece as it is used."""
+        held, samples, count = [], 0, 0
         try:
-            waveforms = list(view.waveforms(row, sample_rate))
+            for count, waveform in enumerate(view.waveforms(row, sample_rate), start=1):
+                samples += len(waveform)
+                held += [waveform] if count <= _HELD_PIECES else []
         except AudioError as error:
             notes["errors"][row - rows.start] = str(error)
             return [np.zeros(0, np.float32)]
-        notes["seconds"][row - rows.start] = sum(map(len, waveforms)) / sample_rate
-        return waveforms
+        notes["seconds"][row - rows.start] = samples / sample_rate
+        return held if count <= _HELD_PIECES else view.waveforms(row, sample_rate)
 
     pool: list[Decoded] = []
+    pooled = 0
     with ThreadPoolExecutor(min(_DECODE_AHEAD, torch.get_num_threads())) as threads:
         for first in range(0, len(rows), _DECODE_AHEAD):
             some_rows = rows[first : first + _DECODE_AHEAD]
             for row, waveforms in zip(some_rows, threads.map(read, some_rows)):
-                pool += [((row, piece), waveform) for piece, waveform in enumerate(waveforms)]
-            if sum(len(waveform) for _, waveform in pool) >= _POOL_SECONDS * sample_rate:
-                yield pool
-                pool = []
+                for piece, waveform in enumerate(waveforms):
+                    pool.append(((row, piece), waveform))
+                    if (pooled := pooled + len(waveform)) >= _POOL_SECONDS * sample_rate:
+                        yield pool
+                        pool, pooled = [], 0
     yield pool

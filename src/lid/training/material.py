@@ -142,7 +142,8 @@ class Material:
         whole, problems = measured(
             Corpus(folder, {"id": [Path(p).name for p in paths], "path": paths}), self.extractor, "noise"
         )
-        whole = whole.where(problem in ("", "no speech") for problem in problems)
+        for problem in (problem for problem in problems if problem not in ("", "no speech")):
+            raise LidError(f"A noise recording cannot be read: {problem}. Remove it.")
         rows = whole.take(row for row in range(len(whole)) for _ in range(_NOISE_CUTS))
         rows = rows.with_columns(
             id=[f"{name} {at}" for at, name in enumerate(rows["id"])], language=[OUT_OF_SET] * len(rows)
