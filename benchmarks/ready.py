@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from padded_whisper import PaddedWhisper
 from pages import publish, table
+from scipy.special import log_softmax
 
 import lid
 from lid import checkpoint
@@ -27,8 +28,7 @@ from lid.training.material import centre_cuts, measured
 from lid.training.scoring import Scorer
 
 RATE = 16_000
-TELEPHONE_STRIDE = 3  # every third clip
-TIMELINES, TURNS = 5, 6
+TURNS = 6
 
 
 def figures(
@@ -48,43 +48,53 @@ def figures(
     ]
 
 
-def accuracy(name: str, test: Corpus, extractor: Extractor, full: bool) -> list[list]:
-    chain = checkpoint.load(model_path(name)).to(extractor.device)
-    known, prior = list(chain.languages[:-1]), chain.nodes[chain.roles["scores"]].settings["prior"]
-    views = [View("whole", test)]
-    if full:
-        views += [View(f"{seconds} s", centre_cuts(test, float(seconds))) for seconds in (3, 1)]
-        views += [View("telephone", test.take(range(0, len(test), TELEPHONE_STRIDE)), Telephone())]
-    rows = []
-    for view in views:
-        values = Scorer(chain, extractor).scores(view).values
-        unknown = values[:, -1] + np.log(prior / (1 - prior) * len(known)) > np.logaddexp.reduce(
-            values[:, :-1], axis=1
-        )
-        rows.append(
-            figures(
-                f"`{name}`, {view.name}",
-                values[:, :-1],
-                known,
-                view.corpus["language"],
-                unknown | ~values.any(1),
-            )
-        )
-    if full:
-        baseline = PaddedWhisper(chain.nodes["features"].settings["model"], extractor.device)
-        logits = np.stack(
-            [baseline.cached_logits(path, extractor.cache.folder / "padded-whisper") for path in test["path"]]
-        )
-        rows.insert(
-            1,
-            figures(
-                f"`{baseline.name}`, padded, whole",
-                logits.astype(float),
-                [*map(current_code, baseline.tokens)],
-                test["language"],
-            ),
-        )
-    return rows
+class Accuracy:
+    def __init__(self, name: str, extractor: Extractor) -> None:
+        self.name, self.extractor = name, extractor
+        self.chain = checkpoint.load(model_path(name)).to(extractor.device)
+        self.whisper = self.chain.nodes["features"].stage
+        self.codes = [*map(current_code, self.whisper.config.language_tokens)]
+
+    def logits(self, view: View) -> np.ndarray:
+        store = self.extractor.store(self.chain, "features.logits", [view])
+        assert store.index["row"].tolist() == list(range(len(view.corpus))), "one piece a clip"
+        return np.stack([store.item(row)[0][0] for row in range(len(view.corpus))]).astype(float)
+
+    def rows(self, view: View) -> list[list]:
+        """The model, and under it Whisper's own logits on the same unpadded audio."""
+        known, truth = list(self.chain.languages[:-1]), view.corpus["language"]
+        prior = self.chain.nodes[self.chain.roles["scores"]].settings["prior"]
+        values = Scorer(self.chain, self.extractor).scores(view).values
+        odds = values[:, -1] + np.log(prior / (1 - prior) * len(known))
+        declined = (odds > np.logaddexp.reduce(values[:, :-1], axis=1)) | ~values.any(1)
+        return [
+            figures(f"`{self.name}`, {view.name}", values[:, :-1], known, truth, declined),
+            figures("its Whisper alone, unpadded", self.logits(view), self.codes, truth),
+        ]
+
+    def padded(self, view: View, hardest: int | None) -> list:
+        """Errors among the ``hardest`` clips, by the unpadded logits, are a lower bound on all errors."""
+        truth = np.array([*map(self.codes.index, view.corpus["language"])])
+        posteriors = log_softmax(self.logits(view), axis=1)[np.arange(len(truth)), truth]
+        rows = np.argsort(posteriors, kind="stable")[:hardest]
+        baseline = PaddedWhisper(self.whisper.model, self.extractor.device)
+        folder = self.extractor.cache.folder / "padded-whisper"
+        logits = np.stack([baseline.cached_logits(view.corpus["path"][row], folder) for row in rows])
+        label = "its Whisper alone, padded"
+        if len(rows) == len(truth):
+            return figures(label, logits.astype(float), self.codes, [self.codes[at] for at in truth[rows]])
+        errors = (logits.argmax(1) != truth[rows]).sum()
+        bound = f"at least {errors / len(truth):.1%} ({errors})"
+        return [label, f"the hardest {len(rows)}", bound, "–", "–", "–"]
+
+
+def accuracy(test: Corpus, extractor: Extractor, stride: int, hardest: int | None) -> list[list]:
+    default, whole = Accuracy("default", extractor), View("whole", test)
+    some = test.take(range(0, len(test), stride))
+    views = [View(f"{seconds} s", centre_cuts(some, float(seconds))) for seconds in (3, 1)]
+    rows = [*default.rows(whole), default.padded(whole, hardest)]
+    rows += [row for view in [*views, View("telephone", some, Telephone())] for row in default.rows(view)]
+    return rows + Accuracy("fast", extractor).rows(View("whole", some))
 
 
 def noise(name: str, folder: str) -> list[list]:
@@ -110,15 +120,15 @@ def joined(
     return np.concatenate(turns), np.repeat(languages, [len(turn) * 100 // RATE for turn in turns])
 
 
-def timelines(name: str, test: Corpus) -> list[list]:
+def timelines(name: str, test: Corpus, count: int) -> list[list]:
     model, draw = lid.load(name), random.Random(0)
     clips = {
         language: test.where(found == language for found in test["language"])["path"]
         for language in sorted(set(test["language"]))
     }
     kinds = {
-        "changing language": [draw.sample(list(clips), TURNS) for _ in range(TIMELINES)],
-        "one language": [[language] * 3 for language in draw.sample(list(clips), TIMELINES)],
+        "changing language": [draw.sample(list(clips), TURNS) for _ in range(count)],
+        "one language": [[language] * 3 for language in draw.sample(list(clips), count)],
     }
     rows = []
     for kind, recordings in kinds.items():
@@ -151,6 +161,9 @@ if __name__ == "__main__":
     parser.add_argument("manifest")
     parser.add_argument("noise")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--stride", type=int, default=1, help="every Nth clip, for all but the first rows")
+    parser.add_argument("--hardest", type=int, help="run the padded baseline on so many clips only")
+    parser.add_argument("--timelines", type=int, default=5, help="recordings of each kind")
     options = parser.parse_args()
     extractor = Extractor(Cache(None), pick_device("auto"))
     test, _ = measured(read_corpus(options.manifest).split("test"), extractor, "test")
@@ -159,7 +172,7 @@ if __name__ == "__main__":
         rows = noise("default", options.noise) + noise("fast", options.noise)
         publish("model-card.md", "noise", table(["Model", "Recording", "5 s cuts given no language"], rows))
     if "accuracy" in options.only:
-        rows = accuracy("default", test, extractor, True) + accuracy("fast", test, extractor, False)
+        rows = accuracy(test, extractor, options.stride, options.hardest)
         header = [
             "Model and audio",
             "Clips",
@@ -177,4 +190,4 @@ if __name__ == "__main__":
             "Labelled time that is right",
             "Exactly the right languages",
         ]
-        publish("model-card.md", "timeline", table(header, timelines("default", test)))
+        publish("model-card.md", "timeline", table(header, timelines("default", test, options.timelines)))

@@ -33,7 +33,6 @@ from lid.registry import stage_class
 from lid.stage import MAIN, Context, Spec
 
 COMPONENTS, FEATURES, FRAMES, RANK = 2048, 80, 50_000, 500
-IDENTIFY_CLIPS = 12
 FRAME_SPEC = Spec(FEATURES, 100)
 
 
@@ -239,13 +238,14 @@ if __name__ == "__main__":
     parser.add_argument(
         "--manifest", default=Path(os.environ.get("LID_SHARED", "../shared")) / "speech" / "lid14.tsv"
     )
+    parser.add_argument("--clips", type=int, default=12, help="test clips, evenly spaced")
     parser.add_argument("--runs", type=Path, default=Path("runs/results"))
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     device, clips = pick_device(options.device), []
     if Path(options.manifest).exists():
         test = read_corpus(options.manifest).split("test")["path"]
-        clips = test[:: max(1, len(test) // IDENTIFY_CLIPS)][:IDENTIFY_CLIPS]
+        clips = test[:: max(1, len(test) // options.clips)][: options.clips]
     else:
         print(
             f"{options.manifest} is absent, so nothing is measured on speech. Pass --manifest.",

@@ -23,7 +23,7 @@ system:
 
 frontend:
   features: {frames: false}
-data: {max_train_clips: 12, max_dev_clips: 5, max_train_seconds: 5}
+data: {max_train_clips: 12, max_dev_clips: 4, max_train_seconds: 5}
 augment:
   copies: 1
   cut_seconds: [1, 6]

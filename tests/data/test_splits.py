@@ -1,6 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lid.cli.corpora import for_training
+from lid.cli.settings import DataSettings
 from lid.data.corpus import Corpus
 from lid.data.splits import with_splits
 from lid.data.view import View
@@ -42,3 +44,12 @@ def test_removing_a_row_leaves_the_other_shards_as_they_were():
     before, after = (set(View("", part).shard_keys) for part in (corpus, corpus.take(range(1, 2000))))
     assert len(before) > 5
     assert len(after - before) == 1
+
+
+def test_a_cap_on_clips_is_shared_among_a_languages_sources():
+    rows = [("de", "a", "train")] * 5 + [("de", "b", "train")] * 5 + [("nl", "a", "train")] * 5
+    language, source, split = map(list, zip(*rows, *[("nl", "a", "test")] * 5))
+    names = [str(number) for number in range(len(split))]
+    corpus = Corpus("c", {"id": names, "path": names, "language": language, "source": source, "split": split})
+    kept = for_training(corpus, DataSettings(manifest=None, max_train_clips=4))
+    assert [*map(int, kept["id"])] == [0, 1, 5, 6, 10, 11, 12, 13, 15, 16, 17, 18, 19]

@@ -60,14 +60,15 @@ def for_training(corpus: Corpus, data: DataSettings) -> Corpus:
     known = set(corpus["language"])
     if unknown := sorted({*data.out_of_set, *data.held_out} - known):
         raise LidError(f"{corpus.name} has no language {some(unknown)}. {suggest(unknown[0], sorted(known))}")
+    groups = list(zip(corpus["split"], corpus["language"], corpus["source"]))
+    sources = Counter(group[:2] for group in set(groups))
     seen: Counter[tuple[str, str, str]] = Counter()
     caps, keep = {"train": data.max_train_clips, "dev": data.max_dev_clips}, []
-    for group in zip(corpus["split"], corpus["language"], corpus["source"]):
+    for group in groups:
+        cap = caps.get(group[0])
+        wanted = cap is None or seen[group] < cap / sources[group[:2]]
+        keep.append(wanted and (group[0] == "test" or group[1] not in data.held_out))
         seen[group] += 1
-        keep.append(
-            group[0] == "test"
-            or (group[1] not in data.held_out and seen[group] <= (caps[group[0]] or len(corpus)))
-        )
     corpus = corpus.where(keep)
     other = {*data.out_of_set, OUT_OF_SET.upper(), OUT_OF_SET.title()}
     corpus = corpus.with_columns(

@@ -21,7 +21,7 @@ from lid.training.extraction import Extractor
 from lid.training.plan import FitOn
 
 SECONDS = "\0seconds"  # a column for each row's measured duration, under a name that no table can have
-_NOISE_CUTS = 40  # from each noise recording
+_NOISE_CUTS = 24  # from each noise recording
 _NOISE_CUT_SECONDS = (1.0, 8.0)
 
 
