@@ -94,7 +94,7 @@ class Bench:
     def fusion(self) -> None:
         rows, names = [], ["whisper-lid", "encoder-probe", "fusion"]
         for name in names:
-            metrics = self.evaluate(name, "conditions.durations=[1,3,10]").metrics
+            metrics = self.evaluate(name, "conditions.durations=[1,3]").metrics
             for condition, found in {"whole": metrics, **metrics["conditions"]}.items():
                 if name == "fusion" or condition in ("whole", "3s"):
                     cells = [

@@ -105,7 +105,11 @@ def ubm_em(device: torch.device) -> dict:
     np.testing.assert_allclose(ubm.means.cpu(), reference.means_, atol=2e-3)
     np.testing.assert_allclose(ubm.covariances.cpu(), reference.covariances_, atol=2e-3)
     square, product = torch.randn(2048, 2048, device=device), torch.empty(2048, 2048, device=device)
-    own, other, plain = medians([ours, theirs, lambda: torch.mm(square, square, out=product)], 5)
+    # Four products are as much work as the pass, so that a busy machine slows both alike.
+    other, own, four = medians(
+        [theirs, ours, lambda: [torch.mm(square, square, out=product) for _ in range(4)]], 5
+    )
+    plain = four / 4
     return {
         "ubm_em_vs_sklearn": other / own,
         "ubm_em_fraction_of_sgemm": (2 * 2 * FRAMES * COMPONENTS * 2 * FEATURES / own)

@@ -12,8 +12,8 @@ system:
     input: [features.logits, features.state, speech]
     uses: features
     fit: {augment_dev: true}
-    shrinkage: 0.1
-    floor: 60
+    shrinkage: 0.6
+    floor: 200
   gate:
     stage: speech_gate
     input: [features.state, speech]

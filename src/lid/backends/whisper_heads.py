@@ -67,7 +67,7 @@ class WhisperWithHead(ClosedForm):
     profiles: Tensor  # (columns, Whisper's languages)
     mix: Tensor  # log scale, w, b, log d0
 
-    def __init__(self, context: Context, *, shrinkage: Share = 0.1, floor: PositiveFloat = 60.0) -> None:
+    def __init__(self, context: Context, *, shrinkage: Share = 0.6, floor: PositiveFloat = 200.0) -> None:
         super().__init__(context)
         self.shrinkage, self.floor, self.codes = shrinkage, floor, whisper_codes(context)
         self.declare("weight", "bias", "trained", "profiles", "mix")
