@@ -160,6 +160,14 @@ def test_damaged_headers_give_samples_or_an_audio_error(tmp_path_factory, contai
         assert np.isfinite(read(Source(str(path)), 8000)).all()
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_header_that_points_before_the_file_prints_no_traceback(tmp_path):
+    soundfile.write(tmp_path / "a.aiff", WAVE[:1200], 8000)
+    (tmp_path / "a.aiff").write_bytes((tmp_path / "a.aiff").read_bytes().replace(b"SSND", b"\0SND"))
+    with pytest.raises(AudioError, match=r"a\.aiff"):
+        read(Source(str(tmp_path / "a.aiff")), 8000)
+
+
 def ogg_checksum(page):
     value = 0
     for byte in page:

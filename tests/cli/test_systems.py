@@ -93,9 +93,9 @@ def test_the_ivector_system_learns_the_demo(model):
 def test_a_network_learns_the_demo(train):
     folder = train(
         "system=dnn-attention",
-        "data.demo_clips=3",
+        "data.demo_clips=6",
         "scale.dnn_attention.width=48",
-        "scale.recipe={epochs:25,patience:25,batch_size:8,jitter:0,learning_rate:0.005}",
+        "scale.recipe={epochs:15,patience:15,batch_size:8,jitter:0,learning_rate:0.005}",
     )
     assert json.loads((folder / "metrics.json").read_text())["accuracy"] > 0.6
 

@@ -1,4 +1,5 @@
 import contextlib
+import csv
 
 import pytest
 from hypothesis import given
@@ -101,7 +102,8 @@ CELLS = (
 def test_written_text_comes_back_and_is_never_a_formula(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "round.tsv"
     write_table(path, ["first", "second"], rows)
-    assert not any(line.lstrip('"').startswith(tuple("=+-@")) for line in path.read_text().splitlines())
+    cells = [cell for row in csv.reader(path.read_text("utf-8").splitlines(), delimiter="\t") for cell in row]
+    assert not any(cell.startswith(tuple("=+-@")) for cell in cells)
     assert list(zip(*read_table(path, {}, ["first", "second"]).columns.values())) == rows
 
 

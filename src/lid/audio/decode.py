@@ -39,6 +39,15 @@ class Source:
     channel: int | None = None
 
 
+class _File(io.BufferedReader):
+    def seek(self, offset: int, whence: int = 0, /) -> int:
+        """A damaged header can ask for an impossible place. A C callback would print the traceback."""
+        try:
+            return super().seek(offset, whence)
+        except OSError:
+            return super().seek(0, io.SEEK_END)
+
+
 def decode(source: Source) -> Blocks:
     """Yield ``(sample rate, float32 samples of shape (samples, channels))`` in order."""
     try:
@@ -86,7 +95,7 @@ def _open(path: Path, start: float) -> Placed:
     if not path.is_file():
         raise AudioError("is not a regular file" if path.exists() else "no such file")
     status = path.stat()
-    with path.open("rb") as file:
+    with _File(io.FileIO(path)) as file:
         head = file.read(_HEAD_BYTES)
         file.seek(0)
         if not head:
