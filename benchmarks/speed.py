@@ -29,6 +29,7 @@ from lid.ivector.gmm import Ubm
 from lid.ivector.segments import SegmentIvectors
 from lid.ivector.total_variability import TotalVariability
 from lid.languages import current_code
+from lid.products import product
 from lid.registry import stage_class
 from lid.stage import MAIN, Context, Spec
 
@@ -94,24 +95,31 @@ def ubm_em(device: torch.device) -> dict:
         return ubm.update(totals)
 
     def theirs() -> float:
-        """Exactly one E and one M step. ``fit`` would add an initialisation and a second E step."""
+        """Exactly one E and one M step. ``fit`` adds a second E step."""
         reference.weights_, reference.means_ = start["weights"].cpu().numpy(), start["means"].cpu().numpy()
         reference.precisions_cholesky_ = start["covariances"].rsqrt().cpu().numpy()
         objective, log_posteriors = reference._e_step(points)
         reference._m_step(points, log_posteriors)
         return objective
 
+    def their_fit() -> None:
+        """The nearest that the public interface comes to one pass."""
+        given = {"means_init": start["means"].cpu(), "precisions_init": 1 / start["covariances"].cpu()}
+        GaussianMixture(
+            COMPONENTS, covariance_type="diag", max_iter=1, weights_init=start["weights"].cpu(), **given
+        ).fit(points)
+
     np.testing.assert_allclose(ours(), theirs(), rtol=1e-5)
     np.testing.assert_allclose(ubm.means.cpu(), reference.means_, atol=2e-3)
     np.testing.assert_allclose(ubm.covariances.cpu(), reference.covariances_, atol=2e-3)
-    square, product = torch.randn(2048, 2048, device=device), torch.empty(2048, 2048, device=device)
+    square = torch.randn(2048, 2048, device=device)
     # Four products are as much work as the pass, so that a busy machine slows both alike.
-    other, own, four = medians(
-        [theirs, ours, lambda: [torch.mm(square, square, out=product) for _ in range(4)]], 5
-    )
-    plain = four / 4
+    products = [lambda f=multiply: [f(square, square) for _ in range(4)] for multiply in (torch.mm, product)]
+    other, fitted, own, *fours = medians([theirs, their_fit, ours, *products], 3)
+    plain = min(fours) / 4
     return {
         "ubm_em_vs_sklearn": other / own,
+        "ubm_em_vs_sklearn_fit": fitted / own,
         "ubm_em_fraction_of_sgemm": (2 * 2 * FRAMES * COMPONENTS * 2 * FEATURES / own)
         / (2 * 2048**3 / plain),
         "ubm_em_frames_per_second": FRAMES / own,

@@ -16,12 +16,12 @@ from torch.nn import functional as F
 
 from lid.errors import LidError
 from lid.frontends.spectra import mel_filters
+from lid.products import FrozenLinear
 
 SAMPLE_RATE, FFT_SIZE, HOP = 16_000, 400, 160
 FRAME_RATE = 50
 MAX_SECONDS = 30
 _DYNAMIC_RANGE = 8.0  # log10 units kept below the loudest bin
-_TYPICAL_ROWS = 300
 
 
 class WhisperConfig:
@@ -49,23 +49,6 @@ def fast_dtype(device: torch.device) -> torch.dtype:
     else:
         native = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
     return torch.bfloat16 if native else torch.float32
-
-
-class _Linear:
-    """A frozen linear layer. On the CPU its weight is packed once, not at every call."""
-
-    def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
-        self.dtype, self.bias = weight.dtype, bias
-        self.packed = weight.device.type == "cpu" and hasattr(torch.ops.mkldnn, "_reorder_linear_weight")
-        self.weight = (
-            torch.ops.mkldnn._reorder_linear_weight(weight, _TYPICAL_ROWS) if self.packed else weight
-        )
-
-    def __call__(self, inputs: Tensor) -> Tensor:
-        inputs = inputs.to(self.dtype)
-        if self.packed:
-            return torch.ops.mkldnn._linear_pointwise(inputs, self.weight, self.bias, "none", [], "")
-        return F.linear(inputs, self.weight, self.bias)
 
 
 class WhisperModel:
@@ -152,7 +135,7 @@ class WhisperModel:
     def _read(self, name: str, dtype: torch.dtype) -> Tensor:
         return self._file.get_tensor(self._names[name]).to(self.device, dtype)
 
-    def _join(self, *names: str) -> _Linear:
+    def _join(self, *names: str) -> FrozenLinear:
         """Several projections of one input as a single layer. A convolution becomes one over taps."""
         weights = [self._read(f"{name}.weight", self.dtype).flatten(1) for name in names]
         biases = [
@@ -161,7 +144,7 @@ class WhisperModel:
             else torch.zeros_like(weight[:, 0])
             for name, weight in zip(names, weights)
         ]
-        return _Linear(torch.cat(weights), torch.cat(biases))
+        return FrozenLinear(torch.cat(weights), torch.cat(biases))
 
     def _convolve(self, inputs: Tensor, name: str, stride: int) -> Tensor:
         return F.gelu(self._linear(name)(F.pad(inputs, (0, 0, 1, 1)).unfold(1, 3, stride).flatten(2)))

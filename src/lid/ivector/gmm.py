@@ -17,12 +17,13 @@ from lid.batch import Batch
 from lid.errors import LidError
 from lid.ivector.packed import pack, packed_size, unpack
 from lid.ivector.statistics import pruned_alignment
+from lid.products import product
 from lid.stage import MAIN, Context, Data, EmStage, Share, Spec, Totals
 
 Covariance = Literal["diagonal", "full"]
 VARIANCE_FLOOR = 1e-3  # relative to the variance of all frames; stops a component collapsing onto a point
 MIN_COUNT = 3.0  # a component with fewer frames keeps its mean and covariance
-_MIN_LOG_POSTERIOR = -40.0  # products of anything smaller become denormal, and many times slower
+_MIN_LOG2_POSTERIOR = -58.0  # products of anything smaller become denormal, and many times slower
 _CHUNK_ELEMENTS = {"cpu": 1 << 20, "gpu": 1 << 26}  # of posteriors; on a CPU they stay in its cache
 _FLOAT32_FRAMES = 8192  # summed in float32 before they are added to the float64 totals
 _START_FRAMES_PER_COMPONENT = 200
@@ -102,16 +103,16 @@ class Ubm(EmStage):
         self.add_frames(totals, inputs[0].values[inputs[0].mask])
 
     def add_frames(self, totals: Totals, frames: Tensor) -> None:
-        """The E step on (frames, features)."""
-        coefficients = self._coefficients()
+        """The E step on (frames, features). It works in bits, since ``exp2`` is the faster exponential."""
+        coefficients = self._coefficients(1 / math.log(2))
         for block in frames.split(max(_FLOAT32_FRAMES, self._chunk_frames())):
             moments = torch.zeros_like(coefficients)
             for expanded, scores in self._log_densities(block, coefficients):
                 peak = scores.amax(1, keepdim=True)
-                mass = scores.sub_(peak).clamp_(min=_MIN_LOG_POSTERIOR).exp_().sum(1, keepdim=True)
+                mass = scores.sub_(peak).clamp_(min=_MIN_LOG2_POSTERIOR).exp2_().sum(1, keepdim=True)
                 # Dividing the narrow φ by the mass is cheaper than normalising the wide posteriors.
-                moments.addmm_(expanded.div_(mass).T, scores)
-                totals["log_likelihood"] += (peak + mass.log()).sum(dtype=torch.float64)
+                moments += product(expanded.div_(mass).T, scores)
+                totals["log_likelihood"] += (peak + mass.log2()).sum(dtype=torch.float64) * math.log(2)
             totals["moments"] += moments.T
 
     def update(self, totals: Totals) -> float:
@@ -137,19 +138,17 @@ class Ubm(EmStage):
         return max(64, _CHUNK_ELEMENTS["cpu" if self.means.is_cpu else "gpu"] // max(len(self.means), 256))
 
     def _log_densities(self, frames: Tensor, coefficients: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Chunks of ``φ`` (frames, terms) and weighted log densities (frames, components), in one buffer."""
-        size = min(self._chunk_frames(), len(frames))
-        buffer = coefficients.new_empty(size, coefficients.shape[1])
-        for chunk in frames.split(size):
+        """Chunks of ``φ`` (frames, terms) and weighted log densities (frames, components)."""
+        for chunk in frames.split(self._chunk_frames()):
             expanded = expand((chunk - self.centre) / self.scale, self._full)
-            yield expanded, torch.mm(expanded, coefficients, out=buffer[: len(chunk)])
+            yield expanded, product(expanded, coefficients)
 
-    def _coefficients(self) -> Tensor:
+    def _coefficients(self, factor: float = 1.0) -> Tensor:
         """``W`` (terms, components)."""
         means, covariances = self.means.double(), self.covariances.double()
         if self._full:
-            factor = torch.linalg.cholesky(covariances)
-            precision, log_det = torch.cholesky_inverse(factor), 2 * factor.diagonal(0, 1, 2).log().sum(1)
+            root = torch.linalg.cholesky(covariances)
+            precision, log_det = torch.cholesky_inverse(root), 2 * root.diagonal(0, 1, 2).log().sum(1)
             linear = (precision @ means[..., None])[..., 0]
             quadratic = pack(0.5 * torch.diag_embed(precision.diagonal(0, 1, 2)) - precision)
         else:
@@ -157,7 +156,7 @@ class Ubm(EmStage):
         constant = (
             self.weights.log() - (log_det + (linear * means).sum(1) + means.shape[1] * math.log(math.tau)) / 2
         )
-        return torch.cat([constant[:, None], linear, quadratic], dim=1).T.float().contiguous()
+        return torch.cat([constant[:, None], linear, quadratic], dim=1).mul(factor).T.float().contiguous()
 
     def _split(self, count: int) -> None:
         heaviest = self.weights.topk(count).indices
