@@ -61,14 +61,16 @@ class Accuracy:
         return np.stack([store.item(row)[0][0] for row in range(len(view.corpus))]).astype(float)
 
     def rows(self, view: View) -> list[list]:
-        """The model, and under it Whisper's own logits on the same unpadded audio."""
+        """The model, the model on Whisper's own task, and Whisper's logits on the same unpadded audio."""
         known, truth = list(self.chain.languages[:-1]), view.corpus["language"]
         prior = self.chain.nodes[self.chain.roles["scores"]].settings["prior"]
         values = Scorer(self.chain, self.extractor).scores(view).values
         odds = values[:, -1] + np.log(prior / (1 - prior) * len(known))
         declined = (odds > np.logaddexp.reduce(values[:, :-1], axis=1)) | ~values.any(1)
+        shared = values[:, [*map(known.index, self.codes)]]
         return [
             figures(f"`{self.name}`, {view.name}", values[:, :-1], known, truth, declined),
+            figures("the same, among Whisper's languages", shared, self.codes, truth),
             figures("its Whisper alone, unpadded", self.logits(view), self.codes, truth),
         ]
 

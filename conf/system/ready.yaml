@@ -9,11 +9,11 @@ system:
   about: "the recipe of the ready models: Whisper's logits and a light head, for over 100 languages"
   head:
     stage: whisper_with_head
-    input: [features.logits, features.state, speech]
+    input: [speech, features.logits, features.state, features.pooled]
     uses: features
     fit: {augment_dev: true}
     shrinkage: 0.6
-    floor: 200
+    source_weight: 2
   gate:
     stage: speech_gate
     input: [features.state, speech]
@@ -23,7 +23,7 @@ system:
 
 frontend:
   features: {frames: false}
-data: {max_train_clips: 12, max_dev_clips: 4, max_train_seconds: 5}
+data: {max_train_clips: 40, max_dev_clips: 10, max_train_seconds: 10}
 augment:
   copies: 1
   cut_seconds: [1, 6]
