@@ -7,7 +7,7 @@ import soundfile
 from support import bursts
 
 from lid.audio import effects
-from lid.audio.augment import Augmentation, Kind, noise_files
+from lid.audio.augment import Augmentation, Kind, NonSpeech, noise_files
 from lid.errors import LidError
 
 WAVE, RATE = bursts(2.0), 16_000
@@ -64,3 +64,16 @@ def test_missing_programs_and_recordings_name_the_remedy(monkeypatch):
         Augmentation(kinds=["telephone"], codecs=["amr-6.7"]).check()
     with pytest.raises(LidError, match="noise_dir"):
         Augmentation(kinds=["music"]).check()
+
+
+def test_non_speech_is_seeded_and_only_some_of_it_holds_a_crowd(musan):
+    crowded = NonSpeech(tuple(noise_files(musan, "babble")))
+    same = []
+    for seed in range(20):
+        first, again, plain = (
+            vary(WAVE, RATE, np.random.default_rng(seed)) for vary in (crowded, crowded, NonSpeech())
+        )
+        assert np.isfinite(first).all() and first.any()
+        np.testing.assert_array_equal(first, again)
+        same.append(np.array_equal(first, plain))
+    assert 0 < sum(same) < len(same)

@@ -17,6 +17,7 @@ from lid.errors import AudioError, LidError
 Kind = Literal["speed", "modulated", "noise", "music", "babble", "reverb", "compression", "telephone"]
 _RECORDED = ("noise", "music", "babble")
 _BABBLE_VOICES = (3, 8)
+_CROWD_VOICES = (8, 20)  # so many that no word can be made out
 _CHECKED_RECORDINGS = 10  # of each kind; reading all of MUSAN first would take minutes
 
 
@@ -139,12 +140,24 @@ class Telephone:
 
 @dataclass(frozen=True)
 class NonSpeech:
-    """Varies a noise recording in speed, colour and channel."""
+    """Varies a noise recording in speed, colour and channel, or puts beeps or a crowd over it."""
 
-    key: object = "non-speech"
+    voices: tuple[str, ...] = ()
+
+    @cached_property
+    def key(self) -> object:
+        return "not speech", [*map(file_identity, self.voices)]
 
     def __call__(self, waveform: np.ndarray, sample_rate: int, random: np.random.Generator) -> np.ndarray:
         waveform = level(effects.change_speed(waveform, sample_rate, random.uniform(0.6, 1.5)))
+        if (draw := random.random()) < 0.15:
+            tones = level(effects.beeps(len(waveform), sample_rate, random))
+            waveform = effects.add_noise(tones, waveform, random.uniform(10, 70))
+        elif draw < 0.4 and self.voices:
+            talkers = range(random.integers(*_CROWD_VOICES))
+            crowd = [level(excerpt(list(self.voices), len(waveform), sample_rate, random)) for _ in talkers]
+            murmur = effects.reverberate(np.sum(crowd, axis=0), sample_rate, random.uniform(0.4, 1.2), random)
+            waveform = effects.add_noise(level(murmur), waveform, random.uniform(0, 20))
         if random.random() < 0.3:
             noise = effects.modulated_noise(len(waveform), sample_rate, random)
             waveform = effects.add_noise(waveform, noise, random.uniform(-10, 20))

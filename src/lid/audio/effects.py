@@ -41,6 +41,15 @@ def split_bands(waveform: np.ndarray) -> np.ndarray:
     return np.fft.irfft(spectrum * (band == np.arange(_BANDS)[:, None]), len(waveform))
 
 
+def beeps(samples: int, sample_rate: int, random: np.random.Generator) -> np.ndarray:
+    """One to three tones that change or pause in steps, like dialling, ringing, an alarm or hum."""
+    steps = np.arange(samples) // round(random.uniform(0.08, 1.5) * sample_rate)
+    pitches = np.exp(random.uniform(np.log(20), np.log(3000), (random.integers(1, 4), steps[-1] + 1)))
+    phases = np.cumsum(pitches[:, steps], axis=1) * 2 * np.pi / sample_rate
+    sounding = (steps % 2 == 0) | (random.random() < 0.4)
+    return (np.sin(phases).mean(0) * sounding).astype(np.float32)
+
+
 def modulated_noise(samples: int, sample_rate: int, random: np.random.Generator) -> np.ndarray:
     """Gaussian noise whose bands each swell and fade at random."""
     knots = np.linspace(0, samples, 2 + int(_MODULATION_HZ * samples / sample_rate))

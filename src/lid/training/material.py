@@ -21,7 +21,7 @@ from lid.training.extraction import Extractor
 from lid.training.plan import FitOn
 
 SECONDS = "\0seconds"  # a column for each row's measured duration, under a name that no table can have
-_NOISE_CUTS = 24  # from each noise recording
+_NOISE_CUTS = 32  # from each noise recording
 _NOISE_CUT_SECONDS = (1.0, 8.0)
 
 
@@ -148,4 +148,5 @@ class Material:
         rows = rows.with_columns(
             id=[f"{name} {at}" for at, name in enumerate(rows["id"])], language=[OUT_OF_SET] * len(rows)
         )
-        return [View("noise", random_cuts(rows, _NOISE_CUT_SECONDS, 0), NonSpeech())]
+        voices = tuple(self.augmentation.recordings.get("babble", ()))
+        return [View("noise", random_cuts(rows, _NOISE_CUT_SECONDS, 0), NonSpeech(voices))]
