@@ -35,7 +35,10 @@ def show_metrics(title: str, rows: dict[str, dict[str, Any]]) -> None:
 def compare_runs(runs: Sequence[Run], resamples: int) -> dict[str, Any]:
     """Each later run against the first, on the plain audio and in every condition that both have."""
     first, comparisons = runs[0], {}
+    names = [run.name for run in runs]
     for number, run in enumerate(runs):
+        if run.folder and names.count(run.name) > 1:
+            run.name += f" ({run.folder.resolve().name})"
         if any(run.name == earlier.name for earlier in runs[:number]):
             run.name += f" #{number + 1}"
     for run in runs[1:]:

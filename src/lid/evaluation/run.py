@@ -36,6 +36,7 @@ class Run:
     conditions: dict[str, Scores] = field(default_factory=dict)
     pair_ratios: np.ndarray | None = None
     metrics: dict[str, Any] = field(default_factory=dict)
+    folder: Path | None = None  # where it was loaded from
 
     @cached_property
     def targets(self) -> Scores:
@@ -186,12 +187,13 @@ class Run:
         scores = Scores.read(folder / "scores.tsv").rows(key.columns["segmentid"], str(key.path))
         stored = {name: Scores.read(folder / "conditions" / f"{name}.tsv") for name in conditions}
         return cls(
-            f"{metrics['name']} ({folder.resolve().name})",
+            str(metrics["name"]),
             scores,
             key.columns,
             clusters,
             stored,
             metrics=metrics,
+            folder=folder,
         )
 
 
