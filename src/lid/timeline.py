@@ -12,9 +12,7 @@ from lid.result import Span
 CELL_SECONDS = 2  # one decision each; a piece of a recording is a whole number of cells
 MARGIN_SECONDS = 1  # heard on each side of a cell
 _SWITCH_COST = 7.0  # nats
-_LOG_POSTERIOR_FLOOR = (
-    -6.0
-)  # so that one or two odd cells, however sure, cannot pay for leaving and returning
+_LOG_POSTERIOR_FLOOR = -6.0  # two odd cells, however sure, cannot pay for leaving and returning
 _MAX_PAUSE_SECONDS = 2.0  # shorter pauses stay inside a span
 _SNAP_SECONDS = 1.5  # a change of language moves this far to reach a pause
 
@@ -53,7 +51,14 @@ def best_path(scores: np.ndarray) -> list[int]:
     path = [int(total.argmax())]
     for origin in reversed(origins):
         path.append(int(origin[path[-1]]))
-    return path[::-1]
+    return _without_brief_start(_without_brief_start(path, evidence[::-1])[::-1], evidence)
+
+
+def _without_brief_start(path: list[int], evidence: np.ndarray) -> list[int]:
+    """A turn at an edge has paid for one change only. It must be worth two, like a turn in the middle."""
+    length = next((at for at, state in enumerate(path) if state != path[0]), 0)
+    gain = (evidence[:length, path[0]] - evidence[:length, path[length]]).sum()
+    return path if gain > 2 * _SWITCH_COST else [path[length]] * length + path[length:]
 
 
 def spans(cells: Sequence[Cell], names: Sequence[str | None]) -> list[Span]:
