@@ -103,11 +103,11 @@ def ubm_em(device: torch.device) -> dict:
         return objective
 
     def their_fit() -> None:
-        """The nearest that the public interface comes to one pass."""
+        """One pass as users would ask for it: with that second E step, and in float64."""
         given = {"means_init": start["means"].cpu(), "precisions_init": 1 / start["covariances"].cpu()}
         GaussianMixture(
             COMPONENTS, covariance_type="diag", max_iter=1, weights_init=start["weights"].cpu(), **given
-        ).fit(points)
+        ).fit(points.astype(np.float64))
 
     np.testing.assert_allclose(ours(), theirs(), rtol=1e-5)
     np.testing.assert_allclose(ubm.means.cpu(), reference.means_, atol=2e-3)
