@@ -15,6 +15,7 @@ from lid.cli.main import main
 from lid.data.corpus import Corpus
 from lid.data.tables import write_table
 from lid.evaluation.score_files import Scores
+from lid.registry import stage_class
 
 
 @pytest.fixture
@@ -116,6 +117,25 @@ def test_extract_as_npz_and_ark(model, corpus, manifest, refused, tmp_path):
     assert list(npz) == list(scp) == corpus["id"]
     np.testing.assert_array_equal(npz[corpus["id"][3]], scp[corpus["id"][3]])
     assert "has no attention" in refused("extract", f"checkpoint={model}", "what=attention")
+
+
+def test_extract_reuses_the_features_of_training(train, corpus, manifest, tmp_path, monkeypatch):
+    mixed = corpus.take(np.random.default_rng(0).permutation(len(corpus)))
+    checkpoint = train(manifest(mixed)) / "model.ckpt"
+    monkeypatch.setattr(stage_class("cepstra"), "forward", None)
+    assert (
+        main(
+            ["extract", f"checkpoint={checkpoint}", manifest(mixed), "what=scores", f"output_dir={tmp_path}"]
+        )
+        == 0
+    )
+    exported, tested = (Scores.read(folder / "scores.tsv") for folder in (tmp_path, checkpoint.parent))
+    assert exported.ids == mixed["id"]
+    np.testing.assert_allclose(exported.rows(tested.ids, "").values, tested.values, atol=1e-5)
+
+
+def test_showing_the_config_of_a_sweep_is_refused(refused):
+    assert "Leave out -m" in refused("train", "-m", "--cfg", "job")
 
 
 def test_attention_lies_at_the_times_of_the_recording(train, corpus, manifest, tmp_path):

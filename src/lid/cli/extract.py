@@ -68,22 +68,24 @@ def _extract(hardware: Hardware, settings: Settings, folder: Path) -> None:
     if settings.format != "npz":
         check_kaldi_ids(corpus["id"])
     corpus, problems = checked_rows(corpus, extractor, folder, settings.data.max_unusable, "are left out")
-    view = View("the corpus", corpus.where(not problem for problem in problems))
-    if not len(view.corpus):
+    corpus = corpus.where(not problem for problem in problems)
+    if not len(corpus):
         raise LidError(f"No row of {corpus.name} is usable; see {folder / 'unusable.tsv'}.")
-    ids, spec = view.corpus["id"], chain.spec(chain.roles[what])
-    store = extractor.store(chain, chain.roles[what], [view])
-    vectors = None if spec.rate else Scorer(chain, extractor).vectors(what, view)
+    ids, spec = corpus["id"], chain.spec(chain.roles[what])
+    # Split by split, as training met them, so that its cached features serve.
+    views = [View(name or "the corpus", corpus.split(name)) for name in dict.fromkeys(corpus["split"])]
+    stores = [extractor.store(chain, chain.roles[what], [view]) for view in views]
+    vectors = None if spec.rate else _vectors(Scorer(chain, extractor), what, views, ids)
 
     def write() -> None:
         suffix, writer = (".npz", write_npz) if settings.format == "npz" else (".ark", write_ark)
         if vectors is None:
-            sequences = _sequences(store, view, times=False)
+            sequences = _sequences(stores, views, times=False)
             writer(
                 folder / f"{what}{suffix}",
                 ((name, rows[:, 0] if what == "attention" else rows) for name, rows in sequences),
             )
-            writer(folder / f"{what}_times{suffix}", _sequences(store, view, times=True))
+            writer(folder / f"{what}_times{suffix}", _sequences(stores, views, times=True))
         else:
             writer(folder / f"{what}{suffix}", zip(ids, vectors.astype(np.float32)))
             if what == "scores":
@@ -100,13 +102,19 @@ def _extract(hardware: Hardware, settings: Settings, folder: Path) -> None:
     ranks.on_first(write)
 
 
-def _sequences(store: Store, view: View, times: bool) -> Iterator[tuple[str, np.ndarray]]:
+def _vectors(scorer: Scorer, what: str, views: list[View], ids: list[str]) -> np.ndarray:
+    found = {name: row for view in views for name, row in zip(view.corpus["id"], scorer.vectors(what, view))}
+    return np.stack([found[name] for name in ids])
+
+
+def _sequences(stores: list[Store], views: list[View], times: bool) -> Iterator[tuple[str, np.ndarray]]:
     """Each row's pieces joined. Times count from the start of the file, not of the row."""
-    for row, items in groupby(range(len(store)), key=lambda item: int(store.index["row"][item])):
-        parts = [
-            store.item(item)[1] + view.sources[row].start + PIECE_SECONDS * store.index["piece"][item]
-            if times
-            else store.item(item)[0]
-            for item in items
-        ]
-        yield view.corpus["id"][row], np.concatenate(parts).astype(np.float32)
+    for store, view in zip(stores, views):
+        for row, items in groupby(range(len(store)), key=lambda item: int(store.index["row"][item])):
+            parts = [
+                store.item(item)[1] + view.sources[row].start + PIECE_SECONDS * store.index["piece"][item]
+                if times
+                else store.item(item)[0]
+                for item in items
+            ]
+            yield view.corpus["id"][row], np.concatenate(parts).astype(np.float32)

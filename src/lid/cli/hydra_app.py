@@ -33,6 +33,8 @@ def config_folder() -> Path:
 
 def run_app(name: str, task: Callable[[DictConfig], Any], arguments: list[str]) -> None:
     sweeping = bool({"-m", "--multirun"} & set(arguments))
+    if sweeping and {"-c", "--cfg", "-i", "--info"} & set(arguments):
+        raise LidError("--cfg and --info show one job's settings. Leave out -m.")
     arguments = [_quoted(argument, sweeping) for argument in arguments]
     failures: list[Exception] = []
 
