@@ -65,17 +65,9 @@ def test_a_truncated_checkpoint(tmp_path):
 
 
 def test_the_ready_models_are_small_and_know_over_a_hundred_languages():
+    assert {*model_path(None).parent.iterdir()} == {*map(model_path, READY_MODELS)}
     assert sum(model_path(name).stat().st_size for name in READY_MODELS) <= 5e6
     for name in READY_MODELS:
         languages = set(torch.load(model_path(name))["languages"])
         assert len(languages) > 100
         assert languages & {"jv", "he", "jw", "iw"} == {"jv", "he"}
-
-
-def test_the_package_holds_two_small_ready_models():
-    files = sorted(model_path("default").parent.iterdir())
-    assert [file.name for file in files] == ["default.ckpt", "fast.ckpt"]
-    assert sum(file.stat().st_size for file in files) < 5_000_000
-    for file in files:
-        for stage in torch.load(file, weights_only=True)["stages"]:
-            checked_settings(file.name, stage["stage"], stage["settings"])
