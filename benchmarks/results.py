@@ -11,7 +11,6 @@ from pages import publish, table
 from lid import checkpoint
 from lid.cli.main import main as lid
 from lid.data.manifest import read_corpus
-from lid.data.tables import write_table
 from lid.data.view import View
 from lid.evaluation.metrics import cavg_open_set
 from lid.evaluation.report import formatted
@@ -37,14 +36,12 @@ HALF_NOISY = f"half_noise_{HALF_SNR}db"
 
 
 class Bench:
-    def __init__(self, manifest: str, noise: str, folder: Path, noisy_stride: int) -> None:
+    def __init__(self, manifest: str, noise: str, folder: Path) -> None:
         self.manifest, self.noise, self.folder = manifest, noise, folder
         self.done: dict[str, Path] = {}
-        test = read_corpus(manifest).split("test")
-        self.noisy_test = test.take(range(0, len(test), noisy_stride))
 
     def call(self, *arguments: str) -> None:
-        if lid([arguments[0], f"data.manifest={self.manifest}", *arguments[1:]]):
+        if lid([*arguments, f"data.manifest={self.manifest}"]):
             raise SystemExit(f"failed: {arguments}")
 
     def train(self, name: str, *extra: str) -> Path:
@@ -113,10 +110,7 @@ class Bench:
         )
 
     def claims(self) -> None:
-        columns = self.noisy_test.columns
-        write_table(self.folder / "noisy.tsv", list(columns), zip(*columns.values()))
         noisy = [
-            f"data.manifest={self.folder / 'noisy.tsv'}",
             "conditions.durations=[]",
             f"conditions.noise_dir={self.noise}",
             "conditions.snr_db=[]",
@@ -169,7 +163,7 @@ class Bench:
 
     def attention(self) -> None:
         extractor = Extractor(Cache(None), torch.device("cpu"))
-        test, _ = measured(self.noisy_test, extractor, "test")
+        test, _ = measured(read_corpus(self.manifest).split("test"), extractor, "test")
         (noisy,) = Conditions(noise_dir=self.noise, snr_db=(), half_snr_db=(HALF_SNR,)).views(test)
         rows = []
         for name in ("i-blstm", "x-blstm", "hgru"):
@@ -225,8 +219,7 @@ if __name__ == "__main__":
     parser.add_argument("noise")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--output", type=Path, default=Path("runs/results"))
-    parser.add_argument("--noisy-stride", type=int, default=1, help="add noise to every Nth test clip only")
     options = parser.parse_args()
-    bench = Bench(options.manifest, options.noise, options.output, options.noisy_stride)
+    bench = Bench(options.manifest, options.noise, options.output)
     for part in options.only:
         bench.systems(part) if part in GROUPS else getattr(bench, part)()
