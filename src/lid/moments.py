@@ -62,7 +62,10 @@ def principal_axes(covariance: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return values, vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
 
 
-def discriminants(moments: Moments, count: int, shrinkage: float) -> Tensor:
-    """LDA: (features, count), whitening the within-class covariance and diagonalising the between."""
-    whiten = whitener(shrunk(moments.within, shrinkage))
+def discriminants(moments: Moments, count: int, shrinkage: float, nuisance: Tensor | float = 0.0) -> Tensor:
+    """LDA: (features, count), whitening the within-class covariance and diagonalising the between.
+
+    ``nuisance`` (features, features) is further spread that counts as within-class.
+    """
+    whiten = whitener(shrunk(moments.within, shrinkage) + nuisance)
     return whiten @ principal_axes(whiten.T @ moments.between @ whiten, count)[1]

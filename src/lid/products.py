@@ -6,9 +6,8 @@ from torch.nn import functional as F
 
 _AVAILABLE = hasattr(torch.ops.mkldnn, "_reorder_linear_weight")
 _TYPICAL_ROWS = 300
-_MIN_MULTIPLICATIONS = (
-    1 << 26
-)  # oneDNN compiles a kernel for each new shape, which small products do not repay
+# oneDNN compiles a kernel for each new shape, which small products do not repay.
+_MIN_MULTIPLICATIONS = 1 << 26
 
 
 class FrozenLinear:

@@ -13,7 +13,7 @@ from lid.batch import Batch
 from lid.errors import LidError, some
 from lid.frontends.whisper import Whisper
 from lid.languages import base_code, current_code
-from lid.moments import Moments, principal_axes, shrunk, whitener
+from lid.moments import Moments, discriminants
 from lid.stage import MAIN, OUT_OF_SET, ClosedForm, Context, Data, Share, Spec
 
 _COSINE_SCALE = 100.0  # of the head's logits: sharp enough that its log posterior is a margin to the best
@@ -135,9 +135,8 @@ class WhisperWithHead(ClosedForm):
         moments = Moments([(vectors, labels)], count)
         self.trained = moments.counts > 0
         nuisance = self.source_weight * source_spread(vectors.double(), labels, source)
-        whiten = whitener(shrunk(moments.within, self.shrinkage) + nuisance)
         dim = max(1, int(self.trained.sum()) - 1)
-        projection = whiten @ principal_axes(whiten.T @ moments.between @ whiten, dim)[1]
+        projection = discriminants(moments, dim, self.shrinkage, nuisance)
         self.centre, self.projection = moments.mean.float(), projection.float()
         self.directions = F.normalize((moments.means - moments.mean) @ projection, dim=1).float()
         own = logits.new_tensor([[name == code for code in self.codes] for name in self.columns])

@@ -74,7 +74,7 @@ def _extract(hardware: Hardware, settings: Settings, folder: Path) -> None:
     ids, spec = corpus["id"], chain.spec(chain.roles[what])
     # Split by split, as training met them, so that its cached features serve.
     views = [View(name or "the corpus", corpus.split(name)) for name in dict.fromkeys(corpus["split"])]
-    stores = [extractor.store(chain, chain.roles[what], [view]) for view in views]
+    stores = [extractor.store(chain, chain.roles[what], [view]) for view in views] if spec.rate else []
     vectors = None if spec.rate else _vectors(Scorer(chain, extractor), what, views, ids)
 
     def write() -> None:
