@@ -8,8 +8,8 @@ import soundfile
 import torch
 import transformers
 
-from lid.frontends.hub import model_folder
-from lid.frontends.whisper_model import SAMPLE_RATE, WhisperConfig, fast_dtype
+from lid.stages.whisper.model import SAMPLE_RATE, WhisperConfig, fast_dtype
+from lid.support.hub import model_folder
 
 
 class PaddedWhisper:

@@ -11,21 +11,21 @@ from pages import publish, table
 from scipy.special import log_softmax
 
 import lid
-from lid import checkpoint
 from lid.audio.augment import Telephone, noise_files
 from lid.audio.decode import Source
 from lid.audio.waveform import read
+from lid.core import checkpoint
 from lid.data.corpus import Corpus
 from lid.data.manifest import read_corpus
 from lid.data.view import View
-from lid.devices import pick_device
 from lid.evaluation.metrics import Trials
-from lid.languages import current_code
-from lid.recogniser import model_path
-from lid.training.cache import Cache
-from lid.training.extraction import Extractor
-from lid.training.material import centre_cuts, measured
-from lid.training.scoring import Scorer
+from lid.inference.recogniser import model_path
+from lid.pipeline.cache import Cache
+from lid.pipeline.extraction import Extractor
+from lid.pipeline.material import centre_cuts, measured
+from lid.pipeline.scoring import Scorer
+from lid.support.devices import pick_device
+from lid.support.languages import current_code
 
 RATE = 16_000
 TURNS = 6

@@ -8,17 +8,17 @@ import numpy as np
 import torch
 from pages import publish, table
 
-from lid import checkpoint
 from lid.cli.main import main as lid
+from lid.core import checkpoint
 from lid.data.manifest import read_corpus
 from lid.data.view import View
 from lid.evaluation.metrics import cavg_open_set
 from lid.evaluation.report import formatted
 from lid.evaluation.run import Run
-from lid.training.cache import Cache
-from lid.training.extraction import Extractor
-from lid.training.material import durations, measured
-from lid.training.scoring import Conditions
+from lid.pipeline.cache import Cache
+from lid.pipeline.extraction import Extractor
+from lid.pipeline.material import durations, measured
+from lid.pipeline.scoring import Conditions
 
 GROUPS = {
     "cepstral": "i-gaussian i-lda-svm i-svm i-cosine i-logreg i-mmi i-joint gsv-svm",

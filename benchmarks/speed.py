@@ -22,16 +22,16 @@ from sklearn.mixture import GaussianMixture
 import lid
 from lid.audio.decode import Source
 from lid.audio.waveform import read
-from lid.batch import Batch
+from lid.core.batch import Batch
+from lid.core.registry import stage_class
+from lid.core.stage import MAIN, Context, Spec
 from lid.data.manifest import read_corpus
-from lid.devices import full_precision, pick_device
-from lid.ivector.gmm import Ubm
-from lid.ivector.segments import SegmentIvectors
-from lid.ivector.total_variability import TotalVariability
-from lid.languages import current_code
-from lid.products import product
-from lid.registry import stage_class
-from lid.stage import MAIN, Context, Spec
+from lid.numerics.products import product
+from lid.stages.ivector.gmm import Ubm
+from lid.stages.ivector.segments import SegmentIvectors
+from lid.stages.ivector.total_variability import TotalVariability
+from lid.support.devices import full_precision, pick_device
+from lid.support.languages import current_code
 
 COMPONENTS, FEATURES, FRAMES, RANK = 2048, 80, 50_000, 500
 FRAME_SPEC = Spec(FEATURES, 100)

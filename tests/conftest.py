@@ -2,14 +2,14 @@ import os
 
 import pytest
 import torch
+from builders import ROOT, TINY
 from hypothesis import settings
-from support import ROOT, TINY
 
-from lid.cli.corpora import open_corpus
 from lid.cli.main import main
-from lid.cli.settings import DataSettings
 from lid.data.tables import write_table
-from lid.training.cache import Cache
+from lid.pipeline.cache import Cache
+from lid.pipeline.corpora import open_corpus
+from lid.pipeline.settings import DataSettings
 
 # Set before the hub's client is imported: a test that reaches for a real model fails, cached or not.
 os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(ROOT / "tests" / "no-models")}

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from lid.errors import LidError
-from lid.result import Result, Span
+from lid.inference.result import Result, Span
+from lid.support.errors import LidError
 
 if TYPE_CHECKING:
     from os import PathLike
 
-    from lid.recogniser import Recogniser
+    from lid.inference.recogniser import Recogniser
 
 __all__ = ["LidError", "Result", "Span", "__version__", "load"]
 __version__ = "0.1.0"
@@ -26,6 +26,6 @@ def load(
 
     ``encoder`` is a local folder to use in place of the hub model that the checkpoint names.
     """
-    from lid.recogniser import Recogniser  # torch is imported only when a model is needed
+    from lid.inference.recogniser import Recogniser  # torch is imported only when a model is needed
 
     return Recogniser.load(model, device=device, encoder=encoder)

@@ -4,11 +4,11 @@ from typing import get_args
 import numpy as np
 import pytest
 import soundfile
-from support import bursts
+from builders import bursts
 
 from lid.audio import effects
 from lid.audio.augment import Augmentation, Kind, NonSpeech, noise_files
-from lid.errors import LidError
+from lid.support.errors import LidError
 
 WAVE, RATE = bursts(2.0), 16_000
 

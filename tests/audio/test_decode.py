@@ -6,13 +6,13 @@ import av
 import numpy as np
 import pytest
 import soundfile
+from builders import bursts, shared
 from hypothesis import given
 from hypothesis import strategies as st
-from support import bursts, shared
 
 from lid.audio.decode import Source, decode
 from lid.audio.waveform import array_blocks, pieces, read
-from lid.errors import AudioError
+from lid.support.errors import AudioError
 
 WAVE = bursts(2.0)
 SOUNDFILE = [

@@ -6,15 +6,15 @@ import hydra
 import numpy as np
 import pytest
 import torch
-from support import ROOT, TINY_PHONES, bursts
+from builders import ROOT, TINY_PHONES, bursts
 
 import lid
 from lid.cli.hydra_app import config_folder
 from lid.cli.main import main
-from lid.cli.plans import build_plan
+from lid.core.registry import checked_settings, stage_class
+from lid.core.stage import Context, Spec
 from lid.evaluation.score_files import Scores
-from lid.registry import checked_settings, stage_class
-from lid.stage import Context, Spec
+from lid.pipeline.planning import build_plan
 
 SYSTEMS = sorted(path.stem for path in (config_folder() / "system").glob("*.yaml"))
 NEED_WHISPER = ("whisper-lid", "encoder-probe", "ready")

@@ -6,12 +6,12 @@ import kaldiio
 import numpy as np
 import pytest
 import torch
-from support import TINY, TINY_PHONES
+from builders import TINY, TINY_PHONES
 
 import lid
 from lid.cli.main import main
 from lid.data.tables import read_table
-from lid.networks.classifier import Classifier
+from lid.stages.networks.classifier import Classifier
 
 
 def fitted_anew(folder):

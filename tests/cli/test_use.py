@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
-from support import TINY_PHONES
+from builders import TINY_PHONES
 
 import lid
 from lid.cli.main import main
+from lid.core.registry import stage_class
 from lid.data.corpus import Corpus
 from lid.data.tables import write_table
 from lid.evaluation.score_files import Scores
-from lid.registry import stage_class
 
 
 @pytest.fixture

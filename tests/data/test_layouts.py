@@ -6,14 +6,14 @@ from pathlib import Path
 import kaldiio
 import numpy as np
 import pytest
+from builders import shared
 from hypothesis import given
 from hypothesis import strategies as st
-from support import shared
 
 from lid.data.archives import index_archive, read_matrix
 from lid.data.kaldi import understand
 from lid.data.manifest import read_corpus
-from lid.errors import LidError
+from lid.support.errors import LidError
 
 
 def lay_out(root, files):

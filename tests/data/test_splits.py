@@ -1,11 +1,11 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lid.cli.corpora import for_training
-from lid.cli.settings import DataSettings
 from lid.data.corpus import Corpus
 from lid.data.splits import with_splits
 from lid.data.view import View
+from lid.pipeline.corpora import for_training
+from lid.pipeline.settings import DataSettings
 
 
 def corpus_of(rows, **more):

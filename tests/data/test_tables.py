@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from lid.data.manifest import read_corpus
 from lid.data.tables import read_table, write_table
-from lid.errors import LidError
 from lid.evaluation.score_files import Scores
+from lid.support.errors import LidError
 
 ROWS = [
     ["id", "path", "language", "start", "text"],

@@ -3,9 +3,9 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from builders import shared
 from hypothesis import given
 from hypothesis import strategies as st
-from support import shared
 
 from lid.cli.main import main
 from lid.evaluation.bootstrap import intervals, paired_difference

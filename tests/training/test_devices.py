@@ -7,19 +7,19 @@ plays the accelerator: a tensor made without the inputs' device meets them and f
 import pytest
 import soundfile
 import torch
-from support import ROOT, TINY, TINY_PHONES, InMemory, context
+from builders import ROOT, TINY, TINY_PHONES, InMemory, context
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import lid
-from lid import checkpoint
-from lid.batch import Batch
 from lid.cli.main import main
-from lid.devices import device_for
-from lid.frontends import spectra
-from lid.ivector import packed
-from lid.registry import STAGES, stage_class
-from lid.stage import ClosedForm, EmStage, Network
+from lid.core import checkpoint
+from lid.core.batch import Batch
+from lid.core.registry import STAGES, stage_class
+from lid.core.stage import ClosedForm, EmStage, Network
+from lid.numerics import spectra
+from lid.stages.ivector import packed
+from lid.support.devices import device_for
 
 FIXTURES = ROOT / "tests" / "fixtures"
 CHECKPOINTS = sorted(FIXTURES.glob("*.ckpt"))

@@ -9,13 +9,13 @@ import time
 import numpy as np
 import pytest
 import torch
-from support import ROOT, TINY
+from builders import ROOT, TINY
 
-from lid.cli.corpora import open_corpus
 from lid.cli.main import main
-from lid.cli.settings import DataSettings
 from lid.evaluation.score_files import Scores
-from lid.training.cache import Cache
+from lid.pipeline.cache import Cache
+from lid.pipeline.corpora import open_corpus
+from lid.pipeline.settings import DataSettings
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
@@ -62,9 +62,13 @@ def test_a_run_killed_at_every_step_ends_as_an_unbroken_one(manifest, tmp_path):
     arguments = ["train", *TINY, manifest(), "test=false", *system]
     kills = [
         ("lid.data.store:ShardWriter", "add", 4),
-        ("lid.ivector.total_variability:TotalVariability", "update", 2),
+        ("lid.stages.ivector.total_variability:TotalVariability", "update", 2),
         ("lid.training.modules:GradientModule", "training_step", 4),
-        ("lid.checkpoint", "save_tensors", 3),  # after blstm's and calibration's weights comes model.ckpt
+        (
+            "lid.core.checkpoint",
+            "save_tensors",
+            3,
+        ),  # after blstm's and calibration's weights comes model.ckpt
     ]
     broken = python("-c", KILLER, json.dumps(kills), *arguments, *places(tmp_path / "broken"))
     assert broken.returncode == 0, broken.stderr
@@ -158,5 +162,5 @@ def test_identify_imports_neither_lightning_nor_hydra():
             "-c", code, "identify", "--model", fixtures / "neural.ckpt", fixtures / "clip.flac"
         ).stdout.split()
     )
-    assert "lid.networks.hgru" in modules
+    assert "lid.stages.networks.hgru" in modules
     assert not modules & {"pytorch_lightning", "hydra", "sklearn", "transformers", "matplotlib"}

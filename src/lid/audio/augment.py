@@ -12,7 +12,7 @@ from lid.audio import effects
 from lid.audio.decode import Source
 from lid.audio.folders import audio_files, file_identity
 from lid.audio.waveform import PIECE_SECONDS, level, read
-from lid.errors import AudioError, LidError
+from lid.support.errors import AudioError, LidError
 
 Kind = Literal["speed", "modulated", "noise", "music", "babble", "reverb", "compression", "telephone"]
 _RECORDED = ("noise", "music", "babble")

@@ -11,7 +11,7 @@ import numpy as np
 import soundfile
 
 from lid.audio.integrity import missing_bytes
-from lid.errors import AudioError
+from lid.support.errors import AudioError
 
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1_000, 768_000
 MAX_CHANNELS = 64

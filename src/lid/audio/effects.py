@@ -9,7 +9,7 @@ import soundfile
 from scipy import signal
 
 from lid.audio.waveform import resample
-from lid.errors import LidError
+from lid.support.errors import LidError
 
 TELEPHONE_RATE = 8000
 _BANDS = 8

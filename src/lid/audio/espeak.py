@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from lid.errors import LidError
+from lid.support.errors import LidError
 
 _SYNCHRONOUS, _UTF8, _DO_NOT_EXIT = 2, 1, 0x8000
 _RATE, _PITCH = 1, 3
@@ -44,7 +44,7 @@ def _choose_voice(name: str) -> bool:
 
 def phones(texts: list[str], language: str) -> list[list[str]] | None:
     """IPA phones of each text, or None if eSpeak lacks the language."""
-    from lid.languages import base_code
+    from lid.support.languages import base_code
 
     code = base_code(language) or language
     if not _choose_voice(_VOICES.get(code, code)):

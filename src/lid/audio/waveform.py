@@ -6,7 +6,7 @@ import numpy as np
 import soxr
 
 from lid.audio.decode import Blocks, Source, check_format, decode
-from lid.errors import AudioError
+from lid.support.errors import AudioError
 
 PIECE_SECONDS = 120  # longer recordings are handled piece by piece, so that memory stays flat
 TARGET_RMS = 0.05

@@ -3,9 +3,9 @@
 import argparse
 from collections import defaultdict
 
-from lid.console import say, show_table
-from lid.errors import LidError
-from lid.training.cache import Cache, Entry
+from lid.pipeline.cache import Cache, Entry
+from lid.support.console import say, show_table
+from lid.support.errors import LidError
 
 
 def main(arguments: list[str]) -> None:

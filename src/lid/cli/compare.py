@@ -4,11 +4,11 @@ import argparse
 import json
 from pathlib import Path
 
-from lid.cli.results import compare_runs, show_metrics
-from lid.console import say
+from lid.evaluation.publish import compare_runs, show_metrics
 from lid.evaluation.report import write_report
 from lid.evaluation.run import FORMAT_VERSION, Run
-from lid.files import write_text
+from lid.support.console import say
+from lid.support.files import write_text
 
 
 def main(arguments: list[str]) -> None:

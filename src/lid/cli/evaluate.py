@@ -5,24 +5,24 @@ from pathlib import Path
 from omegaconf import DictConfig
 from pydantic import NonNegativeInt
 
-from lid import checkpoint
-from lid.cli.corpora import checked_rows, chosen_split, open_corpus
 from lid.cli.hydra_app import checked, job_folder, launch, plain, run_app
-from lid.cli.results import attention_examples, publish
-from lid.cli.settings import Common
-from lid.console import warn
+from lid.core import checkpoint
+from lid.core.stage import OUT_OF_SET
 from lid.data.splits import clusters_of
-from lid.errors import LidError, some
+from lid.evaluation.publish import attention_examples, publish
 from lid.evaluation.run import Run, check_breakdown
 from lid.evaluation.score_files import Scores, read_clusters, read_key
-from lid.files import require_writable
-from lid.recogniser import model_path
-from lid.stage import OUT_OF_SET
-from lid.training import ranks
-from lid.training.cache import Cache
-from lid.training.extraction import Extractor
-from lid.training.hardware import Hardware
-from lid.training.scoring import Conditions, Scorer
+from lid.inference.recogniser import model_path
+from lid.pipeline import ranks
+from lid.pipeline.cache import Cache
+from lid.pipeline.corpora import checked_rows, chosen_split, open_corpus
+from lid.pipeline.extraction import Extractor
+from lid.pipeline.hardware import Hardware
+from lid.pipeline.scoring import Conditions, Scorer
+from lid.pipeline.settings import Common
+from lid.support.console import warn
+from lid.support.errors import LidError, some
+from lid.support.files import require_writable
 
 
 class Settings(Common):

@@ -9,24 +9,24 @@ from typing import Literal
 import numpy as np
 from omegaconf import DictConfig
 
-from lid import checkpoint
 from lid.audio.waveform import PIECE_SECONDS
-from lid.cli.corpora import checked_rows, chosen_split, open_corpus
 from lid.cli.hydra_app import checked, job_folder, launch, plain, run_app
-from lid.cli.settings import Common
-from lid.console import say
+from lid.core import checkpoint
 from lid.data.export import check_kaldi_ids, write_ark, write_npz
 from lid.data.store import Store
 from lid.data.view import View
-from lid.errors import LidError
 from lid.evaluation.score_files import Scores
-from lid.files import require_writable, write_text
-from lid.recogniser import model_path
-from lid.training import ranks
-from lid.training.cache import Cache
-from lid.training.extraction import Extractor
-from lid.training.hardware import Hardware
-from lid.training.scoring import Scorer
+from lid.inference.recogniser import model_path
+from lid.pipeline import ranks
+from lid.pipeline.cache import Cache
+from lid.pipeline.corpora import checked_rows, chosen_split, open_corpus
+from lid.pipeline.extraction import Extractor
+from lid.pipeline.hardware import Hardware
+from lid.pipeline.scoring import Scorer
+from lid.pipeline.settings import Common
+from lid.support.console import say
+from lid.support.errors import LidError
+from lid.support.files import require_writable, write_text
 
 FORMAT_VERSION = 1
 _EXPORTS = ("features", "embeddings", "segments", "scores", "attention")

@@ -6,13 +6,13 @@ from typing import get_args
 
 import numpy as np
 
-from lid.backends.calibration import Duration, Method
-from lid.console import say, show_table
+from lid.core.stage import OUT_OF_SET
 from lid.data.tables import Table
-from lid.errors import LidError, some
 from lid.evaluation import fusion
 from lid.evaluation.score_files import Scores, read_key
-from lid.stage import OUT_OF_SET
+from lid.stages.backends.calibration import Duration, Method
+from lid.support.console import say, show_table
+from lid.support.errors import LidError, some
 
 
 def _parser() -> argparse.ArgumentParser:

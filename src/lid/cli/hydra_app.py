@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
-from lid.errors import LidError, suggest
+from lid.support.errors import LidError, suggest
 
 M = TypeVar("M", bound=BaseModel)
 _PATH_OVERRIDE = re.compile(
@@ -107,8 +107,8 @@ def job_folder() -> Path:
 
 def launch(work: Callable[..., Any], trainer: Any, *arguments: Any) -> Any:
     """Call ``work(hardware, *arguments)`` in this process, or in one process a device."""
-    from lid.devices import pick_device
-    from lid.training.hardware import Hardware
+    from lid.pipeline.hardware import Hardware
+    from lid.support.devices import pick_device
 
     device = pick_device(trainer.accelerator)
     if trainer.devices * trainer.num_nodes == 1:
@@ -136,7 +136,7 @@ def launch(work: Callable[..., Any], trainer: Any, *arguments: Any) -> Any:
 def _on_rank(work: Callable[..., Any], trainer: Any, arguments: tuple, fabric: Any) -> Any:
     import torch
 
-    from lid.training.hardware import Hardware
+    from lid.pipeline.hardware import Hardware
 
     torch.set_num_threads(max(1, torch.get_num_threads() // trainer.devices))
     try:

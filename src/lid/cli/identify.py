@@ -10,11 +10,11 @@ from pathlib import Path
 
 import lid
 from lid.audio.folders import audio_files
-from lid.console import printable, progress
-from lid.errors import LidError
-from lid.files import atomic
-from lid.languages import english_name
-from lid.result import Result
+from lid.inference.result import Result
+from lid.support.console import printable, progress
+from lid.support.errors import LidError
+from lid.support.files import atomic
+from lid.support.languages import english_name
 
 _UNKNOWN = "unknown"
 

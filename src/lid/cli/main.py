@@ -9,8 +9,8 @@ from importlib import import_module
 from types import ModuleType
 
 from lid import __version__
-from lid.console import printable
-from lid.errors import LidError, suggest
+from lid.support.console import printable
+from lid.support.errors import LidError, suggest
 
 COMMANDS = {
     "identify": "name the language of recordings",

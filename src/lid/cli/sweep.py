@@ -7,8 +7,8 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from lid.console import show_table
 from lid.data.tables import write_table
+from lid.support.console import show_table
 
 _METRICS = ("accuracy", "cprimary", "min_cprimary", "eer")
 

@@ -11,28 +11,28 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from pydantic import NonNegativeInt
 
-from lid import checkpoint
 from lid.audio.augment import Augmentation
-from lid.cli.corpora import checked_rows, for_training, open_corpus
 from lid.cli.hydra_app import checked, job_folder, launch, plain, run_app
-from lid.cli.plans import build_plan
-from lid.cli.results import attention_examples, publish, show_metrics
-from lid.cli.settings import Common
-from lid.console import say
+from lid.core import checkpoint
+from lid.core.stage import OUT_OF_SET
 from lid.data.corpus import Corpus
 from lid.data.splits import clusters_of, training_languages, with_splits
-from lid.errors import LidError
-from lid.files import require_writable, write_text
-from lid.stage import OUT_OF_SET
-from lid.training import ranks
-from lid.training.cache import Cache
-from lid.training.extraction import Extractor
-from lid.training.hardware import Hardware
-from lid.training.material import Material, clip_marks, show_summary
-from lid.training.plan import Plan
+from lid.evaluation.publish import attention_examples, publish, show_metrics
+from lid.pipeline import ranks
+from lid.pipeline.cache import Cache
+from lid.pipeline.corpora import checked_rows, for_training, open_corpus
+from lid.pipeline.extraction import Extractor
+from lid.pipeline.hardware import Hardware
+from lid.pipeline.material import Material, clip_marks, show_summary
+from lid.pipeline.plan import Plan
+from lid.pipeline.planning import build_plan
+from lid.pipeline.scoring import Conditions, Scorer
+from lid.pipeline.settings import Common
+from lid.support.console import say
+from lid.support.errors import LidError
+from lid.support.files import require_writable, write_text
 from lid.training.preflight import preflight
 from lid.training.runner import Runner
-from lid.training.scoring import Conditions, Scorer
 from lid.training.tracking import Tracker
 
 _BABBLE_RECORDINGS = 200

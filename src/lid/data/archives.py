@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from lid.data.kaldi import read_pairs
-from lid.errors import LidError
+from lid.support.errors import LidError
 
 _MAX_KEY_BYTES = 4096
 

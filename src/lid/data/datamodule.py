@@ -9,8 +9,8 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
+from lid.core.stage import Examples, Recipe
 from lid.data.examples import StoredData
-from lid.stage import Examples, Recipe
 
 _BUCKET_BATCHES = 8  # this many batches are sorted by length together
 

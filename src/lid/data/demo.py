@@ -8,8 +8,8 @@ import soundfile
 
 from lid.audio import espeak
 from lid.audio.waveform import resample
-from lid.console import progress
 from lid.data.tables import write_table
+from lid.support.console import progress
 
 VERSION = 1
 SAMPLE_RATE = 16_000

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from lid.batch import group_by_budget
+from lid.core.batch import group_by_budget
+from lid.core.chain import MIN_SPEECH_SECONDS
+from lid.core.stage import Examples, Spec
 from lid.data.store import Store
 from lid.data.view import View
-from lid.stage import Examples, Spec
-from lid.system import MIN_SPEECH_SECONDS
 
 _BATCH_STEPS = 1 << 15
 _BATCH_ELEMENTS = 1 << 23

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lid.errors import LidError
-from lid.files import atomic, write_text
+from lid.support.errors import LidError
+from lid.support.files import atomic, write_text
 
 Arrays = Iterable[tuple[str, np.ndarray]]
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from lid.data.layouts import Row, table_of
 from lid.data.tables import Table, read_lines
-from lid.errors import LidError
-from lid.files import atomic
+from lid.support.errors import LidError
+from lid.support.files import atomic
 
 # Options that change only the container, rate or sample format, with the number of values each takes.
 _FORMAT_OPTIONS = {

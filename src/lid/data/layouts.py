@@ -7,7 +7,7 @@ from pathlib import Path
 from lid.audio.folders import audio_files
 from lid.data.corpus import SPLITS
 from lid.data.tables import Table, read_lines, read_table
-from lid.errors import LidError
+from lid.support.errors import LidError
 
 SPLIT_NAMES = {
     "training": "train",

@@ -11,7 +11,7 @@ from lid.data import layouts
 from lid.data.corpus import SPLITS, Corpus
 from lid.data.kaldi import read_kaldi
 from lid.data.tables import Table, read_table
-from lid.errors import LidError
+from lid.support.errors import LidError
 
 COLUMNS = {
     "path": ("file", "filepath", "filename", "audio", "wav"),

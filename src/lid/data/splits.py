@@ -3,10 +3,10 @@
 import random
 from collections import Counter, defaultdict
 
-from lid.console import warn
+from lid.core.stage import OUT_OF_SET
 from lid.data.corpus import SPLITS, Corpus
-from lid.errors import LidError, some
-from lid.stage import OUT_OF_SET
+from lid.support.console import warn
+from lid.support.errors import LidError, some
 
 
 def with_splits(corpus: Corpus, seed: int, dev: float, test: float) -> Corpus:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from lid.batch import Batch
+from lid.core.batch import Batch
 
 INDEX = np.dtype([("row", "i8"), ("piece", "i8"), ("offset", "i8"), ("steps", "i8"), ("seconds", "f4")])
 _OPEN_SHARDS = 200  # each map holds a file descriptor

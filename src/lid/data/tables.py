@@ -9,9 +9,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from lid.console import warn
-from lid.errors import LidError, some
-from lid.files import write_text
+from lid.support.console import warn
+from lid.support.errors import LidError, some
+from lid.support.files import write_text
 
 MAX_TABLE_BYTES = 2 << 30
 MAX_LINE_CHARACTERS = 1 << 20

@@ -13,7 +13,7 @@ from lid.audio.decode import Source, decode
 from lid.audio.folders import file_identity
 from lid.audio.waveform import level, pieces
 from lid.data.corpus import Corpus
-from lid.digest import digest, seed_from
+from lid.support.digest import digest, seed_from
 
 SHARD_ROWS = 128  # on average; the unit of caching, of resuming and of dividing work among ranks
 

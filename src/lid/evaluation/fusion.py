@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from lid.backends.calibration import Calibration, Duration, Method
-from lid.errors import LidError
+from lid.core.stage import Context, Spec
 from lid.evaluation.metrics import Trials
 from lid.evaluation.score_files import Scores
-from lid.stage import Context, Spec
+from lid.stages.backends.calibration import Calibration, Duration, Method
+from lid.support.errors import LidError
 
 _JACKKNIFE_METRICS = (
     "accuracy",

@@ -10,8 +10,8 @@ import numpy as np
 from lid.evaluation import plots
 from lid.evaluation.metrics import HEADLINE
 from lid.evaluation.run import Run
-from lid.files import write_text
-from lid.languages import english_name
+from lid.support.files import write_text
+from lid.support.languages import english_name
 
 _WORST = 15
 _TITLES = {

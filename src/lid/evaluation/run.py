@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from lid.core.stage import OUT_OF_SET
 from lid.data.tables import write_table
-from lid.errors import LidError, some, suggest
 from lid.evaluation.bootstrap import intervals, paired_difference
 from lid.evaluation.metrics import Trials, cavg_open_set
 from lid.evaluation.score_files import Scores, read_key
-from lid.files import write_text
-from lid.stage import OUT_OF_SET
+from lid.support.errors import LidError, some, suggest
+from lid.support.files import write_text
 
 FORMAT_VERSION = 1
 _MAX_GROUPS = 20  # a column with more values is broken down only on request

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lid.console import warn
+from lid.core.stage import OUT_OF_SET
 from lid.data.manifest import one_spelling
 from lid.data.tables import Table, read_table, write_table
-from lid.errors import LidError, some
-from lid.stage import OUT_OF_SET
+from lid.support.console import warn
+from lid.support.errors import LidError, some
 
 _ID = {"segmentid": ("segment", "id", "utt_id")}
 _LANGUAGE = {"language": ("language_code", "lang")}

@@ -6,8 +6,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from lid.evaluation.plots import short, styled
-from lid.languages import english_name
-from lid.result import Span
+from lid.inference.result import Span
+from lid.support.languages import english_name
 
 _MAX_RECORDINGS = 50
 

@@ -15,15 +15,15 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.strategies import DDPStrategy
 
-from lid.checkpoint import save_tensors
-from lid.console import progress, say
+from lid.core.checkpoint import save_tensors
+from lid.core.stage import ClosedForm, EmStage, Network, Stage
 from lid.data.datamodule import StageDataModule
 from lid.data.examples import StoredData
-from lid.devices import device_for, full_precision
-from lid.files import atomic
-from lid.stage import ClosedForm, EmStage, Network, Stage
-from lid.training import ranks
-from lid.training.hardware import Hardware
+from lid.pipeline import ranks
+from lid.pipeline.hardware import Hardware
+from lid.support.console import progress, say
+from lid.support.devices import device_for, full_precision
+from lid.support.files import atomic
 from lid.training.modules import EmModule, GradientModule, Record, StageModule
 
 

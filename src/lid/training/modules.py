@@ -10,11 +10,11 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
-from lid.devices import full_precision
-from lid.digest import seed_from
-from lid.errors import LidError
-from lid.stage import EmStage, Examples, Network, Stage, Totals
-from lid.training import ranks
+from lid.core.stage import EmStage, Examples, Network, Stage, Totals
+from lid.pipeline import ranks
+from lid.support.devices import full_precision
+from lid.support.digest import seed_from
+from lid.support.errors import LidError
 
 Record = dict[str, float]
 _WARM_UP = 0.05  # of all steps

@@ -3,16 +3,16 @@
 import os
 from pathlib import Path
 
-from lid import checkpoint
 from lid.audio import espeak
 from lid.audio.augment import noise_files
+from lid.core import checkpoint
 from lid.data.archives import index_archive
 from lid.data.corpus import Corpus
-from lid.errors import LidError, some
-from lid.frontends import hub
-from lid.phonetics.recogniser import NO_TRANSCRIPTS
-from lid.training.material import clip_marks
-from lid.training.plan import IMPORT, Plan, Step
+from lid.pipeline.material import clip_marks
+from lid.pipeline.plan import IMPORT, Plan, Step
+from lid.stages.phonetics.recogniser import NO_TRANSCRIPTS
+from lid.support import hub
+from lid.support.errors import LidError, some
 
 
 def preflight(plan: Plan, corpus: Corpus, classes: tuple[str, ...], augmented: bool) -> None:

@@ -12,23 +12,23 @@ from typing import Any
 
 import torch
 
-from lid import checkpoint
-from lid.console import say
+from lid.core import checkpoint
+from lid.core.chain import AUDIO, Chain, Node, joined, split_reference
+from lid.core.stage import ClosedForm, EmStage, Network
 from lid.data.examples import StoredData
 from lid.data.view import View
-from lid.devices import device_for
-from lid.digest import digest, seed_from
-from lid.errors import LidError, some
-from lid.frontends import hub
-from lid.stage import ClosedForm, EmStage, Network
-from lid.system import AUDIO, Chain, Node, joined, split_reference
-from lid.training import ranks
-from lid.training.extraction import Extractor
+from lid.pipeline import ranks
+from lid.pipeline.extraction import Extractor
+from lid.pipeline.hardware import Hardware
+from lid.pipeline.material import Material
+from lid.pipeline.plan import IMPORT, FitOn, Plan, Step
+from lid.support import hub
+from lid.support.console import say
+from lid.support.devices import device_for
+from lid.support.digest import digest, seed_from
+from lid.support.errors import LidError, some
 from lid.training.fitting import fit_stage
-from lid.training.hardware import Hardware
-from lid.training.material import Material
 from lid.training.modules import Record
-from lid.training.plan import IMPORT, FitOn, Plan, Step
 
 _MEMBER_ROLES = ("attention",)  # what a fusion passes on from the first member that has it
 _SHOWN = ("objective", "train_loss", "dev_loss", "dev_accuracy", "dev_phone_error_rate")

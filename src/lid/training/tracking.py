@@ -7,8 +7,8 @@ from typing import Any
 
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 
-from lid.errors import LidError
 from lid.evaluation.run import Run
+from lid.support.errors import LidError
 from lid.training.modules import Record
 
 

@@ -1,0 +1,225 @@
+"""What a stage is, and the three ways to fit one: in closed form, by EM, or by gradient descent.
+
+A stage's settings are the keyword-only arguments of its constructor. Constructors only declare shapes, so
+that a checkpoint can be rebuilt on the meta device, with no memory spent on what it claims.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, ClassVar, Protocol, TypeVar
+
+import numpy as np
+import torch
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from torch import Tensor, nn
+
+from lid.core.batch import Batch
+from lid.support.errors import LidError
+
+MAIN = ""  # the name of a stage's ordinary output; others are read as ``stage.name``
+OUT_OF_SET = "oos"
+OUT_OF_SET_PRIOR = 0.2  # NIST's Poos
+S = TypeVar("S", bound="Stage")
+Totals = dict[str, Tensor]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+@dataclass(frozen=True)
+class Spec:
+    """``dim`` features a step and ``rate`` steps a second; a rate of 0 is one vector an item.
+
+    Sparse outputs hold indices and weights; ``units`` is the number of things that they index.
+    """
+
+    dim: int
+    rate: float = 0.0
+    units: int = 0
+
+    def steps(self, seconds: float) -> int:
+        return max(1, round(seconds * self.rate))
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a stage is told about its place in a chain. ``parents`` are fitted stages that it may call."""
+
+    inputs: tuple[Spec, ...]
+    languages: tuple[str, ...] = ()
+    clusters: tuple[str, ...] = ()
+    parents: tuple[Stage, ...] = ()
+
+    @property
+    def input(self) -> Spec:
+        return self.inputs[0]
+
+    def parent(self, kind: type[S]) -> S:
+        for stage in self.parents:
+            if isinstance(stage, kind):
+                return stage
+        raise LidError(f"A stage needs 'uses' to name a {kind.__name__} stage.")
+
+
+@dataclass
+class Examples:
+    """A stage's inputs with ``labels`` (batch,) and ``items`` (batch,), their places in the data."""
+
+    inputs: tuple[Batch, ...]
+    labels: Tensor
+    items: Tensor
+
+    def to(self, device: torch.device) -> Examples:
+        inputs = tuple(batch.to(device) for batch in self.inputs)
+        return Examples(inputs, self.labels.to(device), self.items.to(device))
+
+
+class Data(Protocol):
+    """The examples that a stage is fitted on, streamed in batches."""
+
+    @property
+    def dev(self) -> Data: ...
+    @property
+    def noise(self) -> Data: ...
+    @property
+    def steps(self) -> np.ndarray:
+        """Each item's length."""
+
+    @property
+    def whole(self) -> np.ndarray:
+        """Whether each item is all of its row, and not one piece of several."""
+
+    def __len__(self) -> int: ...
+    def keep(self, items: Sequence[bool]) -> None:
+        """Leave the other items out of this stage's fitting, and number the rest anew."""
+
+    def batches(self, limit: int | None = None) -> Iterator[Examples]:
+        """Every item once, or a fixed random sample of ``limit`` items."""
+
+    def column(self, name: str) -> Sequence[str]:
+        """A manifest column by item, empty strings where the manifest lacks it."""
+
+
+class Stage(nn.Module):
+    """One step of a chain. ``forward`` takes one ``Batch`` per input."""
+
+    cached: bool = False  # outputs cost enough to be kept in the cache
+    needs_float64: ClassVar[bool] = False  # such stages stay on the CPU where the device has none
+    reads_columns: ClassVar[tuple[str, ...]] = ()  # manifest columns that fitting depends on
+    reads_dev: ClassVar[bool] = False
+    reads_unknown: ClassVar[bool] = False  # fitting also sees languages outside the classes, labelled -1
+    keyed_by_id: ClassVar[bool] = False  # outputs are looked up by a row's id, not computed from its sound
+    version: ClassVar[int] = 1  # raised when the same settings start to give other outputs
+
+    def __init__(self, context: Context) -> None:
+        super().__init__()
+        self.context = context
+        self.notes: dict[str, Any] = {}  # what fitting found, as plain data, for the logs
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        """The outputs by name. One score per language, unless a subclass says otherwise."""
+        return {MAIN: Spec(len(self.context.languages))}
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """What a stage that gives scores calls them."""
+        return self.context.languages
+
+    def identity(self) -> object:
+        """Anything outside the settings and weights that the outputs depend on."""
+        return None
+
+    def declare(self, *names: str) -> None:
+        """Register tensors whose shapes are known only once the stage is fitted."""
+        for name in names:
+            self.register_buffer(name, torch.empty(0))
+
+    def run(self, *inputs: Batch) -> dict[str, Batch]:
+        outputs = self(*inputs)
+        return outputs if isinstance(outputs, dict) else {MAIN: outputs}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        """Take over fitted tensors."""
+        for name, buffer in list(self.named_buffers()):
+            if name in state and buffer.numel() == 0:
+                owner, _, attribute = name.rpartition(".")
+                setattr(self.get_submodule(owner), attribute, state[name])
+        self.load_state_dict(state, assign=True)
+        self.eval()
+
+
+class ClosedForm(Stage):
+    """Fitted by one call."""
+
+    needs_float64 = True
+
+    def fit(self, data: Data) -> None:
+        raise NotImplementedError
+
+
+class EmStage(Stage):
+    """Fitted by passes over the data. Statistics are sums, so that ranks can add theirs together."""
+
+    needs_float64 = True
+    passes: int
+
+    def start(self, data: Data) -> None:
+        """Set the first estimate."""
+        raise NotImplementedError
+
+    def new_totals(self) -> Totals:
+        """Zeroed statistics."""
+        raise NotImplementedError
+
+    def accumulate(self, totals: Totals, *inputs: Batch) -> None:
+        """The E step: add a batch to ``totals``."""
+        raise NotImplementedError
+
+    def update(self, totals: Totals) -> float:
+        """The M step. Returns the objective of the parameters that the pass used."""
+        raise NotImplementedError
+
+    def finish(self, data: Data) -> None:
+        """Called after the last pass."""
+
+
+class Recipe(BaseModel):
+    """How a network is trained: AdamW, warm-up and cosine decay, early stopping on dev."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    epochs: PositiveInt = 20
+    patience: PositiveInt = 6
+    batch_size: PositiveInt = 32
+    learning_rate: PositiveFloat = 2e-3
+    weight_decay: NonNegativeFloat = 0.05
+    sgd: bool = False  # with momentum, in place of AdamW
+    balanced: bool = True
+    crop_seconds: tuple[PositiveFloat, PositiveFloat] | None = None
+
+
+@dataclass
+class Loss:
+    """``value`` is minimised. ``sums`` are added over dev and divided by ``count`` for the logs."""
+
+    value: Tensor
+    count: Tensor
+    sums: dict[str, Tensor] = field(default_factory=dict)
+
+
+class Network(Stage):
+    """Fitted by gradient descent; the epoch with the lowest dev loss is kept."""
+
+    cached = True
+    reads_dev = True
+    recipe: Recipe
+
+    def start(self, data: Data) -> None:
+        """Set what depends on the data, before the first step."""
+
+    def loss(self, examples: Examples) -> Loss:
+        raise NotImplementedError
+
+    def finish(self, data: Data) -> None:
+        """Choose what is chosen on dev, after the last step."""

@@ -1,0 +1,103 @@
+"""Writing and showing the results of an evaluation."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lid.core.batch import Batch
+from lid.core.chain import AUDIO, Chain
+from lid.data.corpus import Corpus
+from lid.data.view import View
+from lid.evaluation.metrics import HEADLINE
+from lid.evaluation.plots import AttentionExample
+from lid.evaluation.report import formatted, write_report
+from lid.evaluation.run import Run
+from lid.numerics.spectra import log_mel
+from lid.support.console import say, show_table
+
+_ATTENTION_EXAMPLES = 3
+
+
+def show_metrics(title: str, rows: dict[str, dict[str, Any]]) -> None:
+    names = [
+        *HEADLINE,
+        *(["cavg_open_set"] if any("cavg_open_set" in found for found in rows.values()) else []),
+    ]
+    cells = (
+        [label, found["trials"], *(formatted(found.get(name), name) for name in names)]
+        for label, found in rows.items()
+    )
+    show_table(title, ["", "trials", *names], cells)
+
+
+def compare_runs(runs: Sequence[Run], resamples: int) -> dict[str, Any]:
+    """Each later run against the first, on the plain audio and in every condition that both have."""
+    first, comparisons = runs[0], {}
+    names = [run.name for run in runs]
+    for number, run in enumerate(runs):
+        if run.folder and names.count(run.name) > 1:
+            run.name += f" ({run.folder.resolve().name})"
+        if any(run.name == earlier.name for earlier in runs[:number]):
+            run.name += f" #{number + 1}"
+    for run in runs[1:]:
+        for condition in (None, *(name for name in run.conditions if name in first.conditions)):
+            comparisons[run.name + (f", {condition}" if condition else "")] = run.difference_from(
+                first, resamples, condition
+            )
+    rows = (
+        [
+            label,
+            name,
+            *(formatted(value, name, "+") for value in (found[name]["difference"], *found[name]["interval"])),
+            "yes" if found[name]["differs"] else "no",
+        ]
+        for label, found in comparisons.items()
+        for name in ("accuracy", "cprimary")
+    )
+    if comparisons:
+        show_table(
+            f"Minus {first.name}, with the 95% interval",
+            ["", "metric", "difference", "from", "to", "differs"],
+            rows,
+        )
+    return comparisons
+
+
+def publish(
+    run: Run,
+    folder: Path,
+    others: Sequence[Run] = (),
+    attention: Sequence[AttentionExample] = (),
+    resamples: int = 1000,
+) -> None:
+    run.save(folder)
+    synthetic = " (synthetic speech)" if "synthetic" in run.key.get("source", ()) else ""
+    show_metrics(run.name + synthetic, {"test": run.metrics, **run.metrics["conditions"]})
+    write_report(
+        folder / "report.html", [run, *others], compare_runs([run, *others], resamples or 1000), attention
+    )
+    say(f"Wrote scores.tsv, metrics.json and report.html in {folder}")
+
+
+def attention_examples(chain: Chain, corpus: Corpus, problems: Sequence[str]) -> list[AttentionExample]:
+    """Clips spread over the corpus, where the system has attention."""
+    usable = [row for row, problem in enumerate(problems) if not problem and "attention" in chain.roles]
+    examples, view = [], View("test", corpus)
+    for row in usable[:: len(usable) // _ATTENTION_EXAMPLES + 1]:
+        waveform = torch.from_numpy(next(view.waveforms(row, chain.sample_rate)))
+        audio = Batch.of_waveforms([waveform], chain.sample_rate).named([(corpus["id"][row], 0.0)])
+        weights = chain.compute([chain.roles["attention"]], {AUDIO: audio})[0].to(waveform.device)
+        spectrogram = log_mel(audio, chain.sample_rate, 40).values[0].numpy()
+        title = f"{corpus['id'][row]} ({corpus['language'][row]})"
+        examples.append(
+            AttentionExample(
+                title,
+                spectrogram,
+                float(audio.seconds),
+                weights.times[0].numpy(),
+                weights.values[0, :, 0].numpy(),
+            )
+        )
+    return examples

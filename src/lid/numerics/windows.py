@@ -1,0 +1,63 @@
+"""Sliding windows over a sequence, given in seconds. The last window may be short; there is always one."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from lid.core.batch import Batch
+from lid.core.stage import Spec
+from lid.support.errors import LidError
+
+
+@dataclass(frozen=True)
+class Windows:
+    """A window is ``hops`` hops of ``hop`` steps each."""
+
+    hop: int
+    hops: int
+
+    @classmethod
+    def of(cls, spec: Spec, window_seconds: float, hop_seconds: float) -> "Windows":
+        hops = window_seconds / hop_seconds
+        if round(hops) < 1 or abs(hops - round(hops)) > 1e-6:
+            raise LidError(f"A window of {window_seconds} s is not a whole number of {hop_seconds} s hops.")
+        return cls(spec.steps(hop_seconds), round(hops))
+
+    @property
+    def size(self) -> int:
+        return self.hop * self.hops
+
+    def spec(self, frames: Spec, dim: int) -> Spec:
+        return Spec(dim, frames.rate / self.hop)
+
+    def hop_counts(self, lengths: Tensor) -> Tensor:
+        return (lengths + self.hop - 1) // self.hop
+
+    def layout(self, frames: Batch) -> Batch:
+        """The windows of each item, with the number of real steps in each as the values."""
+        counts = (self.hop_counts(frames.lengths) - self.hops + 1).clamp(min=1)
+        starts = torch.arange(int(counts.max()), device=counts.device) * self.hop
+        sizes = (frames.lengths[:, None] - starts).clamp(1, self.size)
+        # The middle step's own time: a mean of times could fall in a pause that was removed.
+        middles = torch.minimum(starts + sizes // 2, frames.lengths[:, None] - 1)
+        return Batch(sizes[..., None], counts, frames.times.gather(1, middles), frames.seconds)
+
+    def unfold(self, values: Tensor, count: int) -> Tensor:
+        """(batch, steps, features) to (batch, count, size, features), padded with zeros."""
+        needed = (count - 1) * self.hop + self.size
+        return (
+            F.pad(values, (0, 0, 0, needed - values.shape[1])).unfold(1, self.size, self.hop).transpose(2, 3)
+        )
+
+    def means(self, frames: Batch) -> Batch:
+        """Each hop is summed once, and each window from its hops."""
+        layout = self.layout(frames)
+        count = layout.values.shape[1]
+        hops = (
+            Windows(self.hop, 1)
+            .unfold(frames.values.float() * frames.mask[..., None], count + self.hops - 1)
+            .sum(2)
+        )
+        return layout.with_values(hops.unfold(1, self.hops, 1).sum(3) / layout.values)

@@ -1,0 +1,1 @@
+"""What training and evaluation share: a config's plan, the cache, extraction and scoring."""

@@ -1,0 +1,152 @@
+"""The audio that a run fits on: a checked corpus, and the cut and augmented views of it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from lid.audio.augment import Augmentation, NonSpeech, noise_files
+from lid.core.stage import OUT_OF_SET
+from lid.data.corpus import SPLITS, Corpus
+from lid.data.tables import write_table
+from lid.data.view import View
+from lid.pipeline import ranks
+from lid.pipeline.extraction import Extractor
+from lid.pipeline.plan import FitOn
+from lid.support.console import show_table, warn
+from lid.support.digest import digest, seed_from
+from lid.support.errors import LidError
+
+SECONDS = "\0seconds"  # a column for each row's measured duration, under a name that no table can have
+_NOISE_CUTS = 32  # from each noise recording
+_NOISE_CUT_SECONDS = (1.0, 8.0)
+
+
+def measured(corpus: Corpus, extractor: Extractor, name: str) -> tuple[Corpus, list[str]]:
+    """The corpus with its durations, and for each row why it is unusable, or an empty string."""
+    survey = extractor.survey(View(name, corpus))
+    return corpus.with_columns(**{SECONDS: [*map(repr, survey.seconds.tolist())]}), survey.problems
+
+
+def durations(corpus: Corpus) -> np.ndarray:
+    return np.array(corpus[SECONDS], dtype=float)
+
+
+def centre_cuts(corpus: Corpus, seconds: float) -> Corpus:
+    """The middle ``seconds`` of the rows that are long enough."""
+    corpus = corpus.where(durations(corpus) >= seconds)
+    cuts = corpus.cut(((durations(corpus) - seconds) / 2).tolist(), [seconds] * len(corpus))
+    return cuts.with_columns(**{SECONDS: [repr(seconds)] * len(corpus)})
+
+
+def random_cuts(corpus: Corpus, limits: tuple[float, float], seed: int) -> Corpus:
+    draws = np.array([np.random.default_rng(seed_from("cut", seed, name)).random(2) for name in corpus["id"]])
+    whole = durations(corpus)
+    shortest, longest = np.minimum(limits[0], whole), np.minimum(limits[1], whole)
+    seconds = shortest + draws[:, 0] * (longest - shortest)
+    return corpus.cut((draws[:, 1] * (whole - seconds)).tolist(), seconds.tolist())
+
+
+def report_unusable(corpus: Corpus, problems: list[str], path: Path, limit: float, fate: str) -> None:
+    """List the rows that have a problem, and stop if they are more than ``limit`` of all."""
+    rows = [row for row in zip(corpus["id"], corpus["path"], problems) if row[2]]
+    ranks.on_first(
+        lambda: write_table(path, ["id", "path", "reason"], rows) if rows else path.unlink(missing_ok=True)
+    )
+    if len(rows) > limit * len(corpus):
+        raise LidError(
+            f"{len(rows)} of {len(corpus)} rows of {corpus.name} are unusable, such as '{rows[0][0]}' "
+            f"({rows[0][2]}). "
+            f"They are listed in {path}. Fix them, or raise data.max_unusable."
+        )
+    if rows:
+        warn(f"{len(rows)} of {len(corpus)} rows are unusable and {fate}; see {path}.")
+
+
+def show_summary(corpus: Corpus) -> None:
+    clips: dict[tuple[str, str], list[tuple[float, str]]] = defaultdict(list)
+    for language, split, seconds, speaker in zip(
+        corpus["language"], corpus["split"], durations(corpus), corpus["speaker"]
+    ):
+        clips[language, split].append((seconds, speaker))
+        clips["", split].append((seconds, speaker))
+
+    def cells(language: str, split: str) -> list[object]:
+        found = clips[language, split]
+        speakers = len({speaker for _, speaker in found if speaker})
+        return [len(found), f"{sum(seconds for seconds, _ in found) / 3600:.2f}", speakers or "-"]
+
+    header = ["language", *(name for split in SPLITS for name in (f"{split} clips", "hours", "speakers"))]
+    languages = [*sorted(set(corpus["language"])), ""]
+    rows = ([name or "all", *(cell for split in SPLITS for cell in cells(name, split))] for name in languages)
+    show_table(corpus.name, header, rows)
+
+
+def clip_marks(corpus: Corpus) -> list[str]:
+    """A short mark for each clip, the same in a moved corpus, to notice one that a model was fitted on."""
+    return [
+        digest(Path(s.path).name, Path(s.path).stat().st_size, s.start, s.channel)[:12]
+        for s in corpus.sources()
+    ]
+
+
+@dataclass
+class Material:
+    """``splits`` hold usable rows only, with their durations."""
+
+    splits: dict[str, Corpus]
+    classes: tuple[str, ...]
+    clusters: dict[str, str]
+    augmentation: Augmentation
+    extractor: Extractor
+    _views: dict[object, list[View]] = field(default_factory=dict)
+
+    def views(self, fit: FitOn, unknown: bool = False) -> list[View]:
+        """``unknown`` keeps the languages that are not classes."""
+        key = (fit.split, fit.augment, fit.durations, unknown)
+        if key not in self._views:
+            corpus = self.splits[fit.split]
+            corpus = corpus.where(unknown or language in self.classes for language in corpus["language"])
+            views = [View(fit.split, corpus)]
+            views += [
+                View(f"{fit.split} at {seconds:g} s", centre_cuts(corpus, seconds))
+                for seconds in fit.durations
+            ]
+            augmentation = self.augmentation
+            for copy in range(augmentation.copies if fit.augment else 0):
+                seed = seed_from(augmentation.seed, copy)
+                cuts = (
+                    random_cuts(corpus, augmentation.cut_seconds, seed)
+                    if augmentation.cut_seconds
+                    else corpus
+                )
+                views.append(
+                    View(
+                        f"{fit.split}, copy {copy + 1}",
+                        cuts,
+                        augmentation if augmentation.kinds else None,
+                        seed,
+                    )
+                )
+            self._views[key] = views
+        return self._views[key]
+
+    def noise_views(self, folder: str) -> list[View]:
+        """Seeded cuts of recordings with no speech, varied so that a few of them go a long way."""
+        paths = noise_files(folder, "noise") + noise_files(folder, "music")
+        if not paths:
+            raise LidError(f"{folder}: no noise recordings found.")
+        whole, problems = measured(
+            Corpus(folder, {"id": [Path(p).name for p in paths], "path": paths}), self.extractor, "noise"
+        )
+        for problem in (problem for problem in problems if problem not in ("", "no speech")):
+            raise LidError(f"A noise recording cannot be read: {problem}. Remove it.")
+        rows = whole.take(row for row in range(len(whole)) for _ in range(_NOISE_CUTS))
+        rows = rows.with_columns(
+            id=[f"{name} {at}" for at, name in enumerate(rows["id"])], language=[OUT_OF_SET] * len(rows)
+        )
+        voices = tuple(self.augmentation.recordings.get("babble", ()))
+        return [View("noise", random_cuts(rows, _NOISE_CUT_SECONDS, 0), NonSpeech(voices))]

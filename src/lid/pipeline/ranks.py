@@ -1,0 +1,54 @@
+"""The processes of a distributed run. With one process, every function here does nothing."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from torch import Tensor
+from torch import distributed as dist
+
+from lid.support.errors import LidError
+
+T = TypeVar("T")
+
+
+def count() -> int:
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+def rank() -> int:
+    return dist.get_rank() if count() > 1 else 0
+
+
+def sum_in_place(tensor: Tensor) -> Tensor:
+    if count() > 1:
+        dist.all_reduce(tensor)
+    return tensor
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Every rank waits for the others at the end of the block, and fails with any of them."""
+    if count() == 1:
+        yield
+        return
+    failure = None
+    try:
+        yield
+    except LidError as error:
+        failure = str(error)
+    failures: list[Any] = [None] * count()
+    dist.all_gather_object(failures, failure)
+    if any(failures):
+        raise LidError(next(filter(None, failures)))
+
+
+def on_first(work: Callable[[], T]) -> T:
+    """Run ``work`` on rank 0 alone, and give every rank its result."""
+    result: list[Any] = [None]
+    with together():
+        if rank() == 0:
+            result[0] = work()
+    if count() > 1:
+        dist.broadcast_object_list(result)
+    return result[0]

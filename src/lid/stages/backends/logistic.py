@@ -1,0 +1,29 @@
+"""Regularised multiclass logistic regression with equal weight for every language (BUT 4.1)."""
+
+from pydantic import PositiveFloat
+
+from lid.core.stage import Context, Data
+from lid.numerics.optimise import cross_entropy, minimise
+from lid.stages.backends.gaussian import MAX_ITEMS, LinearClassifier
+from lid.stages.backends.transforms import gather
+
+
+class Logistic(LinearClassifier):
+    """The L2 ``penalty`` is relative to the mean square of the inputs, so their scale does not matter."""
+
+    def __init__(self, context: Context, *, penalty: PositiveFloat = 0.1) -> None:
+        super().__init__(context)
+        self.penalty = penalty
+
+    def fit(self, data: Data) -> None:
+        vectors, labels, _ = gather(data, MAX_ITEMS)
+        mean = vectors.double().mean(0)
+        scale = (vectors - mean).square().mean().sqrt().clamp(min=1e-12)
+        inputs = (vectors - mean) / scale
+        weight = inputs.new_zeros(inputs.shape[1], len(self.context.languages))
+        bias = weight[0].clone()
+        minimise(
+            lambda: cross_entropy(inputs @ weight + bias, labels) + self.penalty / 2 * weight.square().sum(),
+            [weight, bias],
+        )
+        self.weight, self.bias = (weight / scale).float(), (bias - mean @ weight / scale).float()

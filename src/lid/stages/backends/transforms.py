@@ -1,0 +1,130 @@
+"""Maps from vectors to vectors."""
+
+import torch
+from pydantic import NonNegativeInt, PositiveInt
+from torch import Tensor
+from torch.nn import functional as F
+
+from lid.core.batch import Batch
+from lid.core.stage import MAIN, ClosedForm, Context, Data, Share, Spec, Stage
+from lid.numerics.moments import Moments, discriminants, shrunk, whitener
+
+_SVD_ITEMS = 10_000
+
+
+def gather(data: Data, limit: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    """All vectors (items, features) of a stage's first input, their labels and their places in the data."""
+    vectors, labels, items = zip(*((e.inputs[0].vectors, e.labels, e.items) for e in data.batches(limit)))
+    return torch.cat(vectors), torch.cat(labels), torch.cat(items)
+
+
+class Mean(Stage):
+    """The mean of a sequence."""
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {MAIN: Spec(self.context.input.dim)}
+
+    def forward(self, steps: Batch) -> Batch:
+        return steps.with_vectors(steps.mean())
+
+
+class _Linear(ClosedForm):
+    """``(x - mean) matrix`` on every step, then scaled to unit length if ``length_norm``."""
+
+    mean: Tensor
+    matrix: Tensor
+
+    def __init__(self, context: Context, dim: int, length_norm: bool) -> None:
+        super().__init__(context)
+        self.dim, self.length_norm = min(dim, context.input.dim), length_norm
+        self.declare("mean", "matrix")
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {MAIN: Spec(self.dim, self.context.input.rate)}
+
+    def forward(self, inputs: Batch) -> Batch:
+        values = (inputs.values - self.mean) @ self.matrix
+        return inputs.with_values(F.normalize(values, dim=2) if self.length_norm else values)
+
+
+class Wccn(_Linear):
+    """Within-class covariance normalisation. A ``shrinkage`` of 1 only standardises each dimension."""
+
+    def __init__(self, context: Context, *, shrinkage: Share = 0.1, length_norm: bool = True) -> None:
+        super().__init__(context, context.input.dim, length_norm)
+        self.shrinkage = shrinkage
+
+    def fit(self, data: Data) -> None:
+        moments = Moments.of_steps(data, len(self.context.languages))
+        self.mean, self.matrix = (
+            moments.mean.float(),
+            whitener(shrunk(moments.within, self.shrinkage)).float(),
+        )
+
+
+class Lda(_Linear):
+    """To ``dim`` dimensions, by default one fewer than the languages."""
+
+    def __init__(
+        self,
+        context: Context,
+        *,
+        dim: PositiveInt | None = None,
+        shrinkage: Share = 0.1,
+        length_norm: bool = False,
+    ) -> None:
+        super().__init__(context, dim or len(context.languages) - 1, length_norm)
+        self.shrinkage = shrinkage
+
+    def fit(self, data: Data) -> None:
+        moments = Moments.of_steps(data, len(self.context.languages))
+        self.mean, self.matrix = (
+            moments.mean.float(),
+            discriminants(moments, self.dim, self.shrinkage).float(),
+        )
+
+
+class Pca(_Linear):
+    """For vectors too long for a covariance matrix, such as n-gram counts."""
+
+    def __init__(self, context: Context, *, dim: PositiveInt = 500, length_norm: bool = False) -> None:
+        super().__init__(context, dim, length_norm)
+
+    def fit(self, data: Data) -> None:
+        vectors = gather(data, _SVD_ITEMS)[0]
+        self.mean = vectors.mean(0)
+        self.matrix = _leading_axes(vectors - self.mean, self.dim)
+
+
+class Nap(ClosedForm):
+    """Nuisance attribute projection: removes the ``rank`` directions that vary most within a language."""
+
+    axes: Tensor
+
+    def __init__(self, context: Context, *, rank: NonNegativeInt = 0, length_norm: bool = False) -> None:
+        super().__init__(context)
+        self.rank, self.length_norm = rank, length_norm
+        self.declare("axes")
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {MAIN: self.context.input}
+
+    def fit(self, data: Data) -> None:
+        if self.rank:
+            vectors, labels, _ = gather(data, _SVD_ITEMS)
+            members = F.one_hot(labels).float()
+            means = members.T @ vectors / members.sum(0).clamp(min=1)[:, None]
+            self.axes = _leading_axes(vectors - means[labels], self.rank)
+
+    def forward(self, inputs: Batch) -> Batch:
+        values = inputs.values - inputs.values @ self.axes @ self.axes.T if self.rank else inputs.values
+        return inputs.with_values(F.normalize(values, dim=2) if self.length_norm else values)
+
+
+def _leading_axes(centred: Tensor, count: int) -> Tensor:
+    """(features, count); columns beyond the data's rank are zero."""
+    axes = torch.svd_lowrank(centred, q=min(count + 10, *centred.shape), niter=4)[2][:, :count]
+    return F.pad(axes, (0, count - axes.shape[1]))

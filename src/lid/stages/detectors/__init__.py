@@ -1,0 +1,1 @@
+"""Stages that tell speech from everything else."""

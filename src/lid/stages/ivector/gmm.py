@@ -1,0 +1,182 @@
+"""The universal background model: a Gaussian mixture, diagonal or full, fitted by EM.
+
+A Gaussian's log density is linear in ``φ(x) = [1, x, x²]`` (for a full covariance, all products ``x_i x_j``),
+and the statistics that EM needs are sums of that same ``φ``. A pass is therefore two matrix products a
+chunk: ``φ W`` for the log densities and ``γᵀ φ`` for the statistics.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Literal
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+
+from lid.core.batch import Batch
+from lid.core.stage import MAIN, Context, Data, EmStage, Share, Spec, Totals
+from lid.numerics.products import product
+from lid.stages.ivector.packed import pack, packed_size, unpack
+from lid.stages.ivector.statistics import pruned_alignment
+from lid.support.errors import LidError
+
+Covariance = Literal["diagonal", "full"]
+VARIANCE_FLOOR = 1e-3  # relative to the variance of all frames; stops a component collapsing onto a point
+MIN_COUNT = 3.0  # a component with fewer frames keeps its mean and covariance
+_MIN_LOG2_POSTERIOR = -58.0  # products of anything smaller become denormal, and many times slower
+_CHUNK_ELEMENTS = {"cpu": 1 << 20, "gpu": 1 << 26}  # of posteriors; on a CPU they stay in its cache
+_FLOAT32_FRAMES = 8192  # summed in float32 before they are added to the float64 totals
+_START_FRAMES_PER_COMPONENT = 200
+_START_PASSES = 3  # after each doubling of the components
+_START_ITEMS = 2000
+
+
+class Ubm(EmStage):
+    """Its output is the alignment: each frame's ``top`` components and their posteriors.
+
+    The parameters describe frames standardised by ``centre`` and ``scale``, which keeps float32 accurate.
+    """
+
+    cached = True
+    centre: Tensor
+    scale: Tensor
+    weights: Tensor  # (components,)
+    means: Tensor  # (components, features)
+    covariances: Tensor  # (components, features) or (components, features, features)
+
+    def __init__(
+        self,
+        context: Context,
+        *,
+        components: PositiveInt = 256,
+        covariance: Covariance = "diagonal",
+        passes: PositiveInt = 8,
+        top: PositiveInt = 20,
+        min_posterior: Share = 0.025,
+    ) -> None:
+        super().__init__(context)
+        self.components, self.covariance, self.passes = components, covariance, passes
+        self.top, self.min_posterior = min(top, components), min_posterior
+        self.declare("centre", "scale", "weights", "means", "covariances")
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {MAIN: Spec(2 * self.top, self.context.input.rate, self.components)}
+
+    @property
+    def _full(self) -> bool:
+        return self.covariances.dim() == 3
+
+    def start(self, data: Data) -> None:
+        """Grow a diagonal mixture by splitting, on a sample of the frames."""
+        wanted = _START_FRAMES_PER_COMPONENT * self.components
+        per_item = math.ceil(wanted / min(len(data), _START_ITEMS))
+        sample = []
+        for examples in data.batches(_START_ITEMS):
+            frames = examples.inputs[0].values[examples.inputs[0].mask].float()
+            sample.append(
+                frames[torch.randperm(len(frames), device=frames.device)[: per_item * len(examples.items)]]
+            )
+        frames = torch.cat(sample)
+        if len(frames) < self.components:
+            raise LidError(
+                f"{len(frames)} frames cannot fit {self.components} Gaussians. Lower system.ubm.components."
+            )
+        self.centre, self.scale = frames.mean(0), frames.std(0, correction=0).clamp(min=1e-5)
+        self.weights, self.means = frames.new_ones(1), torch.zeros_like(frames[:1])
+        self.covariances = torch.ones_like(self.means)
+        while len(self.weights) < self.components:
+            self._split(min(len(self.weights), self.components - len(self.weights)))
+            for _ in range(_START_PASSES):
+                totals = self.new_totals()
+                self.add_frames(totals, frames)
+                self.update(totals)
+        if self.covariance == "full":
+            self.covariances = torch.diag_embed(self.covariances)
+
+    def new_totals(self) -> Totals:
+        dim = self.means.shape[1]
+        moments = self.means.new_zeros(len(self.means), 1 + dim + (packed_size(dim) if self._full else dim))
+        return {"moments": moments.double(), "log_likelihood": moments.new_zeros((), dtype=torch.float64)}
+
+    def accumulate(self, totals: Totals, *inputs: Batch) -> None:
+        self.add_frames(totals, inputs[0].values[inputs[0].mask])
+
+    def add_frames(self, totals: Totals, frames: Tensor) -> None:
+        """The E step on (frames, features). It works in bits, since ``exp2`` is the faster exponential."""
+        coefficients = self._coefficients(1 / math.log(2))
+        for block in frames.split(max(_FLOAT32_FRAMES, self._chunk_frames())):
+            moments = torch.zeros_like(coefficients)
+            for expanded, scores in self._log_densities(block, coefficients):
+                peak = scores.amax(1, keepdim=True)
+                mass = scores.sub_(peak).clamp_(min=_MIN_LOG2_POSTERIOR).exp2_().sum(1, keepdim=True)
+                # Dividing the narrow φ by the mass is cheaper than normalising the wide posteriors.
+                moments += product(expanded.div_(mass).T, scores)
+                totals["log_likelihood"] += (peak + mass.log2()).sum(dtype=torch.float64) * math.log(2)
+            totals["moments"] += moments.T
+
+    def update(self, totals: Totals) -> float:
+        moments, dim = totals["moments"], self.means.shape[1]
+        counts = moments[:, 0]
+        live = counts >= MIN_COUNT
+        means, second = (moments[live, 1:] / counts[live, None]).tensor_split([dim], dim=1)
+        self.means[live] = means.float()
+        self.covariances[live] = floored_covariances(means, second, self._full).float()
+        self.weights = (counts / counts.sum()).clamp(min=1e-12).float()
+        return float(totals["log_likelihood"] / counts.sum() - self.scale.log().sum())
+
+    def forward(self, frames: Batch) -> Batch:
+        kept = []
+        for _, scores in self._log_densities(frames.values[frames.mask], self._coefficients()):
+            best, units = scores.topk(self.top, dim=1)
+            kept.append(pruned_alignment(units, best.softmax(1), self.min_posterior))
+        values = self.means.new_zeros(*frames.mask.shape, 2 * self.top)
+        values[frames.mask] = torch.cat(kept)
+        return frames.with_values(values)
+
+    def _chunk_frames(self) -> int:
+        return max(64, _CHUNK_ELEMENTS["cpu" if self.means.is_cpu else "gpu"] // max(len(self.means), 256))
+
+    def _log_densities(self, frames: Tensor, coefficients: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Chunks of ``φ`` (frames, terms) and weighted log densities (frames, components)."""
+        for chunk in frames.split(self._chunk_frames()):
+            expanded = expand((chunk - self.centre) / self.scale, self._full)
+            yield expanded, product(expanded, coefficients)
+
+    def _coefficients(self, factor: float = 1.0) -> Tensor:
+        """``W`` (terms, components)."""
+        means, covariances = self.means.double(), self.covariances.double()
+        if self._full:
+            root = torch.linalg.cholesky(covariances)
+            precision, log_det = torch.cholesky_inverse(root), 2 * root.diagonal(0, 1, 2).log().sum(1)
+            linear = (precision @ means[..., None])[..., 0]
+            quadratic = pack(0.5 * torch.diag_embed(precision.diagonal(0, 1, 2)) - precision)
+        else:
+            linear, quadratic, log_det = means / covariances, -0.5 / covariances, covariances.log().sum(1)
+        constant = (
+            self.weights.log() - (log_det + (linear * means).sum(1) + means.shape[1] * math.log(math.tau)) / 2
+        )
+        return torch.cat([constant[:, None], linear, quadratic], dim=1).mul(factor).T.float().contiguous()
+
+    def _split(self, count: int) -> None:
+        heaviest = self.weights.topk(count).indices
+        nudge = 0.2 * self.covariances[heaviest].sqrt() * torch.randn_like(self.means[heaviest])
+        self.weights[heaviest] /= 2
+        self.means[heaviest] -= nudge
+        self.weights = torch.cat([self.weights, self.weights[heaviest]])
+        self.means = torch.cat([self.means, self.means[heaviest] + 2 * nudge])
+        self.covariances = torch.cat([self.covariances, self.covariances[heaviest]])
+
+
+def expand(frames: Tensor, full: bool) -> Tensor:
+    """``φ``: (frames, features) to (frames, terms)."""
+    products = pack(frames[:, :, None] * frames[:, None]) if full else frames.square()
+    return torch.cat([torch.ones_like(frames[:, :1]), frames, products], dim=1)
+
+
+def floored_covariances(means: Tensor, second: Tensor, full: bool) -> Tensor:
+    """From second moments. Clamping eigenvalues is the most likely estimate that respects the floor."""
+    if not full:
+        return (second - means.square()).clamp(min=VARIANCE_FLOOR)
+    values, vectors = torch.linalg.eigh(unpack(second) - means[:, :, None] * means[:, None])
+    return vectors * values.clamp(min=VARIANCE_FLOOR)[:, None] @ vectors.mT

@@ -1,0 +1,114 @@
+"""Multinomial i-vectors (JHU 2.2) and the subspace n-gram model (BUT 3.4): MAP ``z`` by Newton's method."""
+
+from typing import Literal
+
+import torch
+from pydantic import NonNegativeFloat, PositiveInt
+from torch import Tensor
+
+from lid.core.batch import Batch
+from lid.core.stage import MAIN, Context, Data, EmStage, Spec, Stage, Totals
+from lid.stages.ivector.total_variability import MATRIX_ELEMENTS, solve
+from lid.stages.ivector.weight_model import Backtracking, Local, WeightModel, ascend
+
+_START_ITEMS = 5000
+
+
+class Occupancy(Stage):
+    """An alignment's count of each unit, as one vector."""
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {MAIN: Spec(self.context.input.units)}
+
+    def forward(self, alignment: Batch) -> Batch:
+        units, posteriors = (alignment.values * alignment.mask[..., None]).chunk(2, dim=2)
+        counts = posteriors.new_zeros(len(alignment), self.context.input.units)
+        return alignment.with_vectors(counts.scatter_add_(1, units.flatten(1).long(), posteriors.flatten(1)))
+
+
+class MultinomialSubspace(EmStage):
+    """Takes count vectors. If it uses the stage that made them, that stage's ``groups`` share a softmax."""
+
+    cached = True
+
+    def __init__(
+        self,
+        context: Context,
+        *,
+        rank: PositiveInt = 60,
+        passes: PositiveInt = 8,
+        iterations: PositiveInt = 6,
+        hessian: Literal["full", "diagonal"] = "full",
+        penalty: NonNegativeFloat = 1.0,
+    ) -> None:
+        super().__init__(context)
+        self.rank, self.passes, self.iterations, self.hessian = (
+            min(rank, context.input.dim),
+            passes,
+            iterations,
+            hessian,
+        )
+        self.model, self.search = WeightModel(penalty), Backtracking()
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {MAIN: Spec(self.rank)}
+
+    def start(self, data: Data) -> None:
+        """Start from the principal axes of the counts' standardised deviations from the background."""
+        counts = torch.cat([examples.inputs[0].vectors for examples in data.batches(_START_ITEMS)])
+        parents = self.context.parents
+        groups = parents[0].get_buffer("groups").clone() if parents else torch.zeros_like(counts[0]).long()
+        self.model.start(
+            counts.sum(0), groups.to(counts.device), counts.new_zeros(counts.shape[1], self.rank)
+        )
+        expected = self.model.group_sums(counts) * self.model.log_background.exp()
+        deviation = (expected.mean(0) + 1e-3).sqrt()
+        rank = min(self.rank, len(counts))
+        _, values, axes = torch.svd_lowrank((counts - expected) / deviation, q=rank, niter=4)
+        # Small, since the deviations of rare events are mostly sampling noise.
+        self.model.subspace[:, :rank] = (
+            0.3 * axes * values / len(counts) ** 0.5 / deviation.clamp(min=0.3)[:, None]
+        )
+
+    def estimate(self, counts: Tensor) -> Local:
+        """MAP ``z`` (batch, rank) and the log posterior (batch,) there."""
+
+        def at(latent: Tensor) -> Local:
+            value, gradient, expected = self.model.evaluate(counts, latent)
+            value, gradient = value - latent.square().sum(1) / 2, gradient - latent
+            if self.hessian == "diagonal":
+                return value, gradient / (1 + self.model.diagonal_curvature(expected))
+            curvature = self.model.curvature(expected) + torch.eye(self.rank, device=latent.device)
+            return value, solve(torch.linalg.cholesky(curvature), gradient)
+
+        return ascend(at, counts.new_zeros(len(counts), self.rank), self.iterations)
+
+    def _chunks(self, counts: Batch) -> tuple[Tensor, ...]:
+        size = MATRIX_ELEMENTS // self.model.subspace.numel() if self.hessian == "full" else len(counts)
+        return counts.vectors.double().split(max(1, size))
+
+    def forward(self, counts: Batch) -> Batch:
+        return counts.with_vectors(
+            torch.cat([self.estimate(chunk)[0] for chunk in self._chunks(counts)]).float()
+        )
+
+    def new_totals(self) -> Totals:
+        zero = self.model.subspace.new_zeros((), dtype=torch.float64)
+        return self.model.new_totals() | {"objective": zero, "count": zero.clone()}
+
+    def accumulate(self, totals: Totals, *inputs: Batch) -> None:
+        for counts in self._chunks(inputs[0]):
+            latent, value = self.estimate(counts)
+            self.model.accumulate(totals, counts, latent)
+            totals["objective"] += value.sum()
+            totals["count"] += counts.sum()
+
+    def update(self, totals: Totals) -> float:
+        objective = (totals["objective"] + self.model.log_prior()) / totals["count"]
+        self.model.subspace = self.search.advance(objective, self.model.subspace, self.model.step(totals))
+        return float(self.search.best)
+
+    def finish(self, data: Data) -> None:
+        self.model.subspace = self.search.settle()

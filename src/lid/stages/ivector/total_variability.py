@@ -1,0 +1,145 @@
+"""The total variability model ``M(s) = M0 + T y(s)`` with ``y ~ N(0, I)`` (REL II-A).
+
+With statistics and ``T`` whitened by each unit's covariance, the posterior of ``y`` has precision
+``L = I + Σ_c N_c T_cᵀ T_c`` and mean ``L⁻¹ b``, where ``b = Tᵀ F``. That mean is the i-vector. EM raises
+``(bᵀ L⁻¹ b - log|L|) / 2``, the part of the log-likelihood that depends on ``T``.
+"""
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+
+from lid.core.batch import Batch
+from lid.core.stage import MAIN, Context, Data, EmStage, Spec, Totals
+from lid.stages.ivector.background import Background
+from lid.stages.ivector.gmm import MIN_COUNT, Covariance
+from lid.stages.ivector.packed import pack, packed_size, unpack
+
+MATRIX_ELEMENTS = 1 << 24  # the budget for one chunk of (rank, rank) matrices
+_BLOCK_COLUMNS = 512  # one block of every unit's TᵀT fits a CPU's cache
+
+
+class TotalVariability(EmStage):
+    """Takes frames and their alignment; gives one i-vector an item."""
+
+    cached = True
+    subspace: Tensor  # T: (units, features, rank)
+
+    def __init__(
+        self,
+        context: Context,
+        *,
+        rank: PositiveInt = 200,
+        passes: PositiveInt = 6,
+        covariance: Covariance = "diagonal",
+    ) -> None:
+        super().__init__(context)
+        self.rank, self.passes = rank, passes
+        self.background = Background(context.inputs[1].units, covariance)
+        self.declare("subspace")
+        self._grams: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {MAIN: Spec(self.rank)}
+
+    @property
+    def chunk(self) -> int:
+        return max(1, MATRIX_ELEMENTS // self.rank**2)
+
+    def grams(self) -> Tensor:
+        """Each unit's packed ``T_cᵀ T_c`` as (blocks, units, columns), kept until ``T`` is replaced."""
+        if self._grams is None or self._grams[0] is not self.subspace:
+            self._grams = None  # frees the old ones first: a gigabyte at the papers' size
+            size, units = packed_size(self.rank), len(self.subspace)
+            columns = min(_BLOCK_COLUMNS, size)
+            blocks = self.subspace.new_empty(-(-size // columns), units, columns)
+            for first in range(0, units, self.chunk):
+                part = self.subspace[first : first + self.chunk]
+                padded = torch.nn.functional.pad(pack(part.mT @ part), (0, -size % columns))
+                blocks[:, first : first + self.chunk] = padded.unflatten(1, (-1, columns)).transpose(0, 1)
+            self._grams = self.subspace, blocks
+        return self._grams[1]
+
+    def precision(self, blocks: Tensor) -> Tensor:
+        """``L`` (count, rank, rank) from ``Σ_c N_c T_cᵀ T_c`` as (blocks, count, columns)."""
+        matrices = unpack(blocks.transpose(0, 1).flatten(1)[:, : packed_size(self.rank)])
+        matrices.diagonal(0, 1, 2).add_(1)
+        return matrices
+
+    def terms(self, zeroth: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
+        """``L`` (batch, rank, rank) and ``b`` (batch, rank) from dense statistics, in float64."""
+        linear = first.flatten(1) @ self.subspace.flatten(0, 1)
+        return self.precision(zeroth @ self.grams()).double(), linear.double()
+
+    def estimate(self, zeroth: Tensor, factor: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
+        """The i-vectors (batch, rank) and the objective (batch,) at them, less ``log|L| / 2``."""
+        means = solve(factor, linear)
+        return means, (means * linear).sum(1) / 2
+
+    def extract(self, frames: Batch, alignment: Batch, weights: Tensor | None = None) -> Batch:
+        zeroth, first = self.background.dense(frames, alignment, weights)
+        vectors = []
+        for counts, sums in zip(zeroth.split(self.chunk), first.split(self.chunk)):
+            precision, linear = self.terms(counts, sums)
+            vectors.append(self.estimate(counts, torch.linalg.cholesky(precision), linear)[0])
+        return frames.with_vectors(torch.cat(vectors).float())
+
+    def forward(self, frames: Batch, alignment: Batch) -> Batch:
+        return self.extract(frames, alignment)
+
+    def start(self, data: Data) -> None:
+        self.background.fit(data, len(self.context.languages))
+        means = self.background.means
+        self.subspace = torch.randn(*means.shape, self.rank, device=means.device) * (0.1 / self.rank**0.5)
+
+    def new_totals(self) -> Totals:
+        units, dim, rank = self.subspace.shape
+        shapes = {
+            "weighted_second": (units, packed_size(rank)),  # Σ N_c E[y yᵀ]
+            "cross": (units * dim, rank),  # Σ F E[y]ᵀ
+            "second": (rank, rank),
+            "counts": (units,),
+            "items": (),
+            "objective": (),
+        }
+        return {name: self.subspace.new_zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
+
+    def accumulate(self, totals: Totals, *inputs: Batch) -> None:
+        zeroth, first = self.background.dense(inputs[0], inputs[1])
+        for counts, sums in zip(zeroth.split(self.chunk), first.split(self.chunk)):
+            self.add_statistics(totals, counts, sums)
+
+    def add_statistics(self, totals: Totals, zeroth: Tensor, first: Tensor) -> Tensor:
+        """The E step on dense statistics; returns the i-vectors."""
+        precision, linear = self.terms(zeroth, first)
+        factor = torch.linalg.cholesky(precision)
+        means, objective = self.estimate(zeroth, factor, linear)
+        second = torch.cholesky_inverse(factor) + means[:, :, None] * means[:, None]
+        totals["weighted_second"].addmm_(zeroth.T.double(), pack(second))
+        totals["cross"].addmm_(first.flatten(1).T.double(), means)
+        totals["second"] += second.sum(0)
+        totals["counts"] += zeroth.sum(0)
+        totals["items"] += len(zeroth)
+        totals["objective"] += objective.sum() - factor.diagonal(0, 1, 2).log().sum()
+        return means
+
+    def update(self, totals: Totals) -> float:
+        self.maximise(totals)
+        # Minimum divergence: fold the i-vectors' spread into T, so that the prior is N(0, I) again.
+        self.subspace = self.subspace @ torch.linalg.cholesky(totals["second"] / totals["items"]).float()
+        return float(totals["objective"] / totals["counts"].sum())
+
+    def maximise(self, totals: Totals) -> None:
+        """``T_c = (Σ F_c E[y]ᵀ)(Σ N_c E[y yᵀ])⁻¹`` for the units that were seen."""
+        subspace, cross = self.subspace.clone(), totals["cross"].view(self.subspace.shape)
+        for units in (totals["counts"] >= MIN_COUNT).nonzero()[:, 0].split(self.chunk):
+            factor = torch.linalg.cholesky(unpack(totals["weighted_second"][units]))
+            subspace[units] = torch.cholesky_solve(cross[units].mT, factor).mT.float()
+        self.subspace = subspace
+
+
+def solve(factor: Tensor, vectors: Tensor) -> Tensor:
+    """``(factor factorᵀ)⁻¹ v`` for vectors (batch, rank), without the copy that ``cholesky_solve`` makes."""
+    half = torch.linalg.solve_triangular(factor, vectors[..., None], upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]

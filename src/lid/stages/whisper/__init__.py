@@ -1,0 +1,1 @@
+"""Whisper's encoder, and the heads that read its language logits."""

@@ -1,0 +1,1 @@
+"""Errors, the console, files, digests, devices, language codes and the model hub."""
