@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from lid.inference.result import Result, Span
 from lid.support.errors import LidError
+from lid.support.version import __version__
 
 if TYPE_CHECKING:
     from os import PathLike
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
     from lid.inference.recogniser import Recogniser
 
 __all__ = ["LidError", "Result", "Span", "__version__", "load"]
-__version__ = "0.1.0"
 
 
 def load(

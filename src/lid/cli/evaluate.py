@@ -5,7 +5,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 from pydantic import NonNegativeInt
 
-from lid.cli.hydra_app import checked, job_folder, launch, plain, run_app
+from lid.cli.hydra_app import checked, job_folder, run_app
 from lid.core import checkpoint
 from lid.core.stage import OUT_OF_SET
 from lid.data.splits import clusters_of
@@ -18,11 +18,13 @@ from lid.pipeline.cache import Cache
 from lid.pipeline.corpora import checked_rows, chosen_split, open_corpus
 from lid.pipeline.extraction import Extractor
 from lid.pipeline.hardware import Hardware
+from lid.pipeline.planning import plain
 from lid.pipeline.scoring import Conditions, Scorer
 from lid.pipeline.settings import Common
 from lid.support.console import warn
 from lid.support.errors import LidError, some
 from lid.support.files import require_writable
+from lid.training.launch import launch
 
 
 class Settings(Common):

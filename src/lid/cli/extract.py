@@ -10,7 +10,7 @@ import numpy as np
 from omegaconf import DictConfig
 
 from lid.audio.waveform import PIECE_SECONDS
-from lid.cli.hydra_app import checked, job_folder, launch, plain, run_app
+from lid.cli.hydra_app import checked, job_folder, run_app
 from lid.core import checkpoint
 from lid.data.export import check_kaldi_ids, write_ark, write_npz
 from lid.data.store import Store
@@ -22,11 +22,13 @@ from lid.pipeline.cache import Cache
 from lid.pipeline.corpora import checked_rows, chosen_split, open_corpus
 from lid.pipeline.extraction import Extractor
 from lid.pipeline.hardware import Hardware
+from lid.pipeline.planning import plain
 from lid.pipeline.scoring import Scorer
 from lid.pipeline.settings import Common
 from lid.support.console import say
 from lid.support.errors import LidError
 from lid.support.files import require_writable, write_text
+from lid.training.launch import launch
 
 FORMAT_VERSION = 1
 _EXPORTS = ("features", "embeddings", "segments", "scores", "attention")

@@ -1,11 +1,9 @@
-"""What the Hydra commands share: the config folder, short errors, and starting the ranks of a run."""
+"""What the Hydra commands share: the config folder and short errors."""
 
 import os
 import re
 import sys
 from collections.abc import Callable
-from datetime import timedelta
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 from unittest.mock import patch
@@ -13,7 +11,7 @@ from unittest.mock import patch
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
@@ -87,10 +85,6 @@ def _quoted(argument: str, sweeping: bool) -> str:
     return "{}='{}'".format(match[1], match[2].replace("'", "\\'"))
 
 
-def plain(config: Any) -> Any:
-    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-
-
 def checked(schema: type[M], values: Any, prefix: str = "") -> M:
     try:
         return schema.model_validate(values)
@@ -103,46 +97,3 @@ def checked(schema: type[M], values: Any, prefix: str = "") -> M:
 def job_folder() -> Path:
     """``output_dir``, or in a multirun this job's folder within it."""
     return Path(HydraConfig.get().runtime.output_dir)
-
-
-def launch(work: Callable[..., Any], trainer: Any, *arguments: Any) -> Any:
-    """Call ``work(hardware, *arguments)`` in this process, or in one process a device."""
-    from lid.pipeline.hardware import Hardware
-    from lid.support.devices import pick_device
-
-    device = pick_device(trainer.accelerator)
-    if trainer.devices * trainer.num_nodes == 1:
-        return work(Hardware(device, precision=trainer.precision, workers=trainer.workers), *arguments)
-    from lightning_fabric import Fabric
-    from lightning_fabric.strategies import DDPStrategy
-
-    # Under srun or torchrun the ranks exist already. Ranks wait long while one fits a closed form.
-    started = "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", "1")) > 1
-    strategy = DDPStrategy(start_method="popen" if started else "spawn", timeout=timedelta(days=1))
-    try:
-        fabric = Fabric(
-            accelerator=device.type, devices=trainer.devices, num_nodes=trainer.num_nodes, strategy=strategy
-        )
-    except Exception as error:  # Lightning's MisconfigurationException has no narrower base
-        raise LidError(
-            f"trainer.devices={trainer.devices} cannot be used: {str(error).splitlines()[0]}"
-        ) from error
-    result = fabric.launch(partial(_on_rank, work, trainer, arguments))
-    if isinstance(result, LidError):
-        raise result
-    return result
-
-
-def _on_rank(work: Callable[..., Any], trainer: Any, arguments: tuple, fabric: Any) -> Any:
-    import torch
-
-    from lid.pipeline.hardware import Hardware
-
-    torch.set_num_threads(max(1, torch.get_num_threads() // trainer.devices))
-    try:
-        return work(
-            Hardware(fabric.device, trainer.devices, trainer.num_nodes, trainer.precision, trainer.workers),
-            *arguments,
-        )
-    except LidError as error:
-        return LidError(str(error))

@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from lid import __version__
 from lid.audio.decode import check_format
 from lid.core.chain import Chain
 from lid.support.errors import LidError
 from lid.support.files import atomic
+from lid.support.version import __version__
 
 FORMAT = "lid-checkpoint"
 FORMAT_VERSION = 1

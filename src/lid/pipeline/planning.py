@@ -10,7 +10,6 @@ import hydra
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from lid.audio.decode import MAX_SAMPLE_RATE
-from lid.cli.hydra_app import plain
 from lid.core.chain import AUDIO
 from lid.pipeline.plan import Plan, Step
 from lid.support.errors import LidError
@@ -19,6 +18,10 @@ _STAGE_GROUPS = ("frontend", "speech", "phones", "calibration", "open_set", "sys
 _INHERITED = ("scale", "speech", "phones", "frontend")
 _MIN_SAMPLE_RATE = 8000
 _DEMO_FEATURES = {"stage": "cepstra", "input": AUDIO}
+
+
+def plain(config: Any) -> Any:
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
 
 
 def build_plan(config: DictConfig, overrides: Sequence[str], is_demo: bool) -> Plan:

@@ -2,14 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import ClassVar, Protocol
 
 import torch
 
-from lid.core.stage import Stage
 from lid.support.errors import LidError
 
 CPU = torch.device("cpu")
 _WITHOUT_FLOAT64 = ("mps",)
+
+
+class Placed(Protocol):
+    """What the choice of a device needs to know of a stage."""
+
+    needs_float64: ClassVar[bool]
 
 
 def pick_device(name: str) -> torch.device:
@@ -22,7 +28,7 @@ def pick_device(name: str) -> torch.device:
         raise LidError(f"The device '{name}' is not available here. Use cpu or auto.") from error
 
 
-def device_for(stage: Stage, device: torch.device) -> torch.device:
+def device_for(stage: Placed, device: torch.device) -> torch.device:
     """Apple's MPS has no float64, so the stages that need it run beside it on the CPU."""
     return CPU if stage.needs_float64 and device.type in _WITHOUT_FLOAT64 else device
 

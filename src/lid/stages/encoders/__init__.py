@@ -1,0 +1,3 @@
+"""Pretrained encoders from the hub, frozen or fine-tuned."""
+
+STAGES: dict[str, str] = {}

@@ -1,0 +1,3 @@
+"""Stages that choose among candidates by cross-validation."""
+
+STAGES: dict[str, str] = {}
