@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status. A user's mistake is a line or two on standard error."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "--version"):
-        listing = "\n".join(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items())
+        listing = "\n".join(f"  {name:14}{purpose}" for name, purpose in COMMANDS.items())
         print(f"lid {__version__}" if command == "--version" else f"usage: lid COMMAND [--help]\n\n{listing}")
         return 0
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise LidError(f"'{command}' is not a command. {suggest(command, COMMANDS)}")
-        return _imported(f"lid.cli.{command}").main(rest) or 0
+        return _imported(f"lid.cli.{command.replace('-', '_')}").main(rest) or 0
     except LidError as error:
         print(f"Error: {printable(error)}", file=sys.stderr)
         return 1
