@@ -1,7 +1,7 @@
 import pytest
 
 from lid.support.errors import LidError
-from lid.support.languages import english_name, match_languages
+from lid.support.languages import english_name, match_languages, same_languages, spelled_as
 
 KNOWN = ["de", "he", "jv", "no", "nn", "tl", "zh", "yue", "en-gb", "en-us", "my dialect"]
 
@@ -33,3 +33,54 @@ def test_unknown_names_are_refused(name):
 
 def test_names():
     assert [english_name(code) for code in ("jv", "he", "my dialect")] == ["Javanese", "Hebrew", "my dialect"]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        "de deu ger German Deutsch allemand",
+        "en-us en_US eng-US",
+        "he iw Hebrew",
+        "jv jw Javanese",
+        "zh cmn Mandarin Chinese",
+        "tl fil Tagalog Filipino",
+        "fa Farsi Persian fas",
+        "yue Cantonese",
+    ],
+)
+def test_labels_of_one_language(labels):
+    assert same_languages([*labels.split(), "fi", "my dialect"]) == [labels.split()]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        "en en-us en-uk en-dutch",
+        "no nb nn",
+        "ar arb ary ara-acm ara-apc",
+        "zh cmn yue zho-nan",
+        "fa prs tg",
+        "sr hr bs sh cnr",
+        "ms id male",
+        "pt pt-BR",
+        "oos other unknown und",
+    ],
+)
+def test_varieties_and_neighbours_stay_apart(labels):
+    assert same_languages(labels.split()) == []
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        ("de German deu DE", "de de de de"),
+        ("de_de cmn_hans_cn nb_no fil_ph", "de zh no tl"),
+        ("de de-CH", "de de-CH"),
+        ("de-AT de-CH", "de-AT de-CH"),
+        ("eng_US en-au English", "en-us en-au English"),
+        ("zho-yue Klingon", "zho-yue Klingon"),
+    ],
+)
+def test_labels_are_spelled_as_the_model_does(labels, expected):
+    spelling = spelled_as(labels.split(), KNOWN)
+    assert [spelling[label] for label in labels.split()] == expected.split()

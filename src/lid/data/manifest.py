@@ -4,12 +4,12 @@ import math
 import os
 import re
 import unicodedata
-from collections import Counter
 from pathlib import Path
 
 from lid.data import layouts
 from lid.data.corpus import SPLITS, Corpus
 from lid.data.kaldi import read_kaldi
+from lid.data.labels import merged, one_spelling
 from lid.data.tables import Table, read_table
 from lid.support.errors import LidError
 
@@ -25,7 +25,9 @@ _SPLIT_NAMES = {name: name for name in SPLITS} | layouts.SPLIT_NAMES
 _CHANNEL_NAMES = {"a": "0", "b": "1", "left": "0", "right": "1"}
 
 
-def read_corpus(location: str | Path, labelled: bool = True, allow_commands: Path | None = None) -> Corpus:
+def read_corpus(
+    location: str | Path, labelled: bool = True, allow_commands: Path | None = None, merge_labels: bool = True
+) -> Corpus:
     """``allow_commands`` is a folder for the output of a Kaldi ``wav.scp``'s commands, and lets them run."""
     path = Path(location).expanduser()
     if not path.exists():
@@ -41,16 +43,10 @@ def read_corpus(location: str | Path, labelled: bool = True, allow_commands: Pat
         raise LidError(
             f"{path}: no language labels. Add utt2lang, or put the audio in a folder per language."
         )
-    return _checked(table, path if path.is_dir() else path.parent, labelled)
-
-
-def one_spelling(cells: list[str]) -> list[str]:
-    """Labels that differ only in letter case become their most common spelling."""
-    spelling: dict[str, str] = {}
-    counts = Counter(cells)
-    for label, _ in counts.most_common():
-        spelling.setdefault(label.casefold(), label)
-    return cells if len(spelling) == len(counts) else [spelling[cell.casefold()] for cell in cells]
+    corpus = _checked(table, path if path.is_dir() else path.parent, labelled)
+    if merge_labels and "language" in corpus:
+        corpus.columns["language"] = merged(corpus["language"], corpus.name)
+    return corpus
 
 
 def _checked(table: Table, root: Path, labelled: bool) -> Corpus:

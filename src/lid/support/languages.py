@@ -1,5 +1,7 @@
 """Language codes, their aliases and their English names."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
@@ -11,6 +13,10 @@ from lid.support.errors import LidError, some
 _PREFERRED = {"fil": "tl", "nb": "no", "cmn": "zh", "arb": "ar", "pes": "fa", "swh": "sw", "zsm": "ms"}
 _OLD_CODES = {"jw": "jv", "iw": "he", "in": "id", "ji": "yi"}
 _NAMES = {"mandarin": "zh", "farsi": "fa", "tagalog": "tl"}
+# A label may be a language's name in one of these, or in the language itself.
+_NAMING_LANGUAGES = ("en", "de", "es", "fr", "it", "nl", "pt", "ru", "zh")
+_TAG = re.compile(r"([a-z]{2,3})((?:[-_][a-z0-9]+)*)")
+_SCRIPT_AND_REGION = re.compile(r"(-[a-z]{4})?(-[a-z]{2}|-\d{3})")
 
 
 @cache
@@ -40,7 +46,93 @@ def _other_names(code: str | None) -> Iterable[str]:
     return code_to_names(code).values()
 
 
+@cache
+def plain_tag(label: str) -> str | None:
+    """The tag that a whole label names, or None: ``deu`` and ``German`` give ``de``, ``eng_US`` ``en-us``.
+
+    Unlike ``base_code`` it keeps varieties, so two labels with one tag are one class.
+    """
+    import langcodes
+
+    label = label.strip().lower()
+    label = (_NAMES | _OLD_CODES).get(label, label)
+    if tag := _TAG.fullmatch(label):
+        with suppress(ValueError):
+            language = langcodes.Language.get(tag[1])
+            if language.language and language.is_valid():
+                return language.to_tag().lower() + tag[2].replace("_", "-")
+    if len(label) < 60:
+        for naming in (*_NAMING_LANGUAGES, None):
+            with suppress(LookupError, ValueError):
+                found = langcodes.find(label, language=naming)
+                name = found.display_name(naming) if naming else found.autonym()
+                if name.lower() == label:
+                    return found.to_tag().lower()
+    return None
+
+
+def same_languages(labels: Iterable[str]) -> list[list[str]]:
+    """The sets of two or more ``labels`` that plainly name one language."""
+    from langcodes.data_dicts import MACROLANGUAGES
+
+    tags = {label: tag for label in labels if (tag := plain_tag(label))}
+    present = set(tags.values())
+
+    def widened(tag: str) -> str:
+        """``cmn`` is what ``zh`` usually means, unless other kinds of Chinese are told apart here."""
+        wide = _PREFERRED.get(tag)
+        heads = (other.partition("-")[0] for other in present - {tag, wide})
+        if wide is None or any(wide in (head, MACROLANGUAGES.get(head)) for head in heads):
+            return tag
+        return wide
+
+    sets: dict[str, list[str]] = {}
+    for label, tag in tags.items():
+        sets.setdefault(widened(tag), []).append(label)
+    return [names for names in sets.values() if len(names) > 1]
+
+
+def spelled_as(labels: Iterable[str], known: Sequence[str]) -> dict[str, str]:
+    """For each label, the one of ``known`` that names the same language, or else the label itself.
+
+    A regional label such as ``de_DE`` finds ``de`` only if no other label does, so varieties stay apart.
+    """
+    by_case = {name.casefold(): name for name in known}
+    found = {label: label if label in known else by_case.get(label.casefold()) for label in set(labels)}
+    if all(found.values()):
+        return {label: name or label for label, name in found.items()}
+    by_tag = _only_owners({name: plain_tag(name) for name in known})
+    for label in found:
+        found[label] = found[label] or by_tag.get(plain_tag(label) or "")
+    by_language = _only_owners({name: _without_region(plain_tag(name)) for name in known})
+    rivals: dict[str | None, set[str | None]] = {}
+    for tag in map(plain_tag, found):
+        rivals.setdefault(_without_region(tag), set()).add(tag)
+    for label in found:
+        tag = plain_tag(label)
+        name = by_language.get(_without_region(tag) or "")
+        if name and not found[label] and len(rivals[_without_region(tag)]) == 1:
+            # en-us is English, but it is not en-gb; nor is all English en-us.
+            found[label] = None if "-" in (plain_tag(name) or "") else name
+    return {label: name or label for label, name in found.items()}
+
+
+def _without_region(tag: str | None) -> str | None:
+    """The language of a tag that adds at most a script and a region to it."""
+    language, dash, rest = (tag or "").partition("-")
+    if not language or (rest and not _SCRIPT_AND_REGION.fullmatch(dash + rest)):
+        return None
+    return _PREFERRED.get(language, language)
+
+
+def _only_owners(tags: dict[str, str | None]) -> dict[str, str]:
+    """From each tag that just one label has, to that label."""
+    counts = Counter(tags.values())
+    return {tag: label for label, tag in tags.items() if tag and counts[tag] == 1}
+
+
 def current_code(code: str) -> str:
+    """The code that replaced a withdrawn one, such as Whisper's ``jw``."""
     return _OLD_CODES.get(code, code)
 
 
@@ -65,16 +157,17 @@ def match_languages(names: Iterable[str], known: Sequence[str]) -> list[str]:
             found = [code] if code in known else [label for label in known if base_code(label) == code]
         found = found or [label for label in known if english_name(label).casefold() == name.casefold()]
         if not found:
-            spellings = {text.casefold(): label for label in known for text in (english_name(label), label)}
-            near = dict.fromkeys(
-                spellings[text] for text in get_close_matches(name.casefold(), spellings, 4, 0.5)
-            )
-            hint = ", ".join(f"{label} ({english_name(label)})" for label in near)
-            raise LidError(
-                f"The model does not know the language '{name}'. "
-                + (f"Nearest: {hint}." if near else f"It knows {some(known, 20)}.")
-            )
+            raise LidError(f"The model does not know the language '{name}'. {_nearest(name, known)}")
         chosen |= dict.fromkeys(found)
     if not chosen:
         raise LidError("The list of languages is empty. Name at least one.")
     return list(chosen)
+
+
+def _nearest(name: str, known: Sequence[str]) -> str:
+    spellings = {text.casefold(): label for label in known for text in (english_name(label), label)}
+    close = get_close_matches(name.casefold(), spellings, n=4, cutoff=0.5)
+    labels = dict.fromkeys(spellings[text] for text in close)
+    if not labels:
+        return f"It knows {some(known, 20)}."
+    return "Nearest: " + ", ".join(f"{label} ({english_name(label)})" for label in labels) + "."
