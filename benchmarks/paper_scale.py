@@ -7,7 +7,7 @@ import tempfile
 from growth import measure
 from omegaconf import OmegaConf
 
-from lid.cli.hydra_app import config_folder
+from lid.pipeline.config import config_folder
 
 # These need a download, or are made of the others.
 LEFT_OUT = ("whisper-lid", "encoder-probe", "ready", "fusion", "prsvm-parallel")

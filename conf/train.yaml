@@ -13,6 +13,7 @@ defaults:
   - calibration: scale
   - open_set: none
   - system: i-gaussian
+  - optional preset: null
   - optional cluster: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

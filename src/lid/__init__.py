@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from lid.inference.result import Result, Span
 from lid.support.errors import LidError
@@ -11,9 +12,26 @@ from lid.support.version import __version__
 if TYPE_CHECKING:
     from os import PathLike
 
+    from lid.api.functions import TrainingRun, evaluate, extract, train
     from lid.inference.recogniser import Recogniser
 
-__all__ = ["LidError", "Result", "Span", "__version__", "load"]
+__all__ = ["LidError", "Result", "Span", "TrainingRun", "__version__", "evaluate", "extract", "load", "train"]
+
+# These need torch, and some need Hydra, so each module is imported when one of its names is first used.
+_LAZY = {
+    "lid.api.functions": ("TrainingRun", "evaluate", "extract", "train"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _LAZY.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'lid' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
 
 
 def load(

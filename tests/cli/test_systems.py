@@ -9,11 +9,11 @@ import torch
 from builders import ROOT, TINY_PHONES, bursts
 
 import lid
-from lid.cli.hydra_app import config_folder
 from lid.cli.main import main
 from lid.core.registry import checked_settings, stage_class
 from lid.core.stage import Context, Spec
 from lid.evaluation.score_files import Scores
+from lid.pipeline.config import config_folder
 from lid.pipeline.planning import build_plan
 
 SYSTEMS = sorted(path.stem for path in (config_folder() / "system").glob("*.yaml"))

@@ -1,99 +1,80 @@
-"""What the Hydra commands share: the config folder and short errors."""
+"""What the Hydra commands share: Hydra's own command line, with short errors."""
 
 import os
-import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
-from unittest.mock import patch
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
-from pydantic import BaseModel, ValidationError
 
-from lid.support.errors import LidError, suggest
-
-M = TypeVar("M", bound=BaseModel)
-_PATH_OVERRIDE = re.compile(
-    r"(\S*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path))=([^'\"].*)"
+from lid.api.jobs import Request, short_errors
+from lid.pipeline.config import (
+    CONFIG_ERRORS,
+    HYDRA_VERSION_BASE,
+    config_folder,
+    own_hydra,
+    with_quoted_path,
 )
+from lid.support.errors import LidError
 
-
-def config_folder() -> Path:
-    """Packed into the wheel, or at the top of a checkout."""
-    package = Path(__file__).parents[1]
-    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
+__all__ = ["config_folder", "current_request", "run_app"]
 
 
 def run_app(name: str, task: Callable[[DictConfig], Any], arguments: list[str]) -> None:
+    """Call ``task`` with ``conf/NAME.yaml`` as ``arguments`` change it: once, or for each job of a sweep."""
     sweeping = bool({"-m", "--multirun"} & set(arguments))
     if sweeping and {"-c", "--cfg", "-i", "--info"} & set(arguments):
         raise LidError("--cfg and --info show one job's settings. Leave out -m.")
-    arguments = [_quoted(argument, sweeping) for argument in arguments]
+    arguments = [with_quoted_path(argument, sweeping) for argument in arguments]
     failures: list[Exception] = []
 
     def quietly(config: DictConfig) -> Any:
         """Hydra announces a failed job with all its overrides, which helps only in a sweep."""
         try:
             return task(config)
-        except (LidError, HydraException, OmegaConfBaseException) as error:
+        except (LidError, *CONFIG_ERRORS) as error:
             failures.append(error)
 
-    # With HYDRA_FULL_ERROR, Hydra passes errors on instead of printing its own account of them.
-    with patch.object(sys, "argv", [f"lid {name}", *arguments]), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
-        try:
-            hydra.main(str(config_folder()), name, version_base="1.3")(task if sweeping else quietly)()
-            if failures:
-                raise failures[0]
-        except (HydraException, OmegaConfBaseException) as error:
-            raise config_error(error) from error
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            raise LidError(
-                f"{error.filename or name}: {error.strerror or error}. "
-                "Check the path, its permissions and the free space."
-            ) from error
+    with _command_line(f"lid {name}", arguments), own_hydra(), short_errors():
+        hydra.main(str(config_folder()), name, HYDRA_VERSION_BASE)(task if sweeping else quietly)()
+        if failures:
+            raise failures[0]
 
 
-def config_error(error: Exception) -> LidError:
-    lines = str(error).strip().splitlines() or [str(error.__cause__).partition("\n")[0]]
-    if isinstance(error, MissingMandatoryValue):
-        return LidError(f"{error.full_key} needs a value. Pass {error.full_key}=...")
-    if options := getattr(error, "options", None):
-        group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
-        return LidError(f"There is no {group}={name}. {suggest(name, options)}")
-    if match := re.match(r"Could not override '(.+?)'", lines[0]):
-        return LidError(
-            f"'{match[1]}' is not a setting. "
-            f"See the settings with --help, or add a new one with +{match[1]}=..."
-        )
-    return LidError(
-        f"{lines[0].rstrip('.')}. Check the overrides; quote values that hold spaces or brackets."
+def current_request(config: DictConfig) -> Request:
+    """The job that Hydra is running. In a sweep, its folder is one within ``output_dir``."""
+    job = HydraConfig.get()
+    folders = [
+        f"{source.schema}://{source.path}"
+        for source in job.runtime.config_sources
+        if source.provider not in ("hydra", "schema") and source.path != str(config_folder())
+    ]
+    return Request(
+        config,
+        overrides=list(job.overrides.task),
+        folder=Path(job.runtime.output_dir),
+        config_folders=folders,
+        sweeping=job.mode == RunMode.MULTIRUN,
     )
 
 
-def _quoted(argument: str, sweeping: bool) -> str:
-    """Paths may hold spaces, commas, brackets and umlauts, which Hydra's grammar takes only in quotes."""
-    match = _PATH_OVERRIDE.fullmatch(argument)
-    if not match or match[2] == "null" or (sweeping and "," in match[2]) or match[1].startswith("hydra"):
-        return argument
-    return "{}='{}'".format(match[1], match[2].replace("'", "\\'"))
-
-
-def checked(schema: type[M], values: Any, prefix: str = "") -> M:
+@contextmanager
+def _command_line(program: str, arguments: list[str]) -> Iterator[None]:
+    """Hydra reads only ``sys.argv``, and prints its own account of an error unless told to pass it on."""
+    argv = sys.argv
+    full_error = os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv = [program, *arguments]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        return schema.model_validate(values)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        key = ".".join(map(str, filter(None, (prefix, *problem["loc"]))))
-        raise LidError(f"{key}={problem['input']!r} is refused. {problem['msg']}.") from None
-
-
-def job_folder() -> Path:
-    """``output_dir``, or in a multirun this job's folder within it."""
-    return Path(HydraConfig.get().runtime.output_dir)
+        yield
+    finally:
+        sys.argv = argv
+        if full_error is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+        else:
+            os.environ["HYDRA_FULL_ERROR"] = full_error

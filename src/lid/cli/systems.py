@@ -4,7 +4,7 @@ import argparse
 
 from omegaconf import OmegaConf
 
-from lid.cli.hydra_app import config_folder
+from lid.pipeline.config import config_folder
 
 
 def main(arguments: list[str]) -> None:

@@ -1,102 +1,143 @@
 """From a composed config to a ``Plan``."""
 
-import shlex
+import os
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-import hydra
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig
 
 from lid.audio.decode import MAX_SAMPLE_RATE
 from lid.core.chain import AUDIO
+from lid.pipeline.config import plain
+from lid.pipeline.members import Inheritance
 from lid.pipeline.plan import Plan, Step
 from lid.support.errors import LidError
 
-_STAGE_GROUPS = ("frontend", "speech", "phones", "calibration", "open_set", "system")
-_INHERITED = ("scale", "speech", "phones", "frontend")
+STAGE_GROUPS = ("frontend", "speech", "phones", "calibration", "open_set", "system")
 _MIN_SAMPLE_RATE = 8000
 _DEMO_FEATURES = {"stage": "cepstra", "input": AUDIO}
+_SPECTRAL_STAGES = ("cepstra", "log_mel", "rasta_plp", "fdlp")
+_IMPLIED_ROLES = {"features": "frames", "phones": "phones"}  # role: the stage that has it, if that is used
 
 
-def plain(config: Any) -> Any:
-    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+def build_plan(
+    config: DictConfig,
+    overrides: Sequence[str],
+    is_demo: bool,
+    folders: Sequence[str] = (),
+    fusions: tuple[str, ...] = (),
+) -> Plan:
+    """The stages that ``config`` describes, each checked.
 
-
-def build_plan(config: DictConfig, overrides: Sequence[str], is_demo: bool) -> Plan:
-    """The demo must run with no download, so there cepstra stand in for a Whisper that was not asked for."""
+    Args:
+        overrides: What ``config`` was composed with. A fusion's members are composed with them too.
+        is_demo: The demo needs no download, so there cepstra stand in for a Whisper that was not asked for.
+        folders: Where to look for the YAML of members, besides the package's own folder.
+        fusions: The systems of which this one is a member, outermost first.
+    """
     system = plain(config.system)
+    for key in ("name", "outputs"):
+        if key not in system:
+            raise LidError(f"system.{key} is missing. A system's file starts with '# @package _global_'.")
     steps: dict[str, Step] = {}
-    for group in _STAGE_GROUPS:
-        steps |= _steps(group, plain(config[group]))
+    for group in STAGE_GROUPS:
+        sections = stage_sections(group, plain(config[group]))
+        steps |= {name: Step.parse(name, section) for name, (_, section) in sections.items()}
+    plan = Plan(system["name"], _sample_rate(config), steps, roles={})
+    _assign_roles(plan, system["outputs"], has_pairs=config.calibration.method == "pairs")
+    offline = is_demo and not _mentions(overrides, "frontend=whisper", "frontend.model=")
+    _settle_features(plan, offline)
+    if "members" in system:
+        stand_ins = offline and not _mentions(overrides, "system.members=") and system.get("demo_members")
+        inheritance = Inheritance(config, overrides, folders)
+        for member in _member_names(stand_ins or system["members"]):
+            built = _member(member, inheritance, is_demo, folders, (*fusions, plan.name))
+            name = built.name if isinstance(built, Plan) else "checkpoint"
+            label = f"{name}-{len(plan.members) + 1}".replace(".", "-")  # a dot would name an output
+            plan.members[label] = built
+        plan.roles["raw"] = "calibration"
+    return plan
+
+
+def stage_sections(key: str, section: dict[str, Any]) -> dict[str, tuple[str, dict[str, Any]]]:
+    """By the stage's name: its dotted key in the config, and its own entries.
+
+    Every mapping with a ``stage`` entry is a stage, named by the last part of its key.
+    """
+    inner = {name: value for name, value in section.items() if isinstance(value, dict) and "stage" in value}
+    found: dict[str, tuple[str, dict[str, Any]]] = {}
+    for name, value in inner.items():
+        found |= stage_sections(f"{key}.{name}", value)
+    if "stage" in section:
+        own = {name: value for name, value in section.items() if name not in inner}
+        found[key.rpartition(".")[2]] = (key, own)
+    return found
+
+
+def _sample_rate(config: DictConfig) -> int:
     rate = config.frontend.sample_rate
     if not isinstance(rate, int) or not _MIN_SAMPLE_RATE <= rate <= MAX_SAMPLE_RATE or rate % 100:
         raise LidError(
             f"frontend.sample_rate={rate} is refused. Use 8000, 16000 or a higher multiple of 100."
         )
-    roles = {"speech": "speech", "scores": "calibration"} | system["outputs"]
-    if roles["scores"] == "calibration" and config.calibration.method == "pairs":
-        roles["pairs"] = "calibration.pairs"
-    if "open_set" in steps:
-        steps["open_set"] = replace(steps["open_set"], inputs=(roles["scores"],), parents=(roles["scores"],))
-        roles["scores"] = "open_set"
-    plan = Plan(system["name"], rate, steps, roles)
+    return rate
+
+
+def _assign_roles(plan: Plan, outputs: dict[str, str], has_pairs: bool) -> None:
+    """Say which stage gives the scores, the speech decisions and so on; ``outputs`` are the system's own."""
+    plan.roles = {"speech": "speech", "scores": "calibration"} | outputs
+    scores = plan.roles["scores"]
+    if scores == "calibration" and has_pairs:
+        plan.roles["pairs"] = "calibration.pairs"
+    if "open_set" in plan.steps:
+        plan.steps["open_set"] = replace(plan.steps["open_set"], inputs=(scores,), parents=(scores,))
+        plan.roles["scores"] = "open_set"
     used = plan.order()
-    plan.roles |= {
-        role: name
-        for role, name in (("features", "frames"), ("phones", "phones"))
-        if name in used and role not in roles
-    }
-    offline = is_demo and not _mentions(overrides, "frontend=whisper", "frontend.model=")
-    needs_whisper = any(source.startswith("features.") for name in used for source in steps[name].inputs)
-    if steps["features"].kind == "whisper" and offline and not needs_whisper:
-        steps["features"] = Step.parse("features", _DEMO_FEATURES)
-    elif needs_whisper and steps["features"].kind != "whisper":
+    for role, name in _IMPLIED_ROLES.items():
+        if name in used:
+            plan.roles.setdefault(role, name)
+
+
+def _settle_features(plan: Plan, offline: bool) -> None:
+    """A system that reads ``features.state`` or the like needs an encoder. Others can do with cepstra."""
+    features = plan.steps.get("features")
+    if features is None:
+        return
+    sources = [source for name in plan.order() for source in plan.steps[name].inputs]
+    needs_encoder = any(source.startswith("features.") for source in sources)
+    if needs_encoder and features.kind in _SPECTRAL_STAGES:
         raise LidError(f"system={plan.name} reads Whisper's own outputs, so it needs frontend=whisper.")
-    if "members" in system:
-        stand_ins = offline and not _mentions(overrides, "system.members=") and system.get("demo_members")
-        members = stand_ins or system["members"]
-        if not isinstance(members, list) or not members:
+    if offline and features.kind == "whisper" and not needs_encoder:
+        plan.steps["features"] = Step.parse("features", _DEMO_FEATURES)
+
+
+def _member_names(members: object) -> list[str]:
+    if not isinstance(members, list) or not members:
+        raise LidError(
+            "system.members must list systems or checkpoints, as in "
+            "system.members=[x-post,runs/a/model.ckpt]."
+        )
+    return [str(member) for member in members]
+
+
+def _member(
+    member: str, inheritance: Inheritance, is_demo: bool, folders: Sequence[str], fusions: tuple[str, ...]
+) -> Plan | str:
+    """A member is a checkpoint's path, or a system's name followed by overrides of its own."""
+    names_checkpoint = member.endswith(".ckpt") and "checkpoint=" not in member
+    if names_checkpoint or os.path.isfile(member):
+        return member
+    try:
+        config, overrides = inheritance.member(member)
+        if config.system.get("name") in fusions:
             raise LidError(
-                "system.members must list systems or checkpoints, as in "
-                "system.members=[x-post,runs/a/model.ckpt]."
+                f"system={config.system.name} cannot be its own member. Train it, and name its checkpoint."
             )
-        for member in map(str, members):
-            built = _member(member, config, overrides, is_demo)
-            label = built.name if isinstance(built, Plan) else "checkpoint"
-            plan.members[f"{label}-{len(plan.members) + 1}".replace(".", "-")] = built
-        plan.roles["raw"] = "calibration"
-    return plan
-
-
-def _steps(name: str, section: dict[str, Any]) -> dict[str, Step]:
-    """Every mapping with a ``stage`` key is a stage, named by its own key."""
-    inner = {key: value for key, value in section.items() if isinstance(value, dict) and "stage" in value}
-    steps = {found: step for key, value in inner.items() for found, step in _steps(key, value).items()}
-    if "stage" in section:
-        steps[name] = Step.parse(name, {key: value for key, value in section.items() if key not in inner})
-    return steps
+        return build_plan(config, overrides, is_demo, folders, fusions)
+    except LidError as error:
+        raise LidError(f"Member '{member}' of {fusions[-1]} (see system.members): {error}") from error
 
 
 def _mentions(overrides: Sequence[str], *prefixes: str) -> bool:
     return any(override.lstrip("+").startswith(prefixes) for override in overrides)
-
-
-def _member(member: str, fusion: DictConfig, overrides: Sequence[str], is_demo: bool) -> Plan | str:
-    """A member is a checkpoint's path, or a system's name followed by overrides of its own."""
-    if member.endswith(".ckpt") or Path(member).is_file():
-        return member
-    name, *own = shlex.split(member) or [""]
-    if name == fusion.system.name:
-        raise LidError(f"system={name} cannot be its own member. Train it, and name its checkpoint.")
-    config = hydra.compose("train", [f"system={name}", *own])
-    with open_dict(config):
-        for group in (group for group in _INHERITED if not _mentions(own, f"{group}=", f"{group}.")):
-            if (
-                group != "frontend"
-                or config.frontend.name == fusion.frontend.name
-                or _mentions(overrides, "frontend=")
-            ):
-                config[group] = OmegaConf.to_container(fusion[group], resolve=False)
-    return build_plan(config, [*own, *(o for o in overrides if not o.startswith("system"))], is_demo)

@@ -1,0 +1,84 @@
+"""From a composed config to a finished folder. The commands and the Python functions both end here."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from lid.pipeline import evaluating, exporting
+from lid.pipeline.config import CONFIG_ERRORS, checked, config_error, plain
+from lid.pipeline.planning import build_plan
+from lid.support.errors import LidError
+from lid.support.files import require_writable
+from lid.training.launch import launch
+
+
+@dataclass(frozen=True)
+class Request:
+    """A composed config, with what it was composed from and where its results go.
+
+    ``config_folders`` were searched besides the package's own. ``scratch`` says that ``folder`` is removed
+    once the caller has read the result, so that nothing is written or announced for people to read.
+    """
+
+    config: DictConfig
+    overrides: list[str]
+    folder: Path
+    config_folders: Sequence[str] = ()
+    sweeping: bool = False
+    scratch: bool = False
+
+
+def train(request: Request) -> float:
+    """Fit, save and test a system. Returns the dev metric."""
+    from lid.training import job  # imports Lightning, which evaluating and extracting can do without
+
+    values = plain(request.config)
+    settings = checked(job.Settings, values)
+    is_demo = settings.data.manifest is None
+    plan = build_plan(request.config, request.overrides, is_demo, request.config_folders)
+    folder = request.folder
+    label = folder.name if request.sweeping else plan.name
+    group = folder.parent.name if request.sweeping else None
+    described = values | {"overrides": request.overrides}
+    return launch(job.train, settings.trainer, job.Job(settings, plan, described, folder, label, group))
+
+
+def evaluate(request: Request) -> None:
+    """Measure a checkpoint on a corpus, or a score file against its key."""
+    settings = checked(evaluating.Settings, plain(request.config))
+    has_one_source = bool(settings.checkpoint) != bool(settings.scores)
+    if not has_one_source or bool(settings.scores) != bool(settings.key):
+        raise LidError("Give checkpoint=MODEL with data.manifest=CORPUS, or scores=FILE with key=FILE.")
+    require_writable(request.folder)
+    if settings.scores and settings.key:
+        evaluating.from_files(settings.scores, settings.key, settings, request.folder, request.scratch)
+    else:
+        launch(evaluating.from_checkpoint, settings.trainer, settings, request.folder, request.scratch)
+
+
+def extract(request: Request) -> None:
+    """Export one of a checkpoint's outputs for each row of a corpus."""
+    settings = checked(exporting.Settings, plain(request.config))
+    if not settings.checkpoint:
+        raise LidError("Give checkpoint=MODEL and data.manifest=CORPUS.")
+    require_writable(request.folder)
+    launch(exporting.export, settings.trainer, settings, request.folder, request.scratch)
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    """Turn the complaints of Hydra and of the file system into a ``LidError``."""
+    try:
+        yield
+    except CONFIG_ERRORS as error:
+        raise config_error(error) from error
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        raise LidError(
+            f"{place}{error.strerror or error}. Check the path, its permissions and the free space."
+        ) from error

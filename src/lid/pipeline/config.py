@@ -1,0 +1,151 @@
+"""Composing and checking the configs under ``conf/``, apart from whatever else uses Hydra in the process."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.singleton import Singleton
+from hydra.core.utils import JobRuntime
+from hydra.errors import HydraException
+from hydra.version import VersionBase
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.basecontainer import BaseContainer
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from pydantic import BaseModel, ValidationError
+
+from lid.support.errors import LidError, suggest
+
+M = TypeVar("M", bound=BaseModel)
+CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
+HYDRA_VERSION_BASE = "1.3"
+_HYDRA_STATE = (GlobalHydra, HydraConfig, JobRuntime, VersionBase)
+_PATH_OVERRIDE = re.compile(
+    r"(\S*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path))=([^'\"].*)"
+)
+
+
+def config_folder() -> Path:
+    """The package's own configs: packed into the wheel, or at the top of a checkout."""
+    package = Path(__file__).parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
+
+
+@contextmanager
+def own_hydra() -> Iterator[None]:
+    """Hydra keeps its state in singletons. The block gets fresh ones, and the caller's come back after it."""
+    singletons = Singleton._instances
+    callers = {kind: singletons.pop(kind) for kind in _HYDRA_STATE if kind in singletons}
+    resolvers = dict(BaseContainer._resolvers)
+    try:
+        yield
+    finally:
+        for kind in _HYDRA_STATE:
+            singletons.pop(kind, None)
+        singletons.update(callers)
+        BaseContainer._resolvers.clear()
+        BaseContainer._resolvers.update(resolvers)
+
+
+def compose(name: str, overrides: Sequence[str], folders: Sequence[str] = ()) -> DictConfig:
+    """``conf/NAME.yaml`` with ``overrides``. ``folders`` are searched after the package's own.
+
+    The config's ``hydra`` node is kept, for the choice that it records of each group.
+    """
+    search = [search_path(folders)] if folders else []
+    with own_hydra(), hydra.initialize_config_dir(str(config_folder()), "lid", HYDRA_VERSION_BASE):
+        try:
+            config = hydra.compose(name, [*search, *overrides], return_hydra_config=True)
+            # The default reads the clock through a resolver that exists only inside this block.
+            config.output_dir = literal(str(config.output_dir))
+        except CONFIG_ERRORS as error:
+            raise config_error(error) from error
+    return config
+
+
+def search_path(folders: Sequence[str]) -> str:
+    """The override that makes Hydra look in ``folders``, which are paths or ``pkg://`` addresses."""
+    return f"hydra.searchpath=[{','.join(quoted(literal(folder)) for folder in folders)}]"
+
+
+def plain(config: Any) -> Any:
+    """A config or a section of one as plain data, with its interpolations resolved."""
+    if isinstance(config, DictConfig) and "hydra" in config:
+        config = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+
+
+def checked(schema: type[M], values: Any) -> M:
+    """``values`` as an instance of ``schema``. The first one that does not fit is named in the error."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = ".".join(map(str, problem["loc"]))
+        subject = f"{key}={problem['input']!r}" if key else "This combination of settings"
+        raise LidError(f"{subject} is refused. {problem['msg'].rstrip('.')}.") from None
+
+
+def config_error(error: Exception) -> LidError:
+    """What Hydra or OmegaConf raised, in a line or two."""
+    lines = str(error).strip().splitlines() or [str(error.__cause__).partition("\n")[0]]
+    if isinstance(error, MissingMandatoryValue):
+        return LidError(f"{error.full_key} needs a value. Pass {error.full_key}=...")
+    if options := getattr(error, "options", None):
+        group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
+        return LidError(f"There is no {group}={name}. {suggest(name, options)}")
+    if match := re.match(r"Could not override '(.+?)'", lines[0]):
+        return LidError(
+            f"'{match[1]}' is not a setting. "
+            f"See the settings with --help, or add a new one with +{match[1]}=..."
+        )
+    return LidError(
+        f"{lines[0].rstrip('.')}. Check the overrides; quote values that hold spaces or brackets."
+    )
+
+
+def quoted(text: str) -> str:
+    """``text`` as one string of Hydra's override grammar."""
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def literal(text: str) -> str:
+    """``text`` with what OmegaConf would take for an interpolation escaped."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
+def with_quoted_path(override: str, sweeping: bool = False) -> str:
+    """Paths may hold spaces, commas, brackets and umlauts, which Hydra's grammar takes only in quotes."""
+    match = _PATH_OVERRIDE.fullmatch(override)
+    if not match:
+        return override
+    key, value = match.groups()
+    lists_choices = sweeping and "," in value
+    is_list = value.startswith("[") and value.endswith("]")
+    if value == "null" or lists_choices or is_list or key.startswith("hydra"):
+        return override
+    return f"{key}={quoted(value)}"
+
+
+def override_value(value: object) -> str:
+    """Plain data, written as the right side of an override."""
+    if value is None:
+        return "null"
+    if isinstance(value, bool | int | float):
+        return str(value).lower()
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(override_value, value))}]"
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{override_value(inner)}" for key, inner in value.items()) + "}"
+    if isinstance(value, str):
+        return value if value.isascii() and value.isidentifier() and not _is_keyword(value) else quoted(value)
+    raise LidError(f"{value!r} cannot be a setting. Use text, numbers, None, lists or dicts.")
+
+
+def _is_keyword(text: str) -> bool:
+    return text.lower() in ("null", "true", "false", "inf", "nan")

@@ -1,0 +1,102 @@
+"""Measuring a checkpoint on a corpus, or anyone's score and key files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from pydantic import NonNegativeInt
+
+from lid.core import checkpoint
+from lid.core.stage import OUT_OF_SET
+from lid.data.splits import clusters_of
+from lid.evaluation.publish import attention_examples, publish
+from lid.evaluation.run import Run, check_breakdown
+from lid.evaluation.score_files import Scores, read_clusters, read_key
+from lid.inference.recogniser import model_path
+from lid.pipeline import ranks
+from lid.pipeline.cache import Cache
+from lid.pipeline.corpora import checked_rows, chosen_split, open_corpus
+from lid.pipeline.extraction import Extractor
+from lid.pipeline.hardware import Hardware
+from lid.pipeline.scoring import Conditions, Scorer
+from lid.pipeline.settings import Common
+from lid.support.console import warn
+from lid.support.errors import LidError, some
+
+
+class Settings(Common):
+    """The keys of ``conf/evaluate.yaml``."""
+
+    checkpoint: str | None
+    encoder: str | None
+    scores: str | None
+    key: str | None
+    clusters: str | None
+    by: tuple[str, ...]
+    compare: tuple[str, ...]
+    resamples: NonNegativeInt
+    conditions: Conditions
+
+
+def from_files(scores_path: str, key_path: str, settings: Settings, folder: Path, scratch: bool) -> None:
+    """Measure a score file against a key. A ``scratch`` folder gets the metrics, but no report."""
+    scores = Scores.read(scores_path)
+    key = read_key(key_path)
+    _refuse_to_overwrite(folder / "scores.tsv", scores_path)
+    _refuse_to_overwrite(folder / "key.tsv", key_path)
+    chosen = scores.rows(key.columns["segmentid"], key_path)
+    if len(scores.ids) > len(key):
+        warn(f"{len(scores.ids) - len(key)} segments of {scores_path} are not in the key and are left out.")
+    _warn_of_unknown(key.columns["language"], scores.languages, key_path)
+    if settings.clusters:
+        clusters = read_clusters(settings.clusters)
+    else:
+        clusters = dict(zip(key.columns["language"], key.columns.get("cluster", ())))
+    others = [Run.load(other) for other in settings.compare]
+    run = Run(Path(scores_path).stem, chosen, key.columns, clusters)
+    run.measure(settings.resamples, settings.by)
+    if scratch:
+        run.save(folder)
+    else:
+        publish(run, folder, others, resamples=settings.resamples)
+
+
+def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratch: bool) -> None:
+    """Score a corpus and measure the result. A ``scratch`` folder gets the metrics, but no report."""
+    chain = checkpoint.load(model_path(settings.checkpoint), settings.encoder).to(hardware.device)
+    extractor = Extractor(Cache(settings.cache_dir), hardware.device)
+    corpus = chosen_split(open_corpus(settings.data, extractor.cache), settings.data.split, "test")
+    # Whatever can be refused is read before any audio is.
+    clusters = read_clusters(settings.clusters) if settings.clusters else chain.clusters | clusters_of(corpus)
+    others = [Run.load(other) for other in settings.compare]
+    check_breakdown(settings.by, corpus.columns)
+    settings.conditions.noises()
+    _warn_of_unknown(corpus["language"], chain.languages, corpus.name)
+    corpus, problems = checked_rows(corpus, extractor, folder, settings.data.max_unusable, "get no answer")
+    name = str(chain.about.get("name", "model"))
+    run = Scorer(chain, extractor).run(name, corpus, settings.conditions, clusters)
+
+    def report() -> None:
+        run.measure(settings.resamples, settings.by)
+        if scratch:
+            run.save(folder)
+        else:
+            publish(run, folder, others, attention_examples(chain, corpus, problems), settings.resamples)
+
+    ranks.on_first(report)
+
+
+def _refuse_to_overwrite(written: Path, given: str) -> None:
+    if written.exists() and written.samefile(Path(given).expanduser()):
+        raise LidError(f"output_dir holds {given}, which would be overwritten. Choose another output_dir.")
+
+
+def _warn_of_unknown(languages: Sequence[str], scored: Sequence[str], where: str) -> None:
+    known = {name.casefold() for name in scored}
+    unknown = sorted({name for name in languages if name.casefold() not in known})
+    if len(unknown) == len(set(languages)):
+        raise LidError(
+            f"None of the languages of {where} ({some(unknown)}) is among those scored ({some(scored)}). "
+            "Use the same labels."
+        )
+    if unknown and OUT_OF_SET not in known:
+        warn(f"{some(unknown)} of {where} have no scores. Their trials count in cavg_open_set only.")
