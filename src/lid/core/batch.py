@@ -74,7 +74,7 @@ class Batch:
         """Drop the steps where ``keep`` (batch, steps) is false. An item always keeps one step."""
         keep = keep & self.mask
         lengths = keep.sum(1).clamp(min=1)
-        order = torch.argsort((~keep).to(torch.uint8), dim=1, stable=True)[:, : int(lengths.max())]
+        order = torch.argsort((~keep).to(torch.uint8), dim=1, stable=True)[:, : lengths.max()]
         return Batch(take(self.values, order), lengths, self.times.gather(1, order), self.seconds)
 
     def at(self, times: Tensor) -> Tensor:

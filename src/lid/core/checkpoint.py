@@ -127,9 +127,11 @@ def _rebuild(content: dict[str, Any], encoder: str | Path | None) -> Chain:
         raise LidError(f"more than the limit of {MAX_STAGES} stages.")
     chain = Chain(content["sample_rate"], tuple(content["classes"]), dict(content["clusters"]))
     chain.roles, chain.about = dict(content["roles"]), dict(content["about"])
+    kinds = {stored["stage"] for stored in content["stages"]}
+    encoder_kind = "whisper" if "whisper" in kinds else "hub_encoder"
     for stored in content["stages"]:
         settings, weights = stored["settings"], stored["weights"]
-        if encoder and stored["stage"] == "whisper":
+        if encoder and stored["stage"] == encoder_kind:
             settings = settings | {"model": str(encoder), "revision": None}
         if not all(tensor.numel() <= tensor.untyped_storage().nbytes() for tensor in weights.values()):
             raise LidError("a tensor claims more than the file holds.")

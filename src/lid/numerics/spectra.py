@@ -19,7 +19,7 @@ def frame_grid(audio: Batch, sample_rate: int, values: Tensor) -> Batch:
     """Wrap ``values`` (batch, frames, features) on the 25 ms / 10 ms grid of ``audio``."""
     window, hop = round(WINDOW_SECONDS * sample_rate), sample_rate // FRAME_RATE
     lengths = ((audio.lengths - window) // hop + 1).clamp(min=1)
-    values = values[:, : int(lengths.max())]
+    values = values[:, : lengths.max()]
     times = torch.arange(values.shape[1], device=values.device) / FRAME_RATE + WINDOW_SECONDS / 2
     return Batch(values, lengths, times.expand(len(audio), -1), audio.seconds)
 

@@ -24,7 +24,7 @@ from lid.support.errors import LidError, suggest
 M = TypeVar("M", bound=BaseModel)
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
 HYDRA_VERSION_BASE = "1.3"
-_HYDRA_STATE = (GlobalHydra, HydraConfig, JobRuntime, VersionBase)
+_HYDRA_STATE: tuple[type, ...] = (GlobalHydra, HydraConfig, JobRuntime, VersionBase)
 _PATH_OVERRIDE = re.compile(
     r"(\S*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path))=([^'\"].*)"
 )

@@ -104,10 +104,13 @@ def _settle_features(plan: Plan, offline: bool) -> None:
     features = plan.steps.get("features")
     if features is None:
         return
-    sources = [source for name in plan.order() for source in plan.steps[name].inputs]
-    needs_encoder = any(source.startswith("features.") for source in sources)
+    used = [plan.steps[name] for name in plan.order()]
+    reads_outputs = any(source.startswith("features.") for step in used for source in step.inputs)
+    needs_encoder = reads_outputs or any("features" in step.parents for step in used)
     if needs_encoder and features.kind in _SPECTRAL_STAGES:
-        raise LidError(f"system={plan.name} reads Whisper's own outputs, so it needs frontend=whisper.")
+        raise LidError(
+            f"system={plan.name} reads an encoder's own outputs, so it needs frontend=whisper or hub."
+        )
     if offline and features.kind == "whisper" and not needs_encoder:
         plan.steps["features"] = Step.parse("features", _DEMO_FEATURES)
 
