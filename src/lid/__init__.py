@@ -12,13 +12,67 @@ from lid.support.version import __version__
 if TYPE_CHECKING:
     from os import PathLike
 
+    from lid.api.extending import register_network, register_stage
     from lid.api.functions import TrainingRun, evaluate, extract, train
+    from lid.core.batch import Batch
+    from lid.core.stage import (
+        MAIN,
+        ClosedForm,
+        Context,
+        Data,
+        EmStage,
+        Examples,
+        Loss,
+        Network,
+        Recipe,
+        Spec,
+        Stage,
+    )
     from lid.inference.recogniser import Recogniser
 
-__all__ = ["LidError", "Result", "Span", "TrainingRun", "__version__", "evaluate", "extract", "load", "train"]
+__all__ = [
+    "MAIN",
+    "Batch",
+    "ClosedForm",
+    "Context",
+    "Data",
+    "EmStage",
+    "Examples",
+    "LidError",
+    "Loss",
+    "Network",
+    "Recipe",
+    "Result",
+    "Span",
+    "Spec",
+    "Stage",
+    "TrainingRun",
+    "__version__",
+    "evaluate",
+    "extract",
+    "load",
+    "register_network",
+    "register_stage",
+    "train",
+]
 
 # These need torch, and some need Hydra, so each module is imported when one of its names is first used.
 _LAZY = {
+    "lid.api.extending": ("register_network", "register_stage"),
+    "lid.core.batch": ("Batch",),
+    "lid.core.stage": (
+        "MAIN",
+        "ClosedForm",
+        "Context",
+        "Data",
+        "EmStage",
+        "Examples",
+        "Loss",
+        "Network",
+        "Recipe",
+        "Spec",
+        "Stage",
+    ),
     "lid.api.functions": ("TrainingRun", "evaluate", "extract", "train"),
 }
 

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from omegaconf import OmegaConf
 
 from lid.data.manifest import COLUMNS
 from lid.data.tables import write_table
 from lid.pipeline.config import literal, override_value, with_quoted_path
 from lid.support.digest import digest
 from lid.support.errors import LidError
+from lid.support.files import write_text
 
 PathLike = str | os.PathLike[str]
 Overrides = Sequence[str] | Mapping[str, Any] | None
@@ -59,10 +61,20 @@ def save_rows(data: Any, folder: Path) -> Path:
     """Write rows as a manifest in ``folder``. It is named by its content, so it replaces no other."""
     rows = _rows(data)
     header = list(dict.fromkeys(name for row in rows for name in row))
+    if len(header) == 1:
+        header.append("note")  # a table's separator is told from its header
     cells = [[_cell(row.get(name), str(name)) for name in header] for row in rows]
     path = folder / f"rows-{digest(header, cells)[:8]}.tsv"
     write_table(path, [str(name) for name in header], cells)
     return path
+
+
+def save_system(system: Mapping[str, Any], folder: Path) -> str:
+    """Write a mapping as the YAML of a system in the config folder ``folder``. Returns the file's name."""
+    name = f"in_memory_{digest(_plain(system))[:8]}"
+    content = OmegaConf.to_yaml({"system": {"name": "custom", **_plain(system)}})
+    write_text(folder / "system" / f"{name}.yaml", f"# @package _global_\n{content}")
+    return name
 
 
 def _rows(data: Any) -> list[Mapping[Any, Any]]:

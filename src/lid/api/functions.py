@@ -19,14 +19,15 @@ from lid.api.arguments import (
     is_in_memory,
     override_list,
     save_rows,
+    save_system,
     with_arguments,
 )
 from lid.api.process import left_as_found
 from lid.core import checkpoint
+from lid.core.code import code_key
 from lid.data.export import read_arrays
 from lid.inference.recogniser import Recogniser
-from lid.pipeline.config import compose, literal
-from lid.support.errors import LidError
+from lid.pipeline.config import compose, literal, searched
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class TrainingRun:
 
 def train(
     data: Any = None,
-    system: str | None = None,
+    system: str | Mapping[str, Any] | None = None,
     *,
     output_dir: PathLike | None = None,
     overrides: Overrides = None,
@@ -59,14 +60,20 @@ def train(
     Args:
         data: A manifest, a corpus folder, or rows with a manifest's columns, as a list of dicts or a
             DataFrame. None is the synthetic demo.
-        system: A name that ``lid systems`` lists; by default ``i-gaussian``.
+        system: A name that ``lid systems`` lists; by default ``i-gaussian``. Or a system of your own,
+            as a mapping with the content of a system file's ``system`` section.
         output_dir: Where the run's files go; by default a new folder under ``runs/``.
         overrides: The keys of the command line, as ``["seed=1"]`` or ``{"seed": 1}``.
         config_dir: A folder of your own YAML files, such as ``system/mine.yaml``.
     """
-    with left_as_found(), jobs.short_errors():
-        given = with_arguments(override_list(overrides), {"system": system})
-        request = _request("train", data, as_path(output_dir, "output_dir"), given, config_dir)
+    with _call() as temporary:
+        config_folders = searched(as_path(config_dir, "config_dir"))
+        name = system
+        if isinstance(system, Mapping):
+            name = save_system(system, temporary)
+            config_folders.append(str(temporary))
+        given = with_arguments(override_list(overrides), {"system": name})
+        request = _request("train", data, as_path(output_dir, "output_dir"), given, config_folders)
         jobs.train(request)
         folder = request.folder
         accelerator = request.config.trainer.accelerator
@@ -134,6 +141,14 @@ def extract(
 
 
 @contextmanager
+def _call() -> Iterator[Path]:
+    """What surrounds each of the three functions. Gives a folder that lasts as long as the call."""
+    code_key.cache_clear()  # a notebook may have changed a stage's helpers since the last call
+    with left_as_found(), jobs.short_errors(), _temporary_folder() as temporary:
+        yield temporary
+
+
+@contextmanager
 def _using(
     command: str,
     model: object,
@@ -145,7 +160,7 @@ def _using(
     """The request for a command that uses a trained model, and that need not keep its files."""
     folder = as_path(output_dir, "output_dir")
     scratch = folder is None and not _sets(overrides, "output_dir")
-    with left_as_found(), jobs.short_errors(), _temporary_folder() as temporary:
+    with _call() as temporary:
         arguments: dict[str, object] = {}
         if isinstance(model, Recogniser):
             # Saved anew, since its file may be gone or may name another encoder; each rank loads its own.
@@ -156,7 +171,8 @@ def _using(
         else:
             arguments["checkpoint"] = as_path(model, "model")
         given = with_arguments(overrides, arguments)
-        yield _request(command, data, temporary if scratch else folder, given, config_dir, scratch)
+        config_folders = searched(as_path(config_dir, "config_dir"))
+        yield _request(command, data, temporary if scratch else folder, given, config_folders, scratch)
 
 
 def _request(
@@ -164,13 +180,9 @@ def _request(
     data: Any,
     folder: Path | None,
     overrides: list[str],
-    config_dir: PathLike | None,
+    config_folders: list[str],
     scratch: bool = False,
 ) -> jobs.Request:
-    own_configs = as_path(config_dir, "config_dir")
-    if own_configs and not own_configs.is_dir():
-        raise LidError(f"{own_configs}: no such folder. Check config_dir.")
-    config_folders = [str(own_configs.absolute())] if own_configs else []
     in_memory = is_in_memory(data)
     manifest = "rows" if in_memory else as_path(data, "data")
     arguments: Mapping[str, object] = {"data.manifest": manifest, "output_dir": folder}

@@ -7,19 +7,19 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from lid.api.spawning import launch_with_stages
 from lid.pipeline import evaluating, exporting
 from lid.pipeline.config import CONFIG_ERRORS, checked, config_error, plain
 from lid.pipeline.planning import build_plan
 from lid.support.errors import LidError
 from lid.support.files import require_writable
-from lid.training.launch import launch
 
 
 @dataclass(frozen=True)
 class Request:
     """A composed config, with what it was composed from and where its results go.
 
-    ``config_folders`` were searched besides the package's own. ``scratch`` says that ``folder`` is removed
+    ``config_folders`` were searched for its YAML. ``scratch`` says that ``folder`` is removed
     once the caller has read the result, so that nothing is written or announced for people to read.
     """
 
@@ -35,15 +35,17 @@ def train(request: Request) -> float:
     """Fit, save and test a system. Returns the dev metric."""
     from lid.training import job  # imports Lightning, which evaluating and extracting can do without
 
+    is_demo = request.config.data.manifest is None
+    plan = build_plan(request.config, request.overrides, is_demo, request.config_folders)
     values = plain(request.config)
     settings = checked(job.Settings, values)
-    is_demo = settings.data.manifest is None
-    plan = build_plan(request.config, request.overrides, is_demo, request.config_folders)
     folder = request.folder
     label = folder.name if request.sweeping else plan.name
     group = folder.parent.name if request.sweeping else None
     described = values | {"overrides": request.overrides}
-    return launch(job.train, settings.trainer, job.Job(settings, plan, described, folder, label, group))
+    return launch_with_stages(
+        job.train, settings.trainer, job.Job(settings, plan, described, folder, label, group)
+    )
 
 
 def evaluate(request: Request) -> None:
@@ -56,7 +58,9 @@ def evaluate(request: Request) -> None:
     if settings.scores and settings.key:
         evaluating.from_files(settings.scores, settings.key, settings, request.folder, request.scratch)
     else:
-        launch(evaluating.from_checkpoint, settings.trainer, settings, request.folder, request.scratch)
+        launch_with_stages(
+            evaluating.from_checkpoint, settings.trainer, settings, request.folder, request.scratch
+        )
 
 
 def extract(request: Request) -> None:
@@ -65,7 +69,7 @@ def extract(request: Request) -> None:
     if not settings.checkpoint:
         raise LidError("Give checkpoint=MODEL and data.manifest=CORPUS.")
     require_writable(request.folder)
-    launch(exporting.export, settings.trainer, settings, request.folder, request.scratch)
+    launch_with_stages(exporting.export, settings.trainer, settings, request.folder, request.scratch)
 
 
 @contextmanager

@@ -18,7 +18,9 @@ from lid.pipeline.config import (
     HYDRA_VERSION_BASE,
     config_folder,
     own_hydra,
+    plugin_folders,
     with_quoted_path,
+    with_search_path,
 )
 from lid.support.errors import LidError
 
@@ -31,6 +33,8 @@ def run_app(name: str, task: Callable[[DictConfig], Any], arguments: list[str]) 
     if sweeping and {"-c", "--cfg", "-i", "--info"} & set(arguments):
         raise LidError("--cfg and --info show one job's settings. Leave out -m.")
     arguments = [with_quoted_path(argument, sweeping) for argument in arguments]
+    if not {"-sc", "--shell-completion"} & set(arguments):
+        arguments = with_search_path(arguments, plugin_folders())
     failures: list[Exception] = []
 
     def quietly(config: DictConfig) -> Any:
@@ -50,9 +54,9 @@ def current_request(config: DictConfig) -> Request:
     """The job that Hydra is running. In a sweep, its folder is one within ``output_dir``."""
     job = HydraConfig.get()
     folders = [
-        f"{source.schema}://{source.path}"
+        source.path if source.schema == "file" else f"{source.schema}://{source.path}"
         for source in job.runtime.config_sources
-        if source.provider not in ("hydra", "schema") and source.path != str(config_folder())
+        if source.provider not in ("hydra", "schema")
     ]
     return Request(
         config,

@@ -31,12 +31,9 @@ class Batch:
     def of(cls, values: Sequence[Tensor], times: Sequence[Tensor], seconds: Tensor) -> Batch:
         """Pad items of shape (steps, features) and (steps,)."""
         lengths = torch.tensor([len(item) for item in values], device=seconds.device)
-        return cls(
-            pad_sequence(list(values), batch_first=True),
-            lengths,
-            pad_sequence(list(times), batch_first=True),
-            seconds,
-        )
+        padded_values = pad_sequence(list(values), batch_first=True)
+        padded_times = pad_sequence(list(times), batch_first=True)
+        return cls(padded_values, lengths, padded_times, seconds)
 
     @classmethod
     def of_waveforms(cls, waveforms: Sequence[Tensor], sample_rate: int) -> Batch:
@@ -63,6 +60,7 @@ class Batch:
         return (self.values.float() * self.mask[..., None]).sum(1) / self.lengths[:, None]
 
     def with_values(self, values: Tensor) -> Batch:
+        """Other ``values`` (batch, steps, any features) at the same steps."""
         return replace(self, values=values)
 
     def with_vectors(self, vectors: Tensor) -> Batch:
@@ -74,7 +72,8 @@ class Batch:
         """Drop the steps where ``keep`` (batch, steps) is false. An item always keeps one step."""
         keep = keep & self.mask
         lengths = keep.sum(1).clamp(min=1)
-        order = torch.argsort((~keep).to(torch.uint8), dim=1, stable=True)[:, : lengths.max()]
+        kept_first = torch.argsort((~keep).to(torch.uint8), dim=1, stable=True)
+        order = kept_first[:, : lengths.max()]
         return Batch(take(self.values, order), lengths, self.times.gather(1, order), self.seconds)
 
     def at(self, times: Tensor) -> Tensor:
@@ -84,12 +83,17 @@ class Batch:
         return take(self.values, torch.searchsorted(borders, times.contiguous()))
 
     def to(self, device: torch.device) -> Batch:
-        values, lengths, times, seconds = (
-            part.to(device) for part in (self.values, self.lengths, self.times, self.seconds)
+        """The same batch on ``device``."""
+        return replace(
+            self,
+            values=self.values.to(device),
+            lengths=self.lengths.to(device),
+            times=self.times.to(device),
+            seconds=self.seconds.to(device),
         )
-        return Batch(values, lengths, times, seconds, self.origins)
 
     def named(self, origins: Sequence[tuple[str, float]]) -> Batch:
+        """With each item's id and starting second, for the stages that look a row up."""
         return replace(self, origins=tuple(origins))
 
 
@@ -102,14 +106,16 @@ def take(values: Tensor, steps: Tensor) -> Tensor:
 def shifted(values: Tensor, lengths: Tensor, offsets: Sequence[int]) -> Tensor:
     """(batch, steps, offsets, features): step ``t + offset``, repeating each item's own edges."""
     steps = torch.arange(values.shape[1], device=values.device)[:, None] + lengths.new_tensor(offsets)
-    return take(values, torch.minimum(steps.clamp(min=0), (lengths - 1)[:, None, None]))
+    last_steps = (lengths - 1)[:, None, None]
+    return take(values, torch.minimum(steps.clamp(min=0), last_steps))
 
 
 def group_by_budget(sizes: Sequence[int], budget: int, most: int) -> list[list[int]]:
     """Indices in groups of similar size, each with at most ``budget`` steps once padded."""
     groups: list[list[int]] = []
     for index in sorted(range(len(sizes)), key=sizes.__getitem__):
-        if not groups or len(groups[-1]) >= most or (len(groups[-1]) + 1) * sizes[index] > budget:
+        grown = len(groups[-1]) + 1 if groups else 1  # the sizes ascend, so this item sets the padding
+        if not groups or grown > most or grown * sizes[index] > budget:
             groups.append([])
         groups[-1].append(index)
     return groups

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 
 from lid.audio.decode import check_format
-from lid.core.chain import Chain
+from lid.core import plugins, registry
+from lid.core.chain import Chain, Node
 from lid.support.errors import LidError
 from lid.support.files import atomic
 from lid.support.version import __version__
@@ -18,6 +19,9 @@ FORMAT_VERSION = 1
 MAX_CHECKPOINT_BYTES = 16 << 30
 MAX_STAGES = 1000
 _MAX_DESCRIPTION_BYTES = 64 << 20
+_REMEDY = "Name the model.ckpt that training wrote."
+# What rebuilding raises when a field is missing, or is of another type or shape than the stages expect.
+_DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, OverflowError)
 
 
 def save_tensors(content: object, path: Path) -> None:
@@ -32,17 +36,8 @@ def save_tensors(content: object, path: Path) -> None:
 
 
 def save(chain: Chain, path: Path) -> None:
-    stages = [
-        {
-            "name": name,
-            "stage": node.kind,
-            "settings": node.settings,
-            "inputs": list(node.inputs),
-            "uses": list(node.parents),
-            "weights": {key: value.detach().cpu().clone() for key, value in node.stage.state_dict().items()},
-        }
-        for name, node in chain.nodes.items()
-    ]
+    """Write the chain's wiring, settings and weights. An earlier file is replaced only by a whole one."""
+    stages = [_stored(name, node) for name, node in chain.nodes.items()]
     content = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -59,88 +54,138 @@ def save(chain: Chain, path: Path) -> None:
         save_tensors(content, temporary)
 
 
+def _stored(name: str, node: Node) -> dict[str, Any]:
+    stored = {
+        "name": name,
+        "stage": node.kind,
+        "settings": node.settings,
+        "inputs": list(node.inputs),
+        "uses": list(node.parents),
+        "weights": {key: value.detach().cpu().clone() for key, value in node.stage.state_dict().items()},
+    }
+    if provider := registry.provider(node.kind):
+        stored["provider"] = provider  # only ever shown, to someone who lacks the stage
+    return stored
+
+
 def load(path: str | Path, encoder: str | Path | None = None) -> Chain:
-    """``encoder`` is a local folder that replaces the hub model of the chain's Whisper stages."""
+    """The chain in a checkpoint, on the CPU. ``encoder`` is a local folder that replaces its hub encoder."""
     path = Path(path).expanduser()
-    content = _read(path)
     try:
-        return _rebuild(content, encoder)
+        return _rebuild(_read(path), encoder)
     except LidError as error:
         raise LidError(f"{path}: {error}") from error
-    except (
-        KeyError,
-        IndexError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        RuntimeError,
-        OverflowError,
-    ) as error:
-        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
-        raise LidError(f"{path}: the checkpoint is damaged ({cause}). Copy or train it again.") from error
 
 
 def _read(path: Path) -> dict[str, Any]:
-    remedy = "Name the model.ckpt that training wrote."
     if not path.is_file():
-        raise LidError(f"{path}: {'not a file' if path.exists() else 'no such file'}. {remedy}")
-    too_large = LidError(
-        f"{path}: larger than the limit of {MAX_CHECKPOINT_BYTES >> 30} GiB for a checkpoint."
-    )
+        raise LidError(f"{'not a file' if path.exists() else 'no such file'}. {_REMEDY}")
     try:
-        if path.stat().st_size > MAX_CHECKPOINT_BYTES:
-            raise too_large
-        with zipfile.ZipFile(path) as archive:
-            members = archive.infolist()
-            described = sum(member.file_size for member in members if member.filename.endswith(".pkl"))
-            # torch.save never compresses, so members that outgrow the file are an attempt to fill memory.
-            if (
-                sum(member.file_size for member in members) > path.stat().st_size
-                or described > _MAX_DESCRIPTION_BYTES
-            ):
-                raise LidError(f"{path}: not a lid checkpoint: it claims more than it holds. {remedy}")
-            if archive.testzip():
-                raise LidError(f"{path}: the checkpoint is damaged (wrong checksum). Copy it again.")
+        _check_archive(path)
         content = torch.load(path, map_location="cpu", weights_only=True)
     except LidError:
         raise
     except PermissionError as error:
-        raise LidError(f"{path}: {error.strerror}.") from error
+        raise LidError(f"{error.strerror}.") from error
     except pickle.UnpicklingError as error:
         raise LidError(
-            f"{path}: not a lid checkpoint: it holds pickled code, which is never run. {remedy}"
+            f"not a lid checkpoint: it holds pickled code, which is never run. {_REMEDY}"
         ) from error
     except Exception as error:  # zipfile and torch raise many kinds for a foreign file
-        raise LidError(f"{path}: not a lid checkpoint, or a truncated one. {remedy}") from error
+        raise LidError(f"not a lid checkpoint, or a truncated one. {_REMEDY}") from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise LidError(f"{path}: not a lid checkpoint. {remedy}")
+        raise LidError(f"not a lid checkpoint. {_REMEDY}")
     if content.get("format_version") != FORMAT_VERSION:
-        raise LidError(
-            f"{path}: checkpoint format {content.get('format_version')} needs a newer lid. Upgrade it."
-        )
+        raise LidError(f"checkpoint format {content.get('format_version')} needs a newer lid. Upgrade it.")
     return content
 
 
+def _check_archive(path: Path) -> None:
+    """Refuse, before it is unpacked, a file that is too large or damaged."""
+    size = path.stat().st_size
+    if size > MAX_CHECKPOINT_BYTES:
+        raise LidError(f"larger than the limit of {MAX_CHECKPOINT_BYTES >> 30} GiB for a checkpoint.")
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        unpacked = sum(member.file_size for member in members)
+        description = sum(member.file_size for member in members if member.filename.endswith(".pkl"))
+        # torch.save never compresses, so members that outgrow the file are an attempt to fill memory.
+        if unpacked > size or description > _MAX_DESCRIPTION_BYTES:
+            raise LidError(f"not a lid checkpoint: it claims more than it holds. {_REMEDY}")
+        if archive.testzip():
+            raise LidError("the checkpoint is damaged (wrong checksum). Copy it again.")
+
+
 def _rebuild(content: dict[str, Any], encoder: str | Path | None) -> Chain:
-    check_format(content["sample_rate"], 1)
-    if len(content["stages"]) > MAX_STAGES:
-        raise LidError(f"more than the limit of {MAX_STAGES} stages.")
-    chain = Chain(content["sample_rate"], tuple(content["classes"]), dict(content["clusters"]))
-    chain.roles, chain.about = dict(content["roles"]), dict(content["about"])
-    kinds = {stored["stage"] for stored in content["stages"]}
-    encoder_kind = "whisper" if "whisper" in kinds else "hub_encoder"
-    for stored in content["stages"]:
-        settings, weights = stored["settings"], stored["weights"]
-        if encoder and stored["stage"] == encoder_kind:
-            settings = settings | {"model": str(encoder), "revision": None}
-        if not all(tensor.numel() <= tensor.untyped_storage().nbytes() for tensor in weights.values()):
-            raise LidError("a tensor claims more than the file holds.")
-        with torch.device("meta"):
-            node = chain.build(stored["name"], stored["stage"], settings, stored["inputs"], stored["uses"])
-        node.stage.restore(weights)
-        chain.nodes[stored["name"]] = node
-    for role in ("scores", "speech", *chain.roles):
-        chain.spec(chain.roles[role])
-    if list(chain.languages) != content["languages"]:
-        raise LidError("its stages do not give the languages that it lists. Is the encoder the right one?")
+    try:
+        check_format(content["sample_rate"], 1)
+        stages = content["stages"]
+        if len(stages) > MAX_STAGES:
+            raise LidError(f"more than the limit of {MAX_STAGES} stages.")
+        if encoder:
+            stages = _with_encoder(stages, encoder)
+        chain = Chain(content["sample_rate"], tuple(content["classes"]), dict(content["clusters"]))
+        chain.roles = dict(content["roles"])
+        chain.about = dict(content["about"])
+        for stored in stages:
+            chain.nodes[stored["name"]] = _restored(chain, stored)
+        for role in ("scores", "speech", *chain.roles):
+            chain.spec(chain.roles[role])  # fails if the role is missing, or names no output
+        if list(chain.languages) != content["languages"]:
+            raise LidError(
+                "its stages do not give the languages that it lists. Is the encoder the right one?"
+            )
+    except _DAMAGE as error:
+        raise LidError(f"the checkpoint is damaged ({_cause(error)}). Copy or train it again.") from error
     return chain
+
+
+def _with_encoder(stages: list[dict[str, Any]], encoder: str | Path) -> list[dict[str, Any]]:
+    """A chain with both kinds of encoder has its Whisper replaced."""
+    has_whisper = any(stored["stage"] == "whisper" for stored in stages)
+    kind = "whisper" if has_whisper else "hub_encoder"
+    local = {"model": str(encoder), "revision": None}
+    return [
+        stored | {"settings": stored["settings"] | local} if stored["stage"] == kind else stored
+        for stored in stages
+    ]
+
+
+def _restored(chain: Chain, stored: dict[str, Any]) -> Node:
+    kind = stored["stage"]
+    weights = stored["weights"]
+    if any(tensor.numel() > tensor.untyped_storage().nbytes() for tensor in weights.values()):
+        raise LidError("a tensor claims more than the file holds.")
+    _require_stage(kind, stored.get("provider"))
+    built_in = kind in registry.STAGES
+    # On the meta device, the sizes that a file claims cost no memory. A stage from outside is built for
+    # real, since it may keep tensors that are not among its weights.
+    with torch.device("meta" if built_in else "cpu"), torch.random.fork_rng(devices=[]):
+        node = chain.build(stored["name"], kind, stored["settings"], stored["inputs"], stored["uses"])
+    try:
+        node.stage.restore(weights)
+    except RuntimeError as error:
+        if built_in:
+            raise
+        raise LidError(
+            f"its weights do not fit stage '{kind}' as that is written now ({_cause(error)}). "
+            "Use the code that it was trained with, or train it again."
+        ) from error
+    return node
+
+
+def _require_stage(kind: str, provider: object) -> None:
+    try:
+        registry.stage_class(kind)
+    except registry.UnknownStage as error:
+        if provider is None:
+            raise LidError(f"{error} A newer lid may have it.") from error
+        message = (
+            f"it needs the stage '{kind}', from {str(provider)[:200]}. Install that as a plug-in, "
+            "or register it with lid.register_stage or lid.register_network before loading."
+        )
+        raise LidError(" ".join([message, *plugins.import_all()])) from error
+
+
+def _cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"

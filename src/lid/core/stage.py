@@ -16,6 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFlo
 from torch import Tensor, nn
 
 from lid.core.batch import Batch
+from lid.core.code import code_key, is_built_in
 from lid.support.errors import LidError
 
 MAIN = ""  # the name of a stage's ordinary output; others are read as ``stage.name``
@@ -28,7 +29,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 @dataclass(frozen=True)
 class Spec:
-    """``dim`` features a step and ``rate`` steps a second; a rate of 0 is one vector an item.
+    """The shape of an output: ``dim`` features a step and ``rate`` steps a second, or 0 for one vector.
 
     Sparse outputs hold indices and weights; ``units`` is the number of things that they index.
     """
@@ -38,12 +39,20 @@ class Spec:
     units: int = 0
 
     def steps(self, seconds: float) -> int:
+        """How many steps span ``seconds``; at least one."""
         return max(1, round(seconds * self.rate))
 
 
 @dataclass(frozen=True)
 class Context:
-    """What a stage is told about its place in a chain. ``parents`` are fitted stages that it may call."""
+    """What a stage is told about its place in a chain.
+
+    Attributes:
+        inputs: The shape of each output that its ``input`` key names.
+        languages: The classes, in the order of the labels and of the scores.
+        clusters: The cluster of each of those languages.
+        parents: The fitted stages that its ``uses`` key names, which it may call.
+    """
 
     inputs: tuple[Spec, ...]
     languages: tuple[str, ...] = ()
@@ -52,9 +61,13 @@ class Context:
 
     @property
     def input(self) -> Spec:
+        """The first input, which for most stages is the only one."""
+        if not self.inputs:
+            raise LidError("A stage needs 'input' to name what it reads, such as frames.")
         return self.inputs[0]
 
     def parent(self, kind: type[S]) -> S:
+        """The first of the parents that is a ``kind``."""
         for stage in self.parents:
             if isinstance(stage, kind):
                 return stage
@@ -70,6 +83,7 @@ class Examples:
     items: Tensor
 
     def to(self, device: torch.device) -> Examples:
+        """The same examples on ``device``."""
         inputs = tuple(batch.to(device) for batch in self.inputs)
         return Examples(inputs, self.labels.to(device), self.items.to(device))
 
@@ -78,9 +92,13 @@ class Data(Protocol):
     """The examples that a stage is fitted on, streamed in batches."""
 
     @property
-    def dev(self) -> Data: ...
+    def dev(self) -> Data:
+        """The dev split, for a stage that sets ``reads_dev``."""
+
     @property
-    def noise(self) -> Data: ...
+    def noise(self) -> Data:
+        """The recordings with no speech that ``fit.noise`` names."""
+
     @property
     def steps(self) -> np.ndarray:
         """Each item's length."""
@@ -101,7 +119,10 @@ class Data(Protocol):
 
 
 class Stage(nn.Module):
-    """One step of a chain. ``forward`` takes one ``Batch`` per input."""
+    """One step of a chain, and the base of those that need no fitting.
+
+    ``forward`` takes one ``Batch`` for each input. It gives one, or several by name, as ``specs`` says.
+    """
 
     cached: bool = False  # outputs cost enough to be kept in the cache
     needs_float64: ClassVar[bool] = False  # such stages stay on the CPU where the device has none
@@ -109,12 +130,15 @@ class Stage(nn.Module):
     reads_dev: ClassVar[bool] = False
     reads_unknown: ClassVar[bool] = False  # fitting also sees languages outside the classes, labelled -1
     keyed_by_id: ClassVar[bool] = False  # outputs are looked up by a row's id, not computed from its sound
-    version: ClassVar[int] = 1  # raised when the same settings start to give other outputs
+    wraps: ClassVar[type[nn.Module] | None] = None  # a module whose settings are this stage's too
+    version: object = 1  # raised when the same settings start to give other outputs
 
     def __init__(self, context: Context) -> None:
         super().__init__()
         self.context = context
         self.notes: dict[str, Any] = {}  # what fitting found, as plain data, for the logs
+        if not is_built_in(type(self)):  # code under development changes more often than its version
+            self.version = (self.version, code_key(type(self)))
 
     @property
     def specs(self) -> dict[str, Spec]:
@@ -136,8 +160,28 @@ class Stage(nn.Module):
             self.register_buffer(name, torch.empty(0))
 
     def run(self, *inputs: Batch) -> dict[str, Batch]:
+        """``forward``, with the outputs always by name."""
         outputs = self(*inputs)
-        return outputs if isinstance(outputs, dict) else {MAIN: outputs}
+        named = outputs if isinstance(outputs, dict) else {MAIN: outputs}
+        if not is_built_in(type(self)):
+            self._check(named)
+        return named
+
+    def _check(self, outputs: dict[str, Batch]) -> None:
+        """A slip in a new stage would otherwise surface in the cache or in the next stage."""
+        method = f"{type(self).__name__}.forward"
+        for name, spec in self.specs.items():
+            output = outputs.get(name)
+            if not isinstance(output, Batch):
+                raise LidError(
+                    f"{method} gave {type(output).__name__} for its output '{name or 'main'}'. "
+                    "It must give a Batch: use its input's with_values or with_vectors."
+                )
+            shape = tuple(output.values.shape)
+            fits = len(shape) == 3 and shape[2] == spec.dim and (spec.rate or shape[1] == 1)
+            if not fits and not spec.units:
+                wanted = f"(batch, {'steps' if spec.rate else 1}, {spec.dim})"
+                raise LidError(f"{method} gave values of {shape}, but its specs promise {wanted}.")
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Take over fitted tensors."""
@@ -155,6 +199,7 @@ class ClosedForm(Stage):
     needs_float64 = True
 
     def fit(self, data: Data) -> None:
+        """Set the stage's buffers from the data."""
         raise NotImplementedError
 
 
@@ -185,7 +230,18 @@ class EmStage(Stage):
 
 
 class Recipe(BaseModel):
-    """How a network is trained: AdamW, warm-up and cosine decay, early stopping on dev."""
+    """How a network is trained: AdamW, warm-up and cosine decay, early stopping on dev.
+
+    Settings:
+        epochs: The most passes over the training data. The learning rate has decayed by the last.
+        patience: Training stops after this many epochs with no lower dev loss.
+        batch_size: Clips in one step, on each device.
+        learning_rate: The peak rate, which is reached after the warm-up.
+        weight_decay: How strongly each step pulls the weights towards zero.
+        sgd: Use stochastic gradient descent with momentum in place of AdamW.
+        balanced: Draw every language equally often, however many clips it has.
+        crop_seconds: The shortest and the longest random crop to train on; null trains on whole clips.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -194,7 +250,7 @@ class Recipe(BaseModel):
     batch_size: PositiveInt = 32
     learning_rate: PositiveFloat = 2e-3
     weight_decay: NonNegativeFloat = 0.05
-    sgd: bool = False  # with momentum, in place of AdamW
+    sgd: bool = False
     balanced: bool = True
     crop_seconds: tuple[PositiveFloat, PositiveFloat] | None = None
 
@@ -219,6 +275,7 @@ class Network(Stage):
         """Set what depends on the data, before the first step."""
 
     def loss(self, examples: Examples) -> Loss:
+        """The loss of one batch, in training and on dev."""
         raise NotImplementedError
 
     def finish(self, data: Data) -> None:

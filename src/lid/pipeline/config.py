@@ -18,11 +18,14 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
+from yaml import YAMLError
 
+from lid.core import plugins
+from lid.support.console import warn
 from lid.support.errors import LidError, suggest
 
 M = TypeVar("M", bound=BaseModel)
-CONFIG_ERRORS = (HydraException, OmegaConfBaseException)
+CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 HYDRA_VERSION_BASE = "1.3"
 _HYDRA_STATE: tuple[type, ...] = (GlobalHydra, HydraConfig, JobRuntime, VersionBase)
 _PATH_OVERRIDE = re.compile(
@@ -52,15 +55,55 @@ def own_hydra() -> Iterator[None]:
         BaseContainer._resolvers.update(resolvers)
 
 
+def searched(config_dir: Path | None = None) -> list[str]:
+    """The folders in which YAML is looked for, in order: the package's, the user's, and the plug-ins'."""
+    if config_dir and not config_dir.is_dir():
+        raise LidError(f"{config_dir}: no such folder of configs.")
+    own = [str(config_dir.absolute())] if config_dir else []
+    return [str(config_folder()), *own, *plugin_folders()]
+
+
+def plugin_folders() -> list[str]:
+    """The ``conf`` folder of each installed plug-in that has one."""
+    return [str(plugin.config_folder) for plugin in plugins.installed() if plugin.config_folder]
+
+
+def system_files(folders: Sequence[str]) -> dict[str, list[Path]]:
+    """Each system's files, in the order of ``folders``. Hydra takes the first."""
+    files: dict[str, list[Path]] = {}
+    for folder in folders:
+        for path in Path(folder, "system").glob("*.yaml"):
+            files.setdefault(path.stem, []).append(path)
+    return files
+
+
+def check_system_file(name: str, folders: Sequence[str]) -> None:
+    """Refuse a system that hides the user's own of that name, or whose plug-in cannot be imported."""
+    paths = system_files(folders or searched()).get(name)
+    if not paths:
+        return
+    owners = {plugin.config_folder: plugin for plugin in plugins.installed()}
+    used, *hidden = paths
+    for path in hidden:
+        if path.read_bytes() == used.read_bytes():
+            continue
+        if path.parents[1] not in owners:
+            raise LidError(f"{path}: the name '{name}' is taken by {used}. Rename the file.")
+        warn(f"{path} is passed over: the name '{name}' is taken by {used}.")
+    plugin = owners.get(used.parents[1])
+    if plugin and plugin.failure:
+        raise LidError(f"system={name} cannot be used. {plugin.failure}")
+
+
 def compose(name: str, overrides: Sequence[str], folders: Sequence[str] = ()) -> DictConfig:
-    """``conf/NAME.yaml`` with ``overrides``. ``folders`` are searched after the package's own.
+    """``NAME.yaml`` with ``overrides``, from ``folders``, which are by default those that ``searched`` gives.
 
     The config's ``hydra`` node is kept, for the choice that it records of each group.
     """
-    search = [search_path(folders)] if folders else []
-    with own_hydra(), hydra.initialize_config_dir(str(config_folder()), "lid", HYDRA_VERSION_BASE):
+    primary, *others = folders or searched()
+    with own_hydra(), hydra.initialize_config_dir(primary, "lid", HYDRA_VERSION_BASE):
         try:
-            config = hydra.compose(name, [*search, *overrides], return_hydra_config=True)
+            config = hydra.compose(name, with_search_path(overrides, others), return_hydra_config=True)
             # The default reads the clock through a resolver that exists only inside this block.
             config.output_dir = literal(str(config.output_dir))
         except CONFIG_ERRORS as error:
@@ -68,9 +111,20 @@ def compose(name: str, overrides: Sequence[str], folders: Sequence[str] = ()) ->
     return config
 
 
-def search_path(folders: Sequence[str]) -> str:
-    """The override that makes Hydra look in ``folders``, which are paths or ``pkg://`` addresses."""
-    return f"hydra.searchpath=[{','.join(quoted(literal(folder)) for folder in folders)}]"
+def with_search_path(arguments: Sequence[str], folders: Sequence[str]) -> list[str]:
+    """Overrides, or a whole command line, changed so that Hydra also looks in ``folders``."""
+    arguments = list(arguments)
+    if not folders:
+        return arguments
+    listed = ",".join(quoted(literal(folder)) for folder in folders)
+    for at, argument in enumerate(arguments):
+        if own := re.fullmatch(r"hydra\.searchpath=\[(.*)\]", argument):
+            arguments[at] = f"hydra.searchpath=[{own[1]}{',' if own[1].strip() else ''}{listed}]"
+            return arguments
+    # Hydra's command line wants its overrides side by side, with no flag between them.
+    places = [at for at, argument in enumerate(arguments) if re.match(r"~|[+\w./@]+=", argument)]
+    arguments.insert(places[0] if places else 0, f"hydra.searchpath=[{listed}]")
+    return arguments
 
 
 def plain(config: Any) -> Any:
@@ -94,6 +148,8 @@ def checked(schema: type[M], values: Any) -> M:
 def config_error(error: Exception) -> LidError:
     """What Hydra or OmegaConf raised, in a line or two."""
     lines = str(error).strip().splitlines() or [str(error.__cause__).partition("\n")[0]]
+    if isinstance(error, YAMLError):
+        return LidError(f"Not valid YAML: {' '.join(str(error).split())}")
     if isinstance(error, MissingMandatoryValue):
         return LidError(f"{error.full_key} needs a value. Pass {error.full_key}=...")
     if options := getattr(error, "options", None):

@@ -28,7 +28,7 @@ class Inheritance:
     def __init__(self, fusion: DictConfig, overrides: Sequence[str], folders: Sequence[str]) -> None:
         self._fusion = fusion
         self._folders = folders
-        self._choices = [override for override in overrides if _key(override) in _INHERITED]
+        self.choices = [override for override in overrides if _key(override) in _INHERITED]
         self._values = [
             override for override in overrides if _group(override) in _INHERITED and "." in _key(override)
         ]
@@ -41,7 +41,7 @@ class Inheritance:
             raise LidError(f"{error}. Check its quotes.") from None
         own = [with_quoted_path(override) for override in own]
         chosen_by_member = {_key(override) for override in own}
-        choices = [f"system={name}", *(c for c in self._choices if _key(c) not in chosen_by_member)]
+        choices = [f"system={name}", *(c for c in self.choices if _key(c) not in chosen_by_member)]
         values = [*self._set_by_file, *map(_forced, self._values)]
         if values:
             own_choices = [override for override in own if "." not in _key(override)]
@@ -56,9 +56,9 @@ class Inheritance:
         """The fusion's sections as the command line alone would make them."""
         frontend = f"frontend={self._fusion.frontend.name}"
         try:
-            return self._compose([frontend, *self._choices, *map(_forced, self._values)])
+            return self._compose([frontend, *self.choices, *map(_forced, self._values)])
         except LidError:  # a front end whose file has another name than it gives itself
-            return self._compose([*self._choices, *map(_forced, self._values)])
+            return self._compose([*self.choices, *map(_forced, self._values)])
 
     @cached_property
     def _set_by_file(self) -> list[str]:

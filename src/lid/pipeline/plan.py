@@ -9,18 +9,22 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, PositiveFloat, ValidationError
 
 from lid.core.chain import AUDIO, split_reference
-from lid.core.registry import checked_settings
+from lid.core.registry import IMPORT, checked_settings
 from lid.support.errors import LidError, suggest
 
-IMPORT = "import"  # not a stage: names an output of another checkpoint
+__all__ = ["IMPORT", "FitOn", "Plan", "Step"]
 
 
 class FitOn(BaseModel):
-    """The data that a stage is fitted on.
+    """The data that a stage is fitted on: its ``fit`` section.
 
-    ``augment`` adds the run's augmented copies and ``durations`` adds cuts of those lengths;
-    ``augment_dev`` adds the copies to the dev data that the stage chooses on. ``targets`` are
-    further inputs that only fitting needs. ``noise`` is a folder of recordings with no speech.
+    Settings:
+        split: Whether the stage is fitted on train or on dev.
+        augment: Also fit on the distorted copies that the ``augment`` group makes, if it makes any.
+        augment_dev: Add such copies to the dev data on which the stage makes its choices.
+        durations: Also fit on cuts of these lengths, in seconds.
+        targets: Outputs of other stages that only fitting needs.
+        noise: A folder of recordings with no speech.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -35,33 +39,44 @@ class FitOn(BaseModel):
 
 @dataclass(frozen=True)
 class Step:
+    """A stage before it is built. It ``uses`` its ``parents``; ``key`` is its place in the config."""
+
     kind: str
     inputs: tuple[str, ...]
     parents: tuple[str, ...]
     fit: FitOn
     settings: dict[str, Any]
+    key: str = ""
 
     @classmethod
-    def parse(cls, name: str, config: Mapping[str, Any]) -> Step:
+    def parse(cls, name: str, config: Mapping[str, Any], key: str = "") -> Step:
+        """From a section with ``stage``, ``input``, ``uses`` and ``fit``. The rest are settings."""
         settings = dict(config)
-        kind, inputs, parents = settings.pop("stage"), settings.pop("input", ()), settings.pop("uses", ())
+        kind = settings.pop("stage")
+        inputs = _names(settings.pop("input", ()))
+        parents = _names(settings.pop("uses", ()))
         try:
             fit = FitOn.model_validate(settings.pop("fit", {}))
         except ValidationError as error:
             problem = error.errors()[0]
-            raise LidError(f"Stage '{name}': fit.{problem['loc'][0]} is refused. {problem['msg']}.") from None
+            refused = ".".join(map(str, ("fit", *problem["loc"][:1])))
+            raise LidError(f"Stage '{name}': {refused} is refused. {problem['msg']}.") from None
         if kind != IMPORT:
             checked_settings(name, kind, settings)
-        return cls(kind, _names(inputs), _names(parents), fit, settings)
+        return cls(kind, inputs, parents, fit, settings, key)
 
     @property
     def needs(self) -> list[str]:
+        """The steps that must be fitted before this one."""
         return [split_reference(name)[0] for name in (*self.inputs, *self.parents, *self.fit.targets)]
 
 
 @dataclass
 class Plan:
-    """``members`` are the systems of a fusion: plans, or paths of checkpoints. They feed ``members``."""
+    """A system's steps by name, and which of their outputs has each role.
+
+    ``members`` are the systems of a fusion: plans, or paths of checkpoints. A step reads them as ``members``.
+    """
 
     name: str
     sample_rate: int
@@ -70,31 +85,31 @@ class Plan:
     members: dict[str, Plan | str] = field(default_factory=dict)
 
     def order(self, *roles: str) -> list[str]:
-        """The steps behind ``roles``, each after those that it needs."""
-        ordered: dict[str, None] = {}
+        """The steps behind ``roles`` (by default all), each after those that it needs."""
+        ordered: list[str] = []
 
         def visit(name: str, path: tuple[str, ...]) -> None:
             if name in path:
                 raise LidError(f"The stages {' -> '.join((*path, name))} form a loop. Change an input.")
-            if name not in ordered and name not in (AUDIO, "members"):
-                if name not in self.steps:
-                    raise LidError(f"{self.name} has no stage '{name}'. {suggest(name, self.steps)}")
-                for needed in self.steps[name].needs:
-                    visit(needed, (*path, name))
-                ordered[name] = None
+            if name in ordered or name in (AUDIO, "members"):
+                return
+            if name not in self.steps:
+                raise LidError(f"{self.name} has no stage '{name}'. {suggest(name, self.steps)}")
+            for needed in self.steps[name].needs:
+                visit(needed, (*path, name))
+            ordered.append(name)
 
         for role in roles or self.roles:
             visit(split_reference(self.roles[role])[0], ())
-        return list(ordered)
+        return ordered
 
     def all_steps(self) -> list[Step]:
-        inner = [
-            step
-            for member in self.members.values()
-            if isinstance(member, Plan)
-            for step in member.all_steps()
-        ]
-        return inner + [self.steps[name] for name in self.order()]
+        """The steps that are used, those of the members included."""
+        steps = []
+        for member in self.members.values():
+            if isinstance(member, Plan):
+                steps += member.all_steps()
+        return steps + [self.steps[name] for name in self.order()]
 
 
 def _names(value: object) -> tuple[str, ...]:

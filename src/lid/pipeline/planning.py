@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 
 from lid.audio.decode import MAX_SAMPLE_RATE
 from lid.core.chain import AUDIO
-from lid.pipeline.config import plain
+from lid.pipeline.config import check_system_file, plain
 from lid.pipeline.members import Inheritance
 from lid.pipeline.plan import Plan, Step
 from lid.support.errors import LidError
@@ -33,17 +33,20 @@ def build_plan(
     Args:
         overrides: What ``config`` was composed with. A fusion's members are composed with them too.
         is_demo: The demo needs no download, so there cepstra stand in for a Whisper that was not asked for.
-        folders: Where to look for the YAML of members, besides the package's own folder.
+        folders: Where its YAML was looked for, and where that of its members is.
         fusions: The systems of which this one is a member, outermost first.
     """
     system = plain(config.system)
-    for key in ("name", "outputs"):
-        if key not in system:
-            raise LidError(f"system.{key} is missing. A system's file starts with '# @package _global_'.")
+    if "system" in system:
+        raise LidError("The system's file must start with the line '# @package _global_'.")
+    if "name" not in system or not isinstance(system.get("outputs"), dict) or "raw" not in system["outputs"]:
+        raise LidError("A system needs a name and outputs, as in {name: mine, outputs: {raw: classifier}}.")
+    chosen = [override.removeprefix("system=") for override in overrides if override.startswith("system=")]
+    check_system_file(chosen[-1].strip("'\"") if chosen else system["name"], folders)
     steps: dict[str, Step] = {}
     for group in STAGE_GROUPS:
         sections = stage_sections(group, plain(config[group]))
-        steps |= {name: Step.parse(name, section) for name, (_, section) in sections.items()}
+        steps |= {name: Step.parse(name, section, key) for name, (key, section) in sections.items()}
     plan = Plan(system["name"], _sample_rate(config), steps, roles={})
     _assign_roles(plan, system["outputs"], has_pairs=config.calibration.method == "pairs")
     offline = is_demo and not _mentions(overrides, "frontend=whisper", "frontend.model=")
@@ -139,7 +142,10 @@ def _member(
             )
         return build_plan(config, overrides, is_demo, folders, fusions)
     except LidError as error:
-        raise LidError(f"Member '{member}' of {fusions[-1]} (see system.members): {error}") from error
+        given = f", given {' '.join(inheritance.choices)}" if inheritance.choices else ""
+        raise LidError(
+            f"Member '{member}' of {fusions[-1]}{given}: {error}\nThe members are set by system.members."
+        ) from error
 
 
 def _mentions(overrides: Sequence[str], *prefixes: str) -> bool:
