@@ -150,7 +150,7 @@ def _settings(stage: type[Stage], keyword_only: bool) -> dict[str, Any]:
     """The arguments of the constructor that follow the context, and those of a module that it wraps."""
     settings = {}
     for owner in filter(None, (stage.wraps, stage)):
-        constructor = owner.__init__  # type: ignore[misc]
+        constructor = owner.__init__
         hints = get_type_hints(constructor, include_extras=True)
         for parameter in list(inspect.signature(constructor).parameters.values())[2:]:
             is_positional = parameter.kind is parameter.POSITIONAL_OR_KEYWORD

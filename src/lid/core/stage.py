@@ -138,7 +138,8 @@ class Stage(nn.Module):
         self.context = context
         self.notes: dict[str, Any] = {}  # what fitting found, as plain data, for the logs
         if not is_built_in(type(self)):  # code under development changes more often than its version
-            self.version = (self.version, code_key(type(self)))
+            own_class: type = type(self)
+            self.version = (self.version, code_key(own_class))
 
     @property
     def specs(self) -> dict[str, Spec]:
