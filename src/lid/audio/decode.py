@@ -11,11 +11,22 @@ import numpy as np
 import soundfile
 
 from lid.audio.integrity import missing_bytes
+from lid.audio.limits import MAX_SAMPLE_RATE, Blocks, check_format
+from lid.audio.source import Source, as_source, is_encoded
 from lid.support.errors import AudioError
 
-MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1_000, 768_000
-MAX_CHANNELS = 64
-MAX_HOURS = 48
+__all__ = [
+    "MAX_SAMPLE_RATE",
+    "Blocks",
+    "Source",
+    "Track",
+    "as_source",
+    "check_format",
+    "decode",
+    "is_encoded",
+    "tracks",
+]
+
 MAX_SHORTEN_SAMPLES = 120_000_000  # shorten µ-law is decoded whole: two channels of two hours at 8 kHz
 
 _BLOCK_SAMPLES = 1 << 20
@@ -25,18 +36,23 @@ _SOUNDFILE_MAGIC = (b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"fLaC", b"OggS
 _CONTAINERS = "aac,ac3,aiff,amr,ape,asf,avi,caf,flac,flv,matroska,mov,mp3,mpeg,mpegts,nistsphere,ogg,wav,wv"
 _SEEK_MARGIN_SECONDS = 5.0  # lossy decoders need a run-in
 
-Blocks = Iterator[tuple[int, np.ndarray]]
 Placed = Iterator[tuple[int, int, np.ndarray]]  # rate, index of the first sample, block
 
 
 @dataclass(frozen=True)
-class Source:
-    """A recording, or the part of it from ``start`` to ``end`` seconds on one ``channel`` (from 0)."""
+class Track:
+    """One sound track. ``number`` is what ``Source.track`` takes."""
 
-    path: str
-    start: float = 0.0
-    end: float | None = None
-    channel: int | None = None
+    number: int
+    channels: int
+    default: bool = True
+    language: str | None = None
+
+
+def tracks(source: Source) -> list[Track]:
+    """The sound tracks of a recording."""
+    _, block = next(decode(Source(source.path)))
+    return [Track(0, block.shape[1])]
 
 
 class _File(io.BufferedReader):
@@ -48,7 +64,7 @@ class _File(io.BufferedReader):
             return super().seek(0, io.SEEK_END)
 
 
-def decode(source: Source) -> Blocks:
+def decode(source: Source, warnings: list[str] | None = None) -> Blocks:
     """Yield ``(sample rate, float32 samples of shape (samples, channels))`` in order."""
     try:
         yield from _cut(source)
@@ -58,15 +74,6 @@ def decode(source: Source) -> Blocks:
         raise AudioError(f"{source.path}: {getattr(error, 'strerror', None) or error}") from None
     except soundfile.LibsndfileError as error:
         raise AudioError(f"{source.path}: damaged or truncated ({error.error_string})") from None
-
-
-def check_format(sample_rate: float, channels: int, seconds: float = 0.0) -> None:
-    if not MIN_SAMPLE_RATE <= sample_rate <= MAX_SAMPLE_RATE:
-        raise AudioError(f"sample rate {sample_rate} Hz is outside {MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE} Hz")
-    if not 1 <= channels <= MAX_CHANNELS:
-        raise AudioError(f"{channels} channels; the limit is {MAX_CHANNELS}")
-    if seconds > MAX_HOURS * 3600:
-        raise AudioError(f"longer than the limit of {MAX_HOURS} hours; split it")
 
 
 def _cut(source: Source) -> Blocks:

@@ -4,22 +4,25 @@ import os
 from pathlib import Path
 
 AUDIO_SUFFIXES = frozenset(
-    ".3gp .aac .ac3 .aif .aifc .aiff .amr .au .avi .caf .flac .flv .m4a .m4b .m4v .mka .mkv .mov .mp2 .mp3 "  # noqa: SIM905
-    ".mp4 .mpeg .mpg .nist .oga .ogg .ogv .opus .sph .ts .w64 .wav .wave .webm .wma .wmv .wv".split()
+    ".3g2 .3ga .3gp .3gp2 .3gpp .aac .ac3 .adts .aif .aifc .aiff .al .alaw .amr .ape .asf .au .avi .awb .bwf "  # noqa: SIM905
+    ".caf .divx .dss .dts .dv .eac3 .ec3 .f4a .f4v .flac .flv .g722 .gsm .ircam .latm .loas .m2a .m2t .m2ts "
+    ".m4a .m4b .m4r .m4v .mka .mkv .mlp .mov .mp1 .mp2 .mp3 .mp4 .mpa .mpc .mpeg .mpg .mpga .mts .mulaw .mxf "
+    ".nist .nut .oga .ogg .ogm .ogv .ogx .opus .qcp .qt .ra .rf64 .rm .rmvb .shn .sln .sln16 .snd .sox .sph "
+    ".spx .tak .thd .ts .tta .ul .ulaw .vob .voc .w64 .wav .wave .weba .webm .wma .wmv .wtv .wv .wv1 "
+    ".wv2".split()
 )
+
+
+def walk(folder: Path) -> tuple[list[Path], int]:
+    """The recordings below ``folder``, and how many other files were left out. Hidden ones do not count."""
+    files = _visible_files(folder)
+    recordings = sorted(path for path in files if path.suffix.lower() in AUDIO_SUFFIXES)
+    return recordings, len(files) - len(recordings)
 
 
 def audio_files(folder: Path) -> list[Path]:
     """Every file with an audio or video suffix below ``folder``; hidden ones aside."""
-    found, seen = [], set()
-    for parent, folders, files in os.walk(folder, followlinks=True):
-        if (real := os.path.realpath(parent)) in seen:
-            folders.clear()
-            continue
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        found += [Path(parent, name) for name in files if not name.startswith(".")]
-    return sorted(path for path in found if path.suffix.lower() in AUDIO_SUFFIXES)
+    return sorted(path for path in _visible_files(folder) if path.suffix.lower() in AUDIO_SUFFIXES)
 
 
 def file_identity(path: str) -> tuple[str, int, int]:
@@ -29,3 +32,17 @@ def file_identity(path: str) -> tuple[str, int, int]:
         return os.path.realpath(path), status.st_size, status.st_mtime_ns
     except (OSError, ValueError):
         return path, -1, -1
+
+
+def _visible_files(folder: Path) -> list[Path]:
+    found = []
+    visited = set()
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        real = os.path.realpath(parent)
+        if real in visited:
+            folders.clear()
+            continue
+        visited.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        found += [Path(parent, name) for name in files if not name.startswith(".")]
+    return found

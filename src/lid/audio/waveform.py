@@ -5,13 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 import soxr
 
-from lid.audio.decode import Blocks, Source, check_format, decode
+from lid.audio.decode import Source, decode
+from lid.audio.limits import Blocks, check_format
+from lid.audio.mixing import downmix, resampled
 from lid.support.errors import AudioError
 
 PIECE_SECONDS = 120  # longer recordings are handled piece by piece, so that memory stays flat
 TARGET_RMS = 0.05
 SILENCE_PEAK = 2.5 / 32768  # the dither of a 16-bit file is not worth amplifying
-_CANCELLED = 0.01  # a mix this much weaker than its channels has them in opposite phase
+_ARRAY_BLOCK_SAMPLES = 1 << 18
+_CANCELLED = "its channels cancel when they are mixed, so the strongest was used alone"
 
 
 def read(source: Source, sample_rate: int) -> np.ndarray:
@@ -19,20 +22,18 @@ def read(source: Source, sample_rate: int) -> np.ndarray:
     return np.concatenate(list(pieces(decode(source), sample_rate)))
 
 
-def pieces(blocks: Blocks, sample_rate: int, seconds: float = PIECE_SECONDS) -> Iterator[np.ndarray]:
-    """Consecutive levelled pieces (samples,) of ``seconds`` each; the last may be shorter."""
-    size = round(seconds * sample_rate)
-    held: list[np.ndarray] = []
-    count, any_yielded = 0, False
-    for block in _resampled(blocks, sample_rate):
-        held.append(block)
-        count += len(block)
-        while count >= size:
-            joined = np.concatenate(held)
-            yield level(_downmix(joined[:size]))
-            held, count, any_yielded = [joined[size:]], count - size, True
-    if count or not any_yielded:
-        yield level(_downmix(np.concatenate(held)))
+def pieces(
+    blocks: Blocks, sample_rate: int, seconds: float = PIECE_SECONDS, warnings: list[str] | None = None
+) -> Iterator[np.ndarray]:
+    """Consecutive levelled pieces (samples,) of ``seconds`` each; the last may be shorter.
+
+    ``warnings`` gains a line if channels cancel, so that one of them stands for the mix.
+    """
+    for samples in _regrouped(resampled(blocks, sample_rate), round(seconds * sample_rate)):
+        mono, chosen = downmix(samples, sample_rate)
+        if chosen is not None and warnings is not None and _CANCELLED not in warnings:
+            warnings.append(_CANCELLED)
+        yield level(mono)
 
 
 def array_blocks(waveform: object, sample_rate: int | None) -> Blocks:
@@ -52,37 +53,42 @@ def array_blocks(waveform: object, sample_rate: int | None) -> Blocks:
     check_format(sample_rate, samples.shape[1], len(samples) / max(sample_rate, 1))
     if not np.isfinite(samples).all():
         raise AudioError("The waveform holds samples that are NaN or infinite")
-    return ((sample_rate, samples[at : at + (1 << 18)]) for at in range(0, len(samples), 1 << 18))
+    starts = range(0, len(samples), _ARRAY_BLOCK_SAMPLES)
+    return ((sample_rate, samples[at : at + _ARRAY_BLOCK_SAMPLES]) for at in starts)
 
 
 def level(waveform: np.ndarray) -> np.ndarray:
     """Remove the offset and scale to a fixed RMS, so that no score depends on the recording's gain."""
-    centred = waveform - waveform.mean(dtype=np.float64) if len(waveform) else waveform
-    if not len(centred) or np.abs(centred).max() < SILENCE_PEAK:
+    if not len(waveform):
+        return np.zeros(0, np.float32)
+    centred = waveform.astype(np.float64)
+    centred -= waveform.mean(dtype=np.float64)
+    if max(centred.max(), -centred.min()) < SILENCE_PEAK:
         return np.zeros(len(centred), np.float32)
-    return (centred * (TARGET_RMS / np.sqrt(np.mean(np.square(centred, dtype=np.float64))))).astype(
-        np.float32
-    )
+    centred *= TARGET_RMS / np.sqrt(np.mean(np.square(centred)))
+    return centred.astype(np.float32)
 
 
 def resample(waveform: np.ndarray, from_rate: float, to_rate: float) -> np.ndarray:
+    """A whole waveform (samples,) at another rate."""
     return waveform if from_rate == to_rate else soxr.resample(waveform, from_rate, to_rate)
 
 
-def _resampled(blocks: Blocks, sample_rate: int) -> Iterator[np.ndarray]:
-    stream = None
-    for rate, block in blocks:
-        if rate != sample_rate:
-            stream = stream or soxr.ResampleStream(rate, sample_rate, block.shape[1], dtype="float32")
-            block = stream.resample_chunk(np.ascontiguousarray(block))
-        yield block
-    if stream:
-        yield stream.resample_chunk(block[:0], last=True)
-
-
-def _downmix(samples: np.ndarray) -> np.ndarray:
-    if samples.shape[1] == 1 or not len(samples):
-        return samples[:, 0]
-    mix, power = samples.mean(1), samples.var(0, dtype=np.float64)
-    cancelled = mix.var(dtype=np.float64) * samples.shape[1] ** 2 < _CANCELLED * power.max()
-    return samples[:, power.argmax()] if cancelled else mix
+def _regrouped(blocks: Blocks, size: int) -> Iterator[np.ndarray]:
+    """Arrays (size, channels), and what is left. There is always one, even if it is empty."""
+    held: list[np.ndarray] = []
+    count = 0
+    any_yielded = False
+    for _, block in blocks:
+        while count + len(block) >= size:
+            yield np.concatenate([*held, block[: size - count]])
+            any_yielded = True
+            block = block[size - count :]
+            held = []
+            count = 0
+        held.append(block)
+        count += len(block)
+    if count:
+        yield np.concatenate(held)
+    elif not any_yielded:
+        yield np.zeros((0, 1), np.float32)

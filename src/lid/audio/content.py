@@ -1,0 +1,70 @@
+"""The bytes of a recording, wherever they are, as any number of independent files."""
+
+import io
+import threading
+import weakref
+from typing import IO, BinaryIO
+
+_BUFFER_BYTES = 1 << 16
+
+
+class Content:
+    """The bytes of a seekable ``file`` from ``origin`` on. Threads may share it.
+
+    The file's position is left as it was. An ``owned`` file is closed when nothing needs it any more.
+    """
+
+    def __init__(self, file: IO[bytes], origin: int = 0, owned: bool = False) -> None:
+        self._file = file
+        self._origin = origin
+        self._lock = threading.Lock()
+        self._resting = file.tell()
+        file.seek(0, io.SEEK_END)
+        self.size = file.tell() - origin
+        file.seek(self._resting)
+        if owned:
+            weakref.finalize(self, file.close)
+
+    def read(self, offset: int, count: int) -> bytes:
+        """``count`` bytes from ``offset``, or as many as there are."""
+        count = min(count, self.size - offset)
+        if count <= 0:
+            return b""
+        with self._lock:
+            self._file.seek(self._origin + offset)
+            data = self._file.read(count)
+            while len(data) < count and (more := self._file.read(count - len(data))):
+                data += more
+            self._file.seek(self._resting)
+        return data
+
+    def open(self, first: int = 0, last: int | None = None) -> BinaryIO:
+        """A file of the bytes from ``first`` up to ``last``. It has no name that could sway a decoder."""
+        return io.BufferedReader(_Window(self, first, self.size if last is None else last), _BUFFER_BYTES)
+
+
+class _Window(io.RawIOBase):
+    def __init__(self, content: Content, first: int, last: int) -> None:
+        self._content = content
+        self._first = first
+        self._size = last - first
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET, /) -> int:
+        target = offset + (0, self._position, self._size)[whence]
+        # A damaged header can ask for an impossible place. A C callback would print the traceback.
+        self._position = target if 0 <= target < 1 << 62 else self._size
+        return self._position
+
+    def readinto(self, buffer: memoryview, /) -> int:  # type: ignore[override]
+        count = min(len(buffer), self._size - self._position)
+        data = self._content.read(self._first + self._position, count)
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)

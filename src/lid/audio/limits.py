@@ -1,0 +1,24 @@
+"""What a recording may be, whatever it is read from."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lid.support.errors import AudioError
+
+MIN_SAMPLE_RATE = 1_000
+MAX_SAMPLE_RATE = 768_000
+MAX_CHANNELS = 64
+MAX_HOURS = 48
+
+Blocks = Iterator[tuple[int, np.ndarray]]  # the sample rate, and float32 of shape (samples, channels)
+
+
+def check_format(sample_rate: float, channels: int, seconds: float = 0.0) -> None:
+    """Refuse a rate, a number of channels or a length that is past the limits."""
+    if not MIN_SAMPLE_RATE <= sample_rate <= MAX_SAMPLE_RATE:
+        raise AudioError(f"sample rate {sample_rate} Hz is outside {MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE} Hz")
+    if not 1 <= channels <= MAX_CHANNELS:
+        raise AudioError(f"{channels} channels; the limit is {MAX_CHANNELS}")
+    if seconds > MAX_HOURS * 3600:
+        raise AudioError(f"longer than the limit of {MAX_HOURS} hours; split it")
