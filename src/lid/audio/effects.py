@@ -15,17 +15,27 @@ TELEPHONE_RATE = 8000
 _BANDS = 8
 _AMR_MODES = {"amr-4.75": "0", "amr-6.7": "3"}
 _MODULATION_HZ = 2.0
+_LEVEL_SECONDS = 0.02  # the time constant with which a compressor follows the level
 _SOX_REMEDY = (
     "Install it with AMR (Debian: apt-get install sox libsox-fmt-all), or set augment.codecs=[g711]."
 )
 
 
-def add_noise(waveform: np.ndarray, noise: np.ndarray, snr_db: float, share: float = 1.0) -> np.ndarray:
-    """Over the first ``share`` of the waveform. The SNR is that of the whole waveform to the noise."""
-    noise = np.resize(noise, round(share * len(waveform)))
+def stretch(samples: int, share: float, start: float = 0.0) -> np.ndarray:
+    """The numbers of ``share`` of the samples, from the share ``start`` on and round the end if need be."""
+    return (round(start * samples) + np.arange(round(share * samples))) % max(samples, 1)
+
+
+def add_noise(
+    waveform: np.ndarray, noise: np.ndarray, snr_db: float, share: float = 1.0, start: float = 0.0
+) -> np.ndarray:
+    """Over a ``stretch`` of the waveform. The SNR is that of the whole waveform to the noise."""
+    covered = stretch(len(waveform), share, start)
+    noise = np.resize(noise, len(covered))
     mixed = waveform.copy()
     if noise.any():
-        mixed[: len(noise)] += noise * np.sqrt(np.mean(waveform**2) / np.mean(noise**2) / 10 ** (snr_db / 10))
+        gain = np.sqrt(np.mean(waveform**2) / np.mean(noise**2) / 10 ** (snr_db / 10))
+        mixed[covered] += noise * gain
     return mixed
 
 
@@ -73,7 +83,8 @@ def reverberate(
 
 def compress(waveform: np.ndarray, sample_rate: int, ratio: float) -> np.ndarray:
     """In each band, the level above its mean grows ``ratio`` times more slowly."""
-    bands, memory = split_bands(waveform), np.exp(-1 / (0.02 * sample_rate))
+    bands = split_bands(waveform)
+    memory = np.exp(-1 / (_LEVEL_SECONDS * sample_rate))
     power = signal.lfilter([1 - memory], [1, -memory], bands**2, axis=1)
     excess = np.maximum(1, power / (power.mean(1, keepdims=True) + 1e-20))
     return (bands * excess ** ((1 / ratio - 1) / 2)).sum(0)
@@ -99,11 +110,14 @@ def _mu_law(waveform: np.ndarray) -> np.ndarray:
 
 
 def _amr(waveform: np.ndarray, codec: str) -> np.ndarray:
-    if not (sox := shutil.which("sox")):
+    sox = shutil.which("sox")
+    if not sox:
         raise LidError(f"The codec {codec} needs sox. {_SOX_REMEDY}")
     raw = ["-t", "f32", "-r", str(TELEPHONE_RATE), "-c", "1", "-"]
+    encode = [*raw, "-t", "amr-nb", "-C", _AMR_MODES[codec], "-"]
+    decode = ["-t", "amr-nb", "-", *raw]
     stream = waveform.tobytes()
-    for arguments in ([*raw, "-t", "amr-nb", "-C", _AMR_MODES[codec], "-"], ["-t", "amr-nb", "-", *raw]):
+    for arguments in (encode, decode):
         done = subprocess.run([sox, "-D", *arguments], input=stream, capture_output=True)
         if done.returncode:
             raise LidError(f"This sox cannot code {codec}. {_SOX_REMEDY}")

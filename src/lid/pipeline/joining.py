@@ -1,0 +1,113 @@
+"""Long recordings joined from one language's clips, of which only one stretch is clean.
+
+They stand in for REL's 1000 s videos, where relevance weighting gained most. Nothing is written to disk: a
+recording is read clip by clip.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+
+from lid.audio.waveform import array_blocks, pieces
+from lid.core.chain import MIN_SPEECH_SECONDS
+from lid.data.corpus import Corpus
+from lid.data.view import Distortion, View
+from lid.pipeline.material import durations
+from lid.support.digest import digest, seed_from
+
+_ROUNDING_SECONDS = 0.01  # a remainder below this is not worth another clip
+
+
+class Part(NamedTuple):
+    """The first ``seconds`` of the clip in ``row``."""
+
+    row: int
+    seconds: float
+    clean: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class JoinedView(View):
+    """A row stands for a recording made of its ``parts`` of ``clips``. Unclean parts get the distortion."""
+
+    clips: Corpus
+    parts: tuple[tuple[Part, ...], ...]
+
+    @cached_property
+    def shard_keys(self) -> list[str]:
+        """What the audio of each shard depends on."""
+        noise = self.distortion.key if self.distortion else None
+        recordings = [
+            (self._cuts(row).shard_keys, [part.clean for part in parts], self.corpus["id"][row])
+            for row, parts in enumerate(self.parts)
+        ]
+        return [
+            digest("joined", recordings[rows.start : rows.stop], noise, self.seed) for rows in self.shards
+        ]
+
+    def waveforms(self, row: int, sample_rate: int) -> Iterator[np.ndarray]:
+        """The pieces (samples,) of one recording."""
+        sounds = self._sounds(row, sample_rate)
+        blocks = (block for sound in sounds for block in array_blocks(sound, sample_rate))
+        return pieces(blocks, sample_rate)
+
+    def _cuts(self, row: int) -> View:
+        parts = self.parts[row]
+        clips = self.clips.take(part.row for part in parts)
+        return View(self.name, clips.cut([0.0] * len(parts), [part.seconds for part in parts]))
+
+    def _sounds(self, row: int, sample_rate: int) -> Iterator[np.ndarray]:
+        """Not levelled again after the noise, so that the speech is equally loud throughout."""
+        random = np.random.default_rng(seed_from(self.seed, self.corpus["id"][row]))
+        cuts = self._cuts(row)
+        for number, part in enumerate(self.parts[row]):
+            for sound in cuts.waveforms(number, sample_rate):
+                if not len(sound):
+                    continue
+                distort = None if part.clean else self.distortion
+                yield distort(sound, sample_rate, random) if distort else sound
+
+
+def joined_view(
+    corpus: Corpus, seconds: float, count: int, clean_share: float, noise: Distortion, seed: int
+) -> JoinedView:
+    """Up to ``count`` recordings of ``seconds`` for each language of a corpus with measured durations.
+
+    A recording takes the id and the columns of the clip that opens its clean stretch. The stretches of a
+    language's recordings overlap as little as its clips allow; the noisy rest is drawn from its other clips,
+    which repeat, under new noise, where they are too few.
+    """
+    lengths = durations(corpus)
+    languages = np.array(corpus["language"])
+    recordings: dict[int, tuple[Part, ...]] = {}
+    for language in sorted(set(corpus["language"])):
+        random = np.random.default_rng(seed_from("joined", seed, language))
+        usable = np.flatnonzero((languages == language) & (lengths >= MIN_SPEECH_SECONDS))
+        rows = random.permutation(sorted(usable, key=corpus["id"].__getitem__)).tolist()
+        made = min(count, len(rows))
+        for number in range(made):
+            first = number * len(rows) // made
+            clean = _filled(rows[first:] + rows[:first], lengths, clean_share * seconds, clean=True)
+            taken = {part.row for part in clean}
+            others = random.permutation([row for row in rows if row not in taken] or rows).tolist()
+            noisy = _filled(others, lengths, (1 - clean_share) * seconds, clean=False)
+            place = random.integers(len(noisy) + 1)
+            recordings[rows[first]] = (*noisy[:place], *clean, *noisy[place:])
+    anchors = sorted(recordings)
+    parts = tuple(recordings[row] for row in anchors)
+    return JoinedView(f"long_{seconds:g}s", corpus.take(anchors), noise, seed, clips=corpus, parts=parts)
+
+
+def _filled(rows: list[int], lengths: np.ndarray, seconds: float, clean: bool) -> list[Part]:
+    """``rows`` in turn until they fill ``seconds``. The last is cut short."""
+    parts: list[Part] = []
+    turns = cycle(rows)
+    while seconds > _ROUNDING_SECONDS:
+        row = next(turns)
+        parts.append(Part(row, min(float(lengths[row]), seconds), clean))
+        seconds -= parts[-1].seconds
+    return parts
