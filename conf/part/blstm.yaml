@@ -1,11 +1,13 @@
+pooling: attention # or its controls: mean, stats
 blstm:
   stage: blstm
   input: segments
-  fit: {augment: true}
+  fit: {augment: true, augment_dev: "${augment.dev}"}
   width: ${scale.blstm.width}
   layers: 2
+  pooling: ${system.pooling}
   attention: ${scale.blstm.attention}
   dense: ${scale.blstm.dense}
   dropout: 0.2
-  recipe: ${scale.recipe}
+  recipe: ${oc.select:scale.segment_recipe,${scale.recipe}}
 outputs: {raw: blstm, embeddings: blstm.embedding, segments: segments, attention: blstm.attention}

@@ -1,7 +1,7 @@
 xvector:
   stage: xvector
   input: frames
-  fit: {augment: true}
+  fit: {augment: true, augment_dev: "${augment.dev}"}
   width: ${scale.xvector.width}
   pooled: ${scale.xvector.pooled}
   dim: ${scale.xvector.dim}

@@ -6,12 +6,14 @@ defaults:
 system:
   name: dnn-attention
   about: "dense layers over frames, pooled by attention (REL IV-E)"
+  pooling: attention # or its controls: mean, stats
   classifier:
     stage: dnn_attention
     input: frames
-    fit: {augment: true}
+    fit: {augment: true, augment_dev: "${augment.dev}"}
     width: ${scale.dnn_attention.width}
     layers: ${scale.dnn_attention.layers}
+    pooling: ${system.pooling}
     attention: ${scale.dnn_attention.attention}
     dropout: 0.2
     recipe: ${scale.recipe}

@@ -6,11 +6,13 @@ defaults:
 system:
   name: hgru
   about: "a hierarchical GRU with attention and duration-dependent heads (REL III-C)"
+  pooling: attention # or its controls: mean, stats
   classifier:
     stage: hgru
     input: frames
-    fit: {augment: true}
+    fit: {augment: true, augment_dev: "${augment.dev}"}
     widths: ${scale.hgru.widths}
+    pooling: ${system.pooling}
     attention: ${scale.hgru.attention}
     dense: ${scale.hgru.dense}
     dropout: 0.2

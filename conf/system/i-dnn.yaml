@@ -10,7 +10,7 @@ system:
   classifier:
     stage: feed_forward
     input: ivector
-    fit: {augment: true}
+    fit: {augment: true, augment_dev: "${augment.dev}"}
     hidden: ${scale.dnn_hidden}
     dropout: 0.3
     recipe: ${scale.vector_recipe}

@@ -11,7 +11,7 @@ system:
   classifier:
     stage: feed_forward
     input: lda
-    fit: {augment: true}
+    fit: {augment: true, augment_dev: "${augment.dev}"}
     hidden: ${scale.lda_dnn_hidden}
     dropout: 0.5
     recipe: ${scale.vector_recipe}

@@ -10,11 +10,11 @@ system:
   classifier:
     stage: lstm
     input: segments
-    fit: {augment: true}
+    fit: {augment: true, augment_dev: "${augment.dev}"}
     width: ${scale.lstm_width}
     layers: 2
     readout: last+input
     dense: ["${scale.dense}"]
     dropout: 0.25
-    recipe: ${scale.recipe}
+    recipe: ${oc.select:scale.segment_recipe,${scale.recipe}}
   outputs: {embeddings: classifier.embedding, segments: segments}

@@ -12,7 +12,7 @@ system:
   classifier:
     stage: transfer_dnn
     input: wccn
-    fit: {augment: true}
+    fit: {augment: true, augment_dev: "${augment.dev}"}
     hidden: ${scale.dnn_hidden}
     dropout: 0.3
     cluster_weight: 0.5

@@ -10,7 +10,7 @@ system:
   classifier:
     stage: transfer_dnn
     input: ivector
-    fit: {augment: true}
+    fit: {augment: true, augment_dev: "${augment.dev}"}
     hidden: ${scale.dnn_hidden}
     dropout: 0.3
     cluster_weight: 0.5

@@ -9,7 +9,7 @@ system:
   classifier:
     stage: lstm
     input: frames
-    fit: {augment: true}
+    fit: {augment: true, augment_dev: "${augment.dev}"}
     width: ${scale.lstm_width}
     layers: 2
     readout: mean

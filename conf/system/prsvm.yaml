@@ -10,5 +10,5 @@ system:
   ngrams: {stage: ngram_vector, input: counts, uses: counts, keep: 10000, form: tfllr}
   scaled: {stage: nap, input: ngrams, rank: 0, length_norm: true}
   pca: {stage: pca, input: scaled, dim: 500} # used with system.classifier.input=pca
-  classifier: {stage: svm, input: scaled, fit: {augment: true}, kernel: linear, c: 1.0}
+  classifier: {stage: svm, input: scaled, fit: {augment: true}, kernel: linear, c: 1.0, by_source: false}
   outputs: {raw: classifier, embeddings: ngrams}

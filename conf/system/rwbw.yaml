@@ -11,16 +11,21 @@ system:
   local:
     stage: feed_forward
     input: segments
-    fit: {augment: true}
+    fit: {augment: true, augment_dev: "${augment.dev}"}
     hidden: ${scale.relevance_hidden}
     dropout: 0.3
     recipe: ${scale.recipe}
-  relevance: {stage: relevance, input: local, weighting: soft, limits: null} # or hard
+  relevance:
+    stage: relevance
+    input: local
+    fit: {augment_dev: "${augment.dev}"}
+    weighting: soft # hard, or their control: even
+    limits: null
   weighted: {stage: weighted_ivector, input: [frames, ubm, relevance], uses: ivector}
   classifier:
     stage: feed_forward
     input: weighted
-    fit: {augment: true}
+    fit: {augment: true, augment_dev: "${augment.dev}"}
     hidden: ${scale.dnn_hidden}
     dropout: 0.3
     recipe: ${scale.vector_recipe}

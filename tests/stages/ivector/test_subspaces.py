@@ -160,4 +160,4 @@ def test_relevance_follows_the_entropy(weighting, limits, expected):
     )
     stage = Relevance(context(Spec(4, 1)), weighting=weighting, limits=limits)
     stage.fit(InMemory(scores))
-    np.testing.assert_allclose(stage(scores).values[..., 0], [expected, [1, 1, 1]], atol=1e-5)
+    np.testing.assert_allclose(stage(scores).values[..., 0], [expected, [0, 0, 0]], atol=1e-5)

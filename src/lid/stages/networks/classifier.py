@@ -14,7 +14,14 @@ SCALING_ITEMS = 300
 
 
 class ClassifierRecipe(Recipe):
-    """``head_boundary`` in seconds gives any network a short and a long head."""
+    """A ``Recipe`` with what only classifiers have.
+
+    Settings:
+        label_smoothing: Share of each target that is spread over all languages.
+        jitter: Deviation of a random offset to all of a clip's standardised input, in training.
+        noise: Deviation of random noise on each step of that input, in training.
+        head_boundary: Seconds. It gives any network one head for shorter clips and one for longer.
+    """
 
     label_smoothing: Share = 0.1
     jitter: NonNegativeFloat = 0.0
@@ -41,6 +48,7 @@ class Classifier(Network):
 
     @property
     def specs(self) -> dict[str, Spec]:
+        """The scores, and the ``extras`` that a subclass declares."""
         return super().specs | self.extras
 
     def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
@@ -48,44 +56,48 @@ class Classifier(Network):
         raise NotImplementedError
 
     def start(self, data: Data) -> None:
+        """Measure the input's scale, and the prior that unbalanced training will teach."""
         self.standardise.measure([examples.inputs[0] for examples in data.batches(SCALING_ITEMS)])
         if not self.recipe.balanced:
             names = list(data.column("language"))
-            self.log_prior = self.log_prior.new_tensor(
-                [names.count(name) / len(names) for name in self.columns]
-            ).log()
+            shares = [names.count(name) / len(names) for name in self.columns]
+            self.log_prior = self.log_prior.new_tensor(shares).log()
 
     def forward(self, steps: Batch) -> dict[str, Batch]:
+        """The scores, the ``embedding``, and whatever else ``embed`` gives."""
         hidden, extras = self.embed(self.standardise(steps))
-        scores = self.heads.route(self.heads.every(hidden), steps.seconds).log_softmax(1) - self.log_prior
-        return {MAIN: steps.with_vectors(scores), "embedding": steps.with_vectors(hidden)} | extras
+        return self.outputs(hidden, steps) | extras
+
+    def outputs(self, hidden: Tensor, steps: Batch) -> dict[str, Batch]:
+        """The scores and the ``embedding`` of ``steps``, from the input of the heads (batch, width)."""
+        logits = self.heads.route(self.heads.every(hidden), steps.seconds)
+        scores = logits.log_softmax(1) - self.log_prior
+        return {MAIN: steps.with_vectors(scores), "embedding": steps.with_vectors(hidden)}
 
     def loss(self, examples: Examples) -> Loss:
+        """The cross-entropy of the languages."""
         steps = examples.inputs[0]
-        return self.head_loss(self.embed(self.standardise(steps))[0], steps.seconds, examples.labels)
+        hidden, _ = self.embed(self.standardise(steps))
+        return self.head_loss(hidden, steps.seconds, examples.labels)
 
     def head_loss(self, hidden: Tensor, seconds: Tensor, labels: Tensor) -> Loss:
+        """The heads' cross-entropy on ``hidden`` (batch, width), each head by its share of each clip."""
         logits = self.heads.every(hidden)
         targets = labels[:, None].expand(logits.shape[:2])
-        losses = F.cross_entropy(
-            logits.mT, targets, reduction="none", label_smoothing=self.recipe.label_smoothing
-        )
+        smoothing = self.recipe.label_smoothing
+        by_head = F.cross_entropy(logits.mT, targets, reduction="none", label_smoothing=smoothing)
+        by_clip = (by_head * self.heads.shares(seconds)).sum(1)
         correct = self.heads.route(logits, seconds).argmax(1) == labels
-        return Loss(
-            (losses * self.heads.shares(seconds)).sum(1).mean(),
-            torch.ones_like(seconds).sum(),
-            {"accuracy": correct.sum()},
-        )
+        return Loss(by_clip.mean(), count=torch.ones_like(seconds).sum(), sums={"accuracy": correct.sum()})
 
     def finish(self, data: Data) -> None:
-        if self.recipe.head_boundary:
-            dev = [
-                (
-                    self.heads.every(self.embed(self.standardise(e.inputs[0]))[0]),
-                    e.inputs[0].seconds,
-                    e.labels,
-                )
-                for e in data.dev.batches()
-            ]
-            logits, seconds, labels = map(torch.cat, zip(*dev))
-            self.notes["head_switch_seconds"] = self.heads.choose_switch(logits, seconds, labels)
+        """With two heads, choose on dev the duration at which they take turns."""
+        if not self.recipe.head_boundary:
+            return
+        dev = []
+        for examples in data.dev.batches():
+            steps = examples.inputs[0]
+            hidden, _ = self.embed(self.standardise(steps))
+            dev.append((self.heads.every(hidden), steps.seconds, examples.labels))
+        logits, seconds, labels = map(torch.cat, zip(*dev))
+        self.notes["head_switch_seconds"] = self.heads.choose_switch(logits, seconds, labels)

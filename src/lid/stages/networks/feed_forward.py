@@ -10,11 +10,18 @@ from torch.nn import functional as F
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Examples, Loss, Share, Spec
 from lid.stages.networks.classifier import DEFAULT_RECIPE, Classifier, ClassifierRecipe
-from lid.stages.networks.layers import Attention, TimeDelay, dense_stack
+from lid.stages.networks.layers import TimeDelay, dense_stack
+from lid.stages.networks.pooled import PooledClassifier, PoolingKind, pooled_width
 
 
 class FeedForward(Classifier):
-    """Classifies each step on its own: a vector (LEAP 3.3.2), or every window of a sequence (LEAP 4.2)."""
+    """Classifies each step on its own: a vector (LEAP 3.3.2), or every window of a sequence (LEAP 4.2).
+
+    Settings:
+        hidden: Units of each hidden layer.
+        dropout: Share of the units dropped in training.
+        recipe: How the network is trained: epochs, learning rate, crops and so on.
+    """
 
     def __init__(
         self,
@@ -30,17 +37,21 @@ class FeedForward(Classifier):
 
     @property
     def specs(self) -> dict[str, Spec]:
+        """Scores at the rate of the input."""
         return {MAIN: Spec(len(self.columns), self.context.input.rate)}
 
     def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
+        """The last hidden layer, for a batch of vectors."""
         return self.dense(steps.vectors), {}
 
     def forward(self, steps: Batch) -> dict[str, Batch]:
+        """(batch, steps, features) to (batch, steps, languages)."""
         values = steps.values.new_zeros(*steps.mask.shape, len(self.columns), dtype=torch.float32)
         values[steps.mask] = super().forward(_one_by_one(steps))[MAIN].vectors
         return {MAIN: steps.with_values(values)}
 
     def loss(self, examples: Examples) -> Loss:
+        """Each step has the label of its clip."""
         steps = examples.inputs[0]
         labels = examples.labels.repeat_interleave(steps.lengths)
         return super().loss(replace(examples, inputs=(_one_by_one(steps),), labels=labels))
@@ -49,8 +60,13 @@ class FeedForward(Classifier):
 class TransferDnn(Classifier):
     """A shared layer feeds a cluster output and, through a second layer, the languages (LEAP 3.3.3).
 
-    The loss is ``(1 - cluster_weight)`` times that of the languages plus ``cluster_weight`` times that of the
-    clusters. A language with no cluster in the manifest is a cluster of its own.
+    A language with no cluster in the manifest is a cluster of its own.
+
+    Settings:
+        hidden: Units of the shared layer and of the languages' own.
+        dropout: Share of the units dropped in training.
+        cluster_weight: The clusters' share of the loss. The languages have the rest.
+        recipe: How the network is trained: epochs, learning rate, crops and so on.
     """
 
     def __init__(
@@ -64,32 +80,39 @@ class TransferDnn(Classifier):
     ) -> None:
         super().__init__(context, recipe, hidden[1])
         clusters = sorted(set(context.clusters))
-        self.cluster_of, self.cluster_weight = (
-            [clusters.index(name) for name in context.clusters],
-            cluster_weight,
-        )
-        self.shared, self.specific = (
-            dense_stack([context.input.dim, hidden[0]], dropout),
-            dense_stack([*hidden], dropout),
-        )
+        self.cluster_of = [clusters.index(name) for name in context.clusters]
+        self.cluster_weight = cluster_weight
+        self.shared = dense_stack([context.input.dim, hidden[0]], dropout)
+        self.specific = dense_stack([*hidden], dropout)
         self.cluster_head = nn.Linear(hidden[0], len(clusters))
 
     def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
+        """The languages' own layer."""
         return self.specific(self.shared(steps.vectors)), {}
 
     def loss(self, examples: Examples) -> Loss:
-        vectors, labels = self.standardise(examples.inputs[0]), examples.labels
-        shared = self.shared(vectors.vectors)
-        loss = self.head_loss(self.specific(shared), vectors.seconds, labels)
-        clusters = labels.new_tensor(self.cluster_of)[labels]
-        cluster_loss = F.cross_entropy(
-            self.cluster_head(shared).float(), clusters, label_smoothing=self.recipe.label_smoothing
-        )
+        """The convex sum of the two cross-entropies."""
+        inputs = self.standardise(examples.inputs[0])
+        shared = self.shared(inputs.vectors)
+        loss = self.head_loss(self.specific(shared), inputs.seconds, examples.labels)
+        clusters = examples.labels.new_tensor(self.cluster_of)[examples.labels]
+        cluster_logits = self.cluster_head(shared).float()
+        cluster_loss = F.cross_entropy(cluster_logits, clusters, label_smoothing=self.recipe.label_smoothing)
         return replace(loss, value=torch.lerp(loss.value, cluster_loss, self.cluster_weight))
 
 
-class DnnAttention(Classifier):
-    """Dense layers on frames spliced with ``splice`` neighbours a side, pooled by attention (REL IV-E)."""
+class DnnAttention(PooledClassifier):
+    """Dense layers on spliced frames, pooled by attention (REL IV-E).
+
+    Settings:
+        width: Units of a layer.
+        layers: Dense layers before the pooling.
+        splice: Neighbours on each side of a frame that the first layer sees.
+        pooling: ``attention``, or as its controls the plain ``mean``, or ``stats`` (mean and deviation).
+        attention: Units of the layer that scores each frame.
+        dropout: Share of the pooled units dropped in training.
+        recipe: How the network is trained: epochs, learning rate, crops and so on.
+    """
 
     def __init__(
         self,
@@ -98,23 +121,25 @@ class DnnAttention(Classifier):
         width: PositiveInt = 128,
         layers: PositiveInt = 3,
         splice: PositiveInt = 2,
+        pooling: PoolingKind = "attention",
         attention: PositiveInt = 64,
         dropout: Share = 0.2,
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
-        super().__init__(context, recipe, width)
+        super().__init__(context, recipe, pooled_width(pooling, width))
         first = TimeDelay(context.input.dim, width, tuple(range(-splice, splice + 1)))
         self.layers = nn.Sequential(first, *(TimeDelay(width, width, (0,)) for _ in range(layers - 1)))
-        self.attention, self.dropout = Attention(width, attention), nn.Dropout(dropout)
-        self.extras["attention"] = Spec(1, context.input.rate)
+        self.dense = nn.Dropout(dropout)
+        self.pool_by(pooling, Spec(width, context.input.rate), attention)
 
-    def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
-        pooled, weights = self.attention(self.layers(steps))
-        return self.dropout(pooled), {"attention": weights}
+    def states(self, steps: Batch) -> tuple[Batch, dict[str, Batch]]:
+        """One state a frame."""
+        return self.layers(steps), {}
 
 
 def _one_by_one(steps: Batch) -> Batch:
     """Every real step as an item of its own."""
-    values, times = steps.values[steps.mask][:, None], steps.times[steps.mask][:, None]
+    values = steps.values[steps.mask][:, None]
+    times = steps.times[steps.mask][:, None]
     seconds = steps.seconds.repeat_interleave(steps.lengths)
     return Batch(values, torch.ones_like(seconds, dtype=torch.long), times, seconds)

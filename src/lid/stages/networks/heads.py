@@ -29,7 +29,7 @@ class DurationHeads(nn.Module):
 
     def route(self, logits: Tensor, seconds: Tensor) -> Tensor:
         """(batch, heads, classes) to (batch, classes)."""
-        return torch.where((seconds < self.switch)[:, None], logits[:, 0], logits[:, -1])
+        return _routed(logits, seconds < self.switch)
 
     def shares(self, seconds: Tensor) -> Tensor:
         """(batch, heads): how much each head learns from each clip."""
@@ -39,12 +39,16 @@ class DurationHeads(nn.Module):
         return torch.cat([own, 1 - own], dim=1)[:, : len(self.heads)]
 
     def choose_switch(self, logits: Tensor, seconds: Tensor, labels: Tensor) -> float:
-        def loss(switch: float) -> tuple[float, float]:
-            self.switch.fill_(switch)
-            return round(float(cross_entropy(self.route(logits, seconds), labels)), 6), abs(
-                switch - (self.boundary or 0)
-            )
+        """Set the switch that classifies these clips best; among equals, the nearest to the boundary."""
 
-        best = min(_CANDIDATES, key=loss)
+        def rank(switch: float) -> tuple[float, float]:
+            loss = float(cross_entropy(_routed(logits, seconds < switch), labels))
+            return round(loss, 6), abs(switch - (self.boundary or 0))
+
+        best = min(_CANDIDATES, key=rank)
         self.switch.fill_(best)
         return best
+
+
+def _routed(logits: Tensor, short: Tensor) -> Tensor:
+    return torch.where(short[:, None], logits[:, 0], logits[:, -1])

@@ -1,13 +1,14 @@
 """The hierarchical GRU (REL III-C): 200 ms, then 1 s, then the whole recording, with attention."""
 
 from pydantic import PositiveInt
-from torch import Tensor, nn
+from torch import nn
 
 from lid.core.batch import Batch
 from lid.core.stage import Context, Share, Spec
 from lid.numerics.windows import Windows
-from lid.stages.networks.classifier import DEFAULT_RECIPE, Classifier, ClassifierRecipe
-from lid.stages.networks.layers import Attention, Bidirectional, dense_stack, last_step
+from lid.stages.networks.classifier import DEFAULT_RECIPE, ClassifierRecipe
+from lid.stages.networks.layers import Bidirectional, dense_stack, last_step
+from lid.stages.networks.pooled import PooledClassifier, PoolingKind, pooled_width
 
 
 class WindowedGru(nn.Module):
@@ -16,40 +17,52 @@ class WindowedGru(nn.Module):
     def __init__(self, spec: Spec, width: int, window_seconds: float, hop_seconds: float) -> None:
         super().__init__()
         self.windows = Windows.of(spec, window_seconds, hop_seconds)
-        self.gru, self.spec = nn.GRU(spec.dim, width, batch_first=True), self.windows.spec(spec, width)
+        self.gru = nn.GRU(spec.dim, width, batch_first=True)
+        self.spec = self.windows.spec(spec, width)
 
     def forward(self, steps: Batch) -> Batch:
+        """(batch, steps, features) to (batch, windows, width)."""
         layout = self.windows.layout(steps)
         real = layout.mask
-        states = last_step(
-            self.gru(self.windows.unfold(steps.values, real.shape[1])[real])[0], layout.values[real][:, 0]
-        )
-        values = states.new_zeros(*real.shape, states.shape[1])
-        values[real] = states
+        windows = self.windows.unfold(steps.values, real.shape[1])[real]
+        sizes = layout.values[real][:, 0]
+        outputs, _ = self.gru(windows)
+        values = outputs.new_zeros(*real.shape, outputs.shape[2])
+        values[real] = last_step(outputs, sizes)
         return layout.with_values(values)
 
 
-class Hgru(Classifier):
+class Hgru(PooledClassifier):
+    """GRUs over 200 ms and over 1 s, a bidirectional GRU over the recording, and attention (REL III-C).
+
+    Settings:
+        widths: Cells of the 200 ms layer, of the 1 s layer, and in each direction of the last.
+        pooling: ``attention``, or as its controls the plain ``mean``, or ``stats`` (mean and deviation).
+        attention: Units of the layer that scores each second.
+        dense: Units of the layer after the pooling.
+        dropout: Share of those units dropped in training.
+        recipe: How the network is trained: epochs, learning rate, crops and so on.
+    """
+
     def __init__(
         self,
         context: Context,
         *,
         widths: tuple[PositiveInt, PositiveInt, PositiveInt] = (64, 96, 96),
+        pooling: PoolingKind = "attention",
         attention: PositiveInt = 64,
         dense: PositiveInt = 128,
         dropout: Share = 0.2,
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
         super().__init__(context, recipe, dense)
-        self.short = WindowedGru(context.input, widths[0], 0.2, 0.1)
-        self.second = WindowedGru(self.short.spec, widths[1], 1.0, 1.0)
-        self.whole = Bidirectional(nn.GRU, widths[1], widths[2], 1)
-        self.attention, self.dense = (
-            Attention(2 * widths[2], attention),
-            dense_stack([2 * widths[2], dense], dropout),
-        )
-        self.extras["attention"] = Spec(1, self.second.spec.rate)
+        self.short = WindowedGru(context.input, widths[0], window_seconds=0.2, hop_seconds=0.1)
+        self.second = WindowedGru(self.short.spec, widths[1], window_seconds=1.0, hop_seconds=1.0)
+        self.whole = Bidirectional(nn.GRU, widths[1], widths[2], layers=1)
+        states = Spec(2 * widths[2], self.second.spec.rate)
+        self.dense = dense_stack([pooled_width(pooling, states.dim), dense], dropout)
+        self.pool_by(pooling, states, attention)
 
-    def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
-        pooled, weights = self.attention(self.whole(self.second(self.short(steps))))
-        return self.dense(pooled), {"attention": weights}
+    def states(self, steps: Batch) -> tuple[Batch, dict[str, Batch]]:
+        """One state a second."""
+        return self.whole(self.second(self.short(steps))), {}

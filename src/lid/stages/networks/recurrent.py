@@ -8,14 +8,26 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 
 from lid.core.batch import Batch
+from lid.core.pooling import SUMMARY
 from lid.core.stage import Context, Data, Share, Spec
 from lid.stages.networks.classifier import DEFAULT_RECIPE, Classifier, ClassifierRecipe
-from lid.stages.networks.layers import Attention, Bidirectional, dense_stack, last_step
+from lid.stages.networks.layers import Bidirectional, dense_stack, last_step
+from lid.stages.networks.pooled import PooledClassifier, PoolingKind, pooled_width
 from lid.stages.networks.tdnn import SegmentXVectors, XVector
 
 
-class AttentionBlstm(Classifier):
-    """A BLSTM, attention over its outputs, and a dense layer (REL III-B)."""
+class AttentionBlstm(PooledClassifier):
+    """A BLSTM, attention over its outputs, and a dense layer (REL III-B).
+
+    Settings:
+        width: Cells in each direction of a layer.
+        layers: Bidirectional layers.
+        pooling: ``attention``, or as its controls the plain ``mean``, or ``stats`` (mean and deviation).
+        attention: Units of the layer that scores each step.
+        dense: Units of the layer after the pooling.
+        dropout: Share of those units dropped in training.
+        recipe: How the network is trained: epochs, learning rate, crops and so on.
+    """
 
     def __init__(
         self,
@@ -23,6 +35,7 @@ class AttentionBlstm(Classifier):
         *,
         width: PositiveInt = 64,
         layers: PositiveInt = 2,
+        pooling: PoolingKind = "attention",
         attention: PositiveInt = 64,
         dense: PositiveInt = 128,
         dropout: Share = 0.2,
@@ -30,42 +43,61 @@ class AttentionBlstm(Classifier):
     ) -> None:
         super().__init__(context, recipe, dense)
         self.blstm = Bidirectional(nn.LSTM, context.input.dim, width, layers)
-        self.attention, self.dense = Attention(2 * width, attention), dense_stack([2 * width, dense], dropout)
-        self.extras["attention"] = Spec(1, context.input.rate)
+        states = Spec(2 * width, context.input.rate)
+        self.dense = dense_stack([pooled_width(pooling, states.dim), dense], dropout)
+        self.pool_by(pooling, states, attention)
 
-    def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
-        pooled, weights = self.attention(self.blstm(steps))
-        return self.dense(pooled), {"attention": weights}
+    def states(self, steps: Batch) -> tuple[Batch, dict[str, Batch]]:
+        """The BLSTM's outputs."""
+        return self.blstm(steps), {}
 
 
-class XVectorBlstm(Classifier):
-    """TDNN and BLSTM trained jointly (REL VI-B), starting from copies of the fitted stages that it uses."""
+class XVectorBlstm(PooledClassifier):
+    """TDNN and BLSTM trained jointly (REL VI-B), starting from copies of the fitted stages that it uses.
+
+    Settings:
+        recipe: How the network is trained: epochs, learning rate, crops and so on.
+    """
+
+    version = 2  # gives a summary
 
     def __init__(self, context: Context, *, recipe: ClassifierRecipe = DEFAULT_RECIPE) -> None:
-        blstm, segments = context.parent(AttentionBlstm), context.parent(SegmentXVectors)
-        super().__init__(context, recipe, blstm.specs["embedding"].dim)
-        self.windows = segments.windows
+        network = context.parent(AttentionBlstm)
+        super().__init__(context, recipe, network.specs["embedding"].dim)
+        self.windows = context.parent(SegmentXVectors).windows
         self.extractor = deepcopy(context.parent(XVector).extractor)
-        self.scale_segments, self.blstm, self.attention, self.dense = (
-            deepcopy(part) for part in (blstm.standardise, blstm.blstm, blstm.attention, blstm.dense)
-        )
-        self.extras |= {"attention": blstm.specs["attention"], "segments": blstm.context.input}
+        self.scale_segments = deepcopy(network.standardise)
+        self.blstm = deepcopy(network.blstm)
+        self.pooling = network.pooling
+        self.attention = deepcopy(network.attention)
+        self.dense = deepcopy(network.dense)
+        self.extras |= {name: network.specs[name] for name in ("attention", SUMMARY)}
+        self.extras["segments"] = network.context.input
 
     def start(self, data: Data) -> None:
+        """Take over the TDNN's input scale and the BLSTM's head."""
         super().start(data)
         self.standardise.load_state_dict(self.context.parent(XVector).standardise.state_dict())
         for head in self.heads.heads:
             head.load_state_dict(self.context.parent(AttentionBlstm).heads.heads[0].state_dict())
 
-    def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
+    def states(self, steps: Batch) -> tuple[Batch, dict[str, Batch]]:
+        """The BLSTM's outputs, and the x-vectors that it read as ``segments``."""
         segments = self.extractor(steps, self.windows)
-        pooled, weights = self.attention(self.blstm(self.scale_segments(segments)))
-        return self.dense(pooled), {"attention": weights, "segments": segments}
+        return self.blstm(self.scale_segments(segments)), {"segments": segments}
 
 
 class Lstm(Classifier):
-    """A one-way LSTM, read out as the ``mean`` of its outputs (REL IV-E), or as its last output joined to
-    the mean of its inputs (LEAP 4.3)."""
+    """A one-way LSTM over frames (REL IV-E) or over 1 s vectors (LEAP 4.3).
+
+    Settings:
+        width: Cells of a layer.
+        layers: Recurrent layers.
+        readout: The ``mean`` of its outputs, or ``last+input``: the last joined to the mean of its inputs.
+        dense: Units of each layer after the readout.
+        dropout: Share of the units dropped in training, after the readout or each dense layer.
+        recipe: How the network is trained: epochs, learning rate, crops and so on.
+    """
 
     def __init__(
         self,
@@ -78,13 +110,16 @@ class Lstm(Classifier):
         dropout: Share = 0.25,
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
-        sizes = [width + (context.input.dim if readout == "last+input" else 0), *dense]
+        readout_width = width + context.input.dim if readout == "last+input" else width
+        sizes = [readout_width, *dense]
         super().__init__(context, recipe, sizes[-1])
-        self.readout, self.dense = readout, dense_stack(sizes, dropout) if dense else nn.Dropout(dropout)
+        self.readout = readout
+        self.dense = dense_stack(sizes, dropout) if dense else nn.Dropout(dropout)
         self.lstm = nn.LSTM(context.input.dim, width, layers, batch_first=True)
 
     def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
-        outputs = self.lstm(steps.values)[0]
+        """The readout, through the dense layers."""
+        outputs, _ = self.lstm(steps.values)
         if self.readout == "mean":
             return self.dense(steps.with_values(outputs).mean()), {}
         return self.dense(torch.cat([last_step(outputs, steps.lengths), steps.mean()], dim=1)), {}

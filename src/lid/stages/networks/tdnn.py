@@ -26,14 +26,27 @@ class Extractor(nn.Module):
     def forward(self, frames: Batch, windows: Windows | None = None) -> Batch:
         """One x-vector an item, or one a window. The frame layers run once for all windows."""
         hidden = self.layers(frames)
-        moments = [hidden, hidden.with_values(hidden.values.float().square())]
-        first, second = (
-            windows.means(part) if windows else part.with_vectors(part.mean()) for part in moments
-        )
-        return first.with_values(self.segment(mean_and_deviation(first.values, second.values)))
+        squares = hidden.with_values(hidden.values.float().square())
+        mean = _means(hidden, windows)
+        statistics = mean_and_deviation(mean.values, _means(squares, windows).values)
+        return mean.with_values(self.segment(statistics))
+
+
+def _means(steps: Batch, windows: Windows | None) -> Batch:
+    return windows.means(steps) if windows else steps.with_vectors(steps.mean())
 
 
 class XVector(Classifier):
+    """The x-vector network (REL IV-D). Its ``embedding`` is the x-vector.
+
+    Settings:
+        width: Units of the first four time-delay layers.
+        pooled: Units of the fifth, whose mean and deviation are taken.
+        dim: Size of the x-vector, and of the dense layer after it.
+        dropout: Share of the dense units dropped in training.
+        recipe: How the network is trained: epochs, learning rate, crops and so on.
+    """
+
     def __init__(
         self,
         context: Context,
@@ -51,12 +64,18 @@ class XVector(Classifier):
         )
 
     def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
+        """The last dense layer, and the x-vector as ``embedding``."""
         xvectors = self.extractor(steps)
         return self.dense(xvectors.vectors), {"embedding": xvectors}
 
 
 class SegmentXVectors(Stage):
-    """Uses a fitted x-vector network; gives an x-vector for each window."""
+    """Uses a fitted x-vector network; gives an x-vector for each window.
+
+    Settings:
+        window_seconds: Length of a window.
+        hop_seconds: Time from one window to the next.
+    """
 
     cached = True
 
@@ -68,10 +87,11 @@ class SegmentXVectors(Stage):
 
     @property
     def specs(self) -> dict[str, Spec]:
-        return {
-            MAIN: self.windows.spec(self.context.input, self.context.parent(XVector).specs["embedding"].dim)
-        }
+        """One x-vector a hop."""
+        dim = self.context.parent(XVector).specs["embedding"].dim
+        return {MAIN: self.windows.spec(self.context.input, dim)}
 
     def forward(self, frames: Batch) -> Batch:
+        """(batch, frames, features) to (batch, windows, dim)."""
         network = self.context.parent(XVector)
         return network.extractor(network.standardise(frames), self.windows)
