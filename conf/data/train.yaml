@@ -1,4 +1,5 @@
 defaults: [corpus, _self_]
+folds: null # cross-validate by speaker, in this many folds
 # For a corpus with no split column.
 split_seed: 0
 dev_fraction: 0.15

@@ -6,7 +6,7 @@ defaults:
 system:
   name: encoder-probe
   about: "a shrinkage LDA on Whisper's decoder state or pooled layers"
-  vector: features.state # or features.pooled
+  vector: ${oc.select:frontend.vector,features.state} # or features.pooled
   classifier:
     stage: gaussian
     input: ${system.vector}

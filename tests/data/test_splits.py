@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from lid.data.corpus import Corpus
 from lid.data.splits import with_splits
 from lid.data.view import View
-from lid.pipeline.corpora import for_training
+from lid.pipeline.divisions import for_training
 from lid.pipeline.settings import DataSettings
 
 

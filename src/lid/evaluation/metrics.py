@@ -16,7 +16,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import log_softmax
 
 BETAS = (1, 9)
-HEADLINE = ("accuracy", "cprimary", "min_cprimary", "cavg", "eer", "cross_entropy")
+HEADLINE = ("accuracy", "balanced_accuracy", "cprimary", "min_cprimary", "cavg", "eer", "cross_entropy")
 _P_TARGET, _P_OUT_OF_SET = 0.5, 0.2
 _RELIABILITY_BINS = 10
 
@@ -123,8 +123,10 @@ class Trials:
         weights = np.ones(len(self.labels)) if weights is None else weights.astype(float)
         balanced, (misses, alarms) = self.balanced(weights), self.error_rates(weights)
         _, confidence, correctness = self.reliability(weights)
+        right = self.decisions == self.labels
         result: dict[str, float | None] = {
-            "accuracy": float(np.average(self.decisions == self.labels, weights=weights))
+            "accuracy": float(np.average(right, weights=weights)),
+            "balanced_accuracy": float(np.average(right, weights=balanced)),
         }
         actual = [float(balanced @ self.trial_costs(beta)) for beta in BETAS]
         least = [float((misses + beta * alarms).min()) for beta in BETAS]

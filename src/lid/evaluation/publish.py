@@ -14,6 +14,7 @@ from lid.evaluation.metrics import HEADLINE
 from lid.evaluation.plots import AttentionExample
 from lid.evaluation.report import formatted, write_report
 from lid.evaluation.run import Run
+from lid.evaluation.suspects import write_suspects
 from lid.numerics.spectra import log_mel
 from lid.support.console import say, show_table
 
@@ -72,13 +73,20 @@ def publish(
     attention: Sequence[AttentionExample] = (),
     resamples: int = 1000,
 ) -> None:
+    """Save a measured run with its report, against ``others``, and show its figures."""
     run.save(folder)
+    rows = "test"
+    written = "scores.tsv, metrics.json and report.html"
+    if "folds" in run.metrics:
+        write_suspects(run, folder / "suspects.tsv")
+        rows = f"{run.metrics['folds']} folds"
+        written = f"suspects.tsv, {written}"
     synthetic = " (synthetic speech)" if "synthetic" in run.key.get("source", ()) else ""
-    show_metrics(run.name + synthetic, {"test": run.metrics, **run.metrics["conditions"]})
+    show_metrics(run.name + synthetic, {rows: run.metrics, **run.metrics["conditions"]})
     write_report(
         folder / "report.html", [run, *others], compare_runs([run, *others], resamples or 1000), attention
     )
-    say(f"Wrote scores.tsv, metrics.json and report.html in {folder}")
+    say(f"Wrote {written} in {folder}")
 
 
 def attention_examples(chain: Chain, corpus: Corpus, problems: Sequence[str]) -> list[AttentionExample]:

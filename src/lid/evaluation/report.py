@@ -10,12 +10,15 @@ import numpy as np
 from lid.evaluation import plots
 from lid.evaluation.metrics import HEADLINE
 from lid.evaluation.run import Run
+from lid.evaluation.suspects import Suspect, suspects
 from lid.support.files import write_text
 from lid.support.languages import english_name
 
 _WORST = 15
+_PERCENTAGES = ("accuracy", "balanced_accuracy", "eer")
 _TITLES = {
     "accuracy": "Accuracy",
+    "balanced_accuracy": "Balanced accuracy",
     "cprimary": "Cprimary",
     "min_cprimary": "min Cprimary",
     "cavg": "Cavg",
@@ -38,7 +41,7 @@ _OTHERS = {
 def formatted(value: float | None, metric: str = "", sign: str = "") -> str:
     if value is None:
         return "–"
-    return f"{100 * value:{sign}.1f}%" if metric in ("accuracy", "eer") else f"{value:{sign}.3f}"
+    return f"{100 * value:{sign}.1f}%" if metric in _PERCENTAGES else f"{value:{sign}.3f}"
 
 
 def write_report(
@@ -62,7 +65,11 @@ def write_report(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters |= {"figure": formatted, "english": english_name}
+    environment.filters |= {
+        "figure": formatted,
+        "english": english_name,
+        "file": lambda path: Path(path).name,
+    }
     languages = runs[0].metrics["by_language"]
     page = environment.get_template("report.html.jinja").render(
         runs=runs,
@@ -74,8 +81,15 @@ def write_report(
         attention=examples,
         languages=sorted(languages, key=lambda name: -languages[name]["cprimary"]),
         worst=[*map(_worst_errors, runs)],
+        disputed=[*map(_disputed, runs)],
     )
     write_text(path, page)
+
+
+def _disputed(run: Run) -> list[Suspect]:
+    """The top of ``suspects.tsv``, for a run that was cross-validated."""
+    ranked = suspects(run) if "folds" in run.metrics else []
+    return [suspect for suspect in ranked if suspect.proposed != suspect.language][:_WORST]
 
 
 def _worst_errors(run: Run) -> list[dict[str, Any]]:

@@ -1,12 +1,13 @@
 """From the ``data`` settings to a corpus."""
 
 import os
-from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
-from lid.core.stage import OUT_OF_SET
+from lid.audio.decode import Source
 from lid.data import demo
 from lid.data.corpus import Corpus
+from lid.data.labels import merged, one_spelling
 from lid.data.manifest import read_corpus
 from lid.pipeline import ranks
 from lid.pipeline.cache import Cache
@@ -15,12 +16,51 @@ from lid.pipeline.material import measured, report_unusable
 from lid.pipeline.settings import DataSettings
 from lid.support.console import say
 from lid.support.digest import digest
-from lid.support.errors import LidError, some, suggest
+from lid.support.errors import LidError
 
 
 def open_corpus(data: DataSettings, cache: Cache, labelled: bool = True) -> Corpus:
-    if data.manifest is not None:
-        return read_corpus(data.manifest, labelled, cache.root / "commands" if data.allow_commands else None)
+    """The rows of ``data.manifest`` and ``data.also``, or else the demo corpus."""
+    if data.manifest is None:
+        if data.also:
+            raise LidError("data.also adds rows to data.manifest, which is not set. Name one corpus there.")
+        return _demo_corpus(data, cache)
+    commands = cache.root / "commands" if data.allow_commands else None
+    corpora = [
+        read_corpus(location, labelled, commands, merge_labels=data.merge_labels)
+        for location in (data.manifest, *data.also)
+    ]
+    return joined(corpora, data.merge_labels) if data.also else corpora[0]
+
+
+def joined(corpora: Sequence[Corpus], merge_labels: bool) -> Corpus:
+    """The rows of all, with the columns of any. An id that is taken gets its corpus's number in front."""
+    name = " + ".join(corpus.name for corpus in corpora)
+    columns: dict[str, list[str]] = {column: [] for corpus in corpora for column in corpus.columns}
+    listed_in: dict[Source, Corpus] = {}
+    for number, corpus in enumerate(corpora, start=1):
+        for row_id, source in zip(corpus["id"], corpus.sources()):
+            if (first := listed_in.setdefault(source, corpus)) is not corpus:
+                raise LidError(f"{corpus.name}: '{row_id}' is already listed in {first.name}. List it once.")
+        ids = corpus["id"]
+        while not set(ids).isdisjoint(columns["id"]):
+            ids = [f"{number}-{row_id}" for row_id in ids]
+        if ids != corpus["id"]:
+            say(f"{corpus.name}: some of its ids are taken, so all are renamed, as in '{ids[0]}'.")
+        corpus = corpus.with_columns(id=ids)
+        if "split" not in corpus and any("split" in other for other in corpora):
+            say(f"{corpus.name} has no split column, so its rows join train.")
+            corpus = corpus.with_columns(split=["train"] * len(corpus))
+        for column, cells in columns.items():
+            cells.extend(corpus[column])
+    for column in columns.keys() & {"language", "cluster"}:
+        columns[column] = one_spelling(columns[column])
+    if merge_labels and "language" in columns:
+        columns["language"] = merged(columns["language"], name)
+    return Corpus(name, columns)
+
+
+def _demo_corpus(data: DataSettings, cache: Cache) -> Corpus:
     say(
         "No data.manifest: using the demo corpus. "
         "It is synthetic speech, so its figures say nothing about real accuracy."
@@ -34,6 +74,7 @@ def open_corpus(data: DataSettings, cache: Cache, labelled: bool = True) -> Corp
 
 
 def chosen_split(corpus: Corpus, split: str, default: str) -> Corpus:
+    """The rows that ``data.split`` names; ``auto`` is ``default``, or all of a corpus with no splits."""
     split = default if split == "auto" and "split" in corpus else split
     chosen = corpus if split in ("auto", "all") else corpus.split(split)
     if not len(chosen):
@@ -48,38 +89,9 @@ def checked_rows(
 ) -> tuple[Corpus, list[str]]:
     """The corpus with its durations, and each row's problem. Stops if too many rows have one."""
     missing = ["" if os.path.exists(path) else f"{path}: no such file" for path in corpus["path"]]
-    if ranks.on_first(lambda: sum(map(bool, missing)) > limit * len(corpus)):
+    too_many_missing = sum(map(bool, missing)) > limit * len(corpus)
+    if ranks.on_first(lambda: too_many_missing):  # refused before any audio is decoded
         report_unusable(corpus, missing, folder / "unusable.tsv", limit, fate)
     corpus, problems = measured(corpus, extractor, "the audio")
     report_unusable(corpus, problems, folder / "unusable.tsv", limit, fate)
     return corpus, problems
-
-
-def for_training(corpus: Corpus, data: DataSettings) -> Corpus:
-    """Applies the out-of-set labels and the caps to a corpus that has its splits."""
-    known = set(corpus["language"])
-    if unknown := sorted({*data.out_of_set, *data.held_out} - known):
-        raise LidError(f"{corpus.name} has no language {some(unknown)}. {suggest(unknown[0], sorted(known))}")
-    groups = list(zip(corpus["split"], corpus["language"], corpus["source"]))
-    sources = Counter(group[:2] for group in set(groups))
-    seen: Counter[tuple[str, str, str]] = Counter()
-    caps, keep = {"train": data.max_train_clips, "dev": data.max_dev_clips}, []
-    for group in groups:
-        cap = caps.get(group[0])
-        wanted = cap is None or seen[group] < cap / sources[group[:2]]
-        keep.append(wanted and (group[0] == "test" or group[1] not in data.held_out))
-        seen[group] += 1
-    corpus = corpus.where(keep)
-    other = {*data.out_of_set, OUT_OF_SET.upper(), OUT_OF_SET.title()}
-    corpus = corpus.with_columns(
-        language=[OUT_OF_SET if name in other else name for name in corpus["language"]]
-    )
-    if data.max_train_seconds:
-        ends = corpus.cut([0.0] * len(corpus), [data.max_train_seconds] * len(corpus))["end"]
-        corpus = corpus.with_columns(
-            end=[
-                new if split == "train" else old
-                for new, old, split in zip(ends, corpus["end"], corpus["split"])
-            ]
-        )
-    return corpus

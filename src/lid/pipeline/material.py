@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from lid.audio.augment import Augmentation, NonSpeech, noise_files
-from lid.core.stage import OUT_OF_SET
+from lid.core.registry import stage_class
+from lid.core.stage import OUT_OF_SET, ClosedForm, EmStage, Network
 from lid.data.corpus import SPLITS, Corpus
 from lid.data.tables import write_table
 from lid.data.view import View
 from lid.pipeline import ranks
 from lid.pipeline.extraction import Extractor
-from lid.pipeline.plan import FitOn
+from lid.pipeline.plan import IMPORT, FitOn, Step
 from lid.support.console import show_table, warn
 from lid.support.digest import digest, seed_from
 from lid.support.errors import LidError
@@ -104,35 +105,37 @@ class Material:
     extractor: Extractor
     _views: dict[object, list[View]] = field(default_factory=dict)
 
+    def views_for(self, step: Step) -> dict[str, list[View]]:
+        """What a step is fitted on (``fit``) and chooses on (``dev``); nothing, if it is not fitted."""
+        stage = None if step.kind == IMPORT else stage_class(step.kind)
+        if stage is None or not issubclass(stage, ClosedForm | EmStage | Network):
+            return {}
+        views = {"fit": self.views(step.fit, stage.reads_unknown)}
+        if stage.reads_dev:
+            dev = FitOn(split="dev", durations=step.fit.durations, augment=step.fit.augment_dev)
+            views["dev"] = self.views(dev)
+        return views
+
     def views(self, fit: FitOn, unknown: bool = False) -> list[View]:
-        """``unknown`` keeps the languages that are not classes."""
+        """A split with its cuts and its copies. ``unknown`` keeps the languages that are not classes."""
         key = (fit.split, fit.augment, fit.durations, unknown)
         if key not in self._views:
             corpus = self.splits[fit.split]
             corpus = corpus.where(unknown or language in self.classes for language in corpus["language"])
             views = [View(fit.split, corpus)]
-            views += [
-                View(f"{fit.split} at {seconds:g} s", centre_cuts(corpus, seconds))
-                for seconds in fit.durations
-            ]
-            augmentation = self.augmentation
-            for copy in range(augmentation.copies if fit.augment else 0):
-                seed = seed_from(augmentation.seed, copy)
-                cuts = (
-                    random_cuts(corpus, augmentation.cut_seconds, seed)
-                    if augmentation.cut_seconds
-                    else corpus
-                )
-                views.append(
-                    View(
-                        f"{fit.split}, copy {copy + 1}",
-                        cuts,
-                        augmentation if augmentation.kinds else None,
-                        seed,
-                    )
-                )
+            for seconds in fit.durations:
+                views.append(View(f"{fit.split} at {seconds:g} s", centre_cuts(corpus, seconds)))
+            for copy in range(self.augmentation.copies if fit.augment else 0):
+                views.append(self._copy(f"{fit.split}, copy {copy + 1}", corpus, copy))
             self._views[key] = views
         return self._views[key]
+
+    def _copy(self, name: str, corpus: Corpus, number: int) -> View:
+        augmentation = self.augmentation
+        seed = seed_from(augmentation.seed, number)
+        if augmentation.cut_seconds:
+            corpus = random_cuts(corpus, augmentation.cut_seconds, seed)
+        return View(name, corpus, augmentation if augmentation.kinds else None, seed)
 
     def noise_views(self, folder: str) -> list[View]:
         """Seeded cuts of recordings with no speech, varied so that a few of them go a long way."""

@@ -8,11 +8,18 @@ Fraction = Annotated[float, Field(ge=0, le=1)]
 
 
 class Section(BaseModel):
+    """A group of keys, of which none may be unknown."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
 
 
 class DataSettings(Section):
+    """The keys under ``data``; the files in ``conf/data`` explain each."""
+
     manifest: str | None
+    also: tuple[str, ...] = ()
+    merge_labels: bool = True
+    folds: Annotated[int, Field(ge=2)] | None = None
     split: Literal["auto", "all", "train", "dev", "test"] = "auto"
     split_seed: int = 0
     dev_fraction: Annotated[float, Field(gt=0, lt=1)] = 0.15
@@ -28,6 +35,8 @@ class DataSettings(Section):
 
 
 class TrainerSettings(Section):
+    """The keys under ``trainer``: the devices, and how they are used."""
+
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
     devices: PositiveInt
     num_nodes: PositiveInt

@@ -1,8 +1,8 @@
-"""One training job: fit a system, save it, and test it."""
+"""One training job: fit a system, save it, and test it, with or without cross-validation."""
 
 import json
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,35 +11,46 @@ from pydantic import NonNegativeInt
 
 from lid.audio.augment import Augmentation
 from lid.core import checkpoint
+from lid.core.chain import Chain
 from lid.core.stage import OUT_OF_SET
 from lid.data.corpus import Corpus
-from lid.data.splits import clusters_of, training_languages, with_splits
+from lid.data.splits import GROUP, clusters_of, training_languages
+from lid.data.view import View
+from lid.evaluation.pooling import pooled
 from lid.evaluation.publish import attention_examples, publish, show_metrics
+from lid.evaluation.run import Run
 from lid.pipeline import ranks
 from lid.pipeline.cache import Cache
-from lid.pipeline.corpora import checked_rows, for_training, open_corpus
+from lid.pipeline.corpora import open_corpus
+from lid.pipeline.divisions import Divisions
 from lid.pipeline.extraction import Extractor
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.material import Material, clip_marks, show_summary
 from lid.pipeline.plan import Plan
 from lid.pipeline.scoring import Conditions, Scorer
 from lid.pipeline.settings import Common
+from lid.pipeline.sharing import SharingExtractor
 from lid.support.console import say
 from lid.support.errors import LidError
 from lid.support.files import require_writable, write_text
-from lid.training.preflight import preflight
+from lid.training.preflight import check_unheard, preflight
 from lid.training.runner import Runner
 from lid.training.tracking import Tracker
 
 _BABBLE_RECORDINGS = 200
-_STALE_RESULTS = ("metrics.json", "scores.tsv", "key.tsv", "report.html", "training.json")
+_TEST_FOLDER = "test"  # for the manifest's own test, where the folds' results take the run's folder
+_RESULTS = ("metrics.json", "scores.tsv", "key.tsv", "report.html", "suspects.tsv")
 _DESCRIBED = ("system", "frontend", "speech", "phones", "calibration", "open_set", "augment", "seed")
 
 
 class Settings(Common):
+    """The keys of ``conf/train.yaml`` that are not stages."""
+
     seed: int
     test: bool
-    metric: Literal["cprimary", "min_cprimary", "cavg", "eer", "cross_entropy", "accuracy"]
+    metric: Literal[
+        "cprimary", "min_cprimary", "cavg", "eer", "cross_entropy", "accuracy", "balanced_accuracy"
+    ]
     resamples: NonNegativeInt
     augment: Augmentation
     conditions: Conditions
@@ -47,6 +58,8 @@ class Settings(Common):
 
 @dataclass(frozen=True)
 class Job:
+    """``config`` is the whole config as plain data. ``label`` and ``group`` name the run to a logger."""
+
     settings: Settings
     plan: Plan
     config: dict[str, Any]
@@ -56,99 +69,170 @@ class Job:
 
 
 def train(hardware: Hardware, job: Job) -> float:
+    """Fill the job's folder, and return the model's ``metric`` on dev. Every rank calls this."""
     require_writable(job.folder)
-    extractor = Extractor(Cache(job.settings.cache_dir), hardware.device)
-    corpus = _planned_corpus(job, extractor.cache)
+    extractor = SharingExtractor(Extractor(Cache(job.settings.cache_dir), hardware.device))
+    divisions = _planned(job, extractor.cache)
+    logger = job.config["logger"] if ranks.rank() == 0 else None
     with ranks.together():
-        tracker = Tracker(
-            job.config["logger"] if ranks.rank() == 0 else None, job.folder, job.label, job.group, job.config
-        )
+        tracker = Tracker(logger, job.folder, job.label, job.group, job.config)
     succeeded = False
     try:
-        result = _fit_and_test(job, corpus, extractor, hardware, tracker)
+        training = _Training(job, hardware, extractor, tracker)
+        result = training.run(divisions.checked(extractor, job.folder, job.settings.data))
         succeeded = True
         return result
     finally:
         tracker.close(succeeded)
 
 
-def _classes(job: Job, corpus: Corpus) -> tuple[str, ...]:
-    open_set = "open_set" in job.plan.order()
-    classes = training_languages(
-        corpus, open_set or OUT_OF_SET in corpus["language"], "calibration" in job.plan.order()
-    )
-    if open_set and OUT_OF_SET in classes:
+def _classes(plan: Plan, corpus: Corpus) -> tuple[str, ...]:
+    has_threshold = "open_set" in plan.order()
+    open_set = has_threshold or OUT_OF_SET in corpus["language"]
+    classes = training_languages(corpus, open_set, full_dev="calibration" in plan.order())
+    if has_threshold and OUT_OF_SET in classes:
         raise LidError(
             "open_set=threshold is for corpora with no 'oos' training clips. Use one or the other."
         )
     return classes
 
 
-def _planned_corpus(job: Job, cache: Cache) -> Corpus:
-    """Every check that needs no audio."""
-    settings, data = job.settings, job.settings.data
-    corpus = for_training(
-        with_splits(open_corpus(data, cache), data.split_seed, data.dev_fraction, data.test_fraction), data
-    )
+def _planned(job: Job, cache: Cache) -> Divisions:
+    """The divided corpus, after every check that needs no audio."""
+    settings = job.settings
+    divisions = Divisions.of(open_corpus(settings.data, cache), settings.data)
+    corpus = divisions.model
     clusters_of(corpus)
-    preflight(job.plan, corpus, _classes(job, corpus), settings.augment.copies > 0)
+    if divisions.folds:
+        check_unheard(job.plan, divisions.folds[0])
+    preflight(job.plan, corpus, _classes(job.plan, corpus), settings.augment.copies > 0)
+    for fold in divisions.folds:
+        _classes(job.plan, fold)
     settings.augment.model_copy(update={"voices": tuple(corpus["path"][:1])}).check()
     settings.conditions.noises()
-    return corpus if settings.test else corpus.where(split != "test" for split in corpus["split"])
+    return divisions if settings.test else divisions.without_test()
 
 
-def _fit_and_test(
-    job: Job, corpus: Corpus, extractor: Extractor, hardware: Hardware, tracker: Tracker
-) -> float:
-    settings, began = job.settings, time.monotonic()
-    fate = "are skipped (in test, they get no answer)"
-    corpus, problems = checked_rows(corpus, extractor, job.folder, settings.data.max_unusable, fate)
-    usable = corpus.where(not problem or split == "test" for problem, split in zip(problems, corpus["split"]))
-    show_summary(usable)
-    splits = {name: usable.split(name) for name in ("train", "dev")}
-    voices = splits["train"]["path"][:: len(splits["train"]) // _BABBLE_RECORDINGS + 1]
-    augmentation = Augmentation.model_validate(settings.augment.model_dump() | {"voices": voices})
-    material = Material(splits, _classes(job, usable), clusters_of(usable), augmentation, extractor)
-    runner = Runner(material, extractor, hardware, settings.seed, tracker.epoch)
-    chain = runner.fit(job.plan)
-    chain.about |= {
-        "name": job.plan.name,
-        "config": {group: job.config[group] for group in _DESCRIBED},
-        "fitted_on": " ".join(
-            sorted({*clip_marks(splits["train"]), *chain.about.get("fitted_on", "").split()})
-        ),
-    }
+@dataclass
+class _Training:
+    """A job under way. ``fits`` collects what was fitted, by cache key."""
 
-    def save() -> None:
-        checkpoint.save(chain, job.folder / "model.ckpt")
-        for name in _STALE_RESULTS:  # they describe the model that has just been replaced
-            (job.folder / name).unlink(missing_ok=True)
-        write_text(job.folder / "config.yaml", OmegaConf.to_yaml(job.config))
-        say(f"Saved {job.folder / 'model.ckpt'}")
+    job: Job
+    hardware: Hardware
+    extractor: SharingExtractor
+    tracker: Tracker
+    began: float = field(default_factory=time.monotonic)
+    fits: dict[str, dict[str, Any]] = field(default_factory=dict)
 
-    ranks.on_first(save)
-    scorer = Scorer(chain, extractor)
-    dev = scorer.run(job.plan.name, splits["dev"], Conditions(), material.clusters)
-    dev.measure(resamples=0)
-    facts = {
-        "format_version": 1,
-        "overrides": job.config["overrides"],
-        "fit_seconds": sum(fit["seconds"] for fit in runner.fits.values()),
-        "run_seconds": time.monotonic() - began,
-        "dev": {name: value for name, value in dev.metrics.items() if isinstance(value, int | float)},
-        "stages": list(runner.fits.values()),
-    }
-    ranks.on_first(lambda: write_text(job.folder / "training.json", json.dumps(facts, indent=1) + "\n"))
-    tracker.results("dev", dev)
-    show_metrics("On dev, where the calibration was fitted", {"dev": dev.metrics})
-    if len(test := corpus.split("test")):
-        run = scorer.run(job.plan.name, test, settings.conditions, material.clusters)
+    def run(self, divisions: Divisions) -> float:
+        show_summary(divisions.model)
+        material = self._material(divisions.model)
+        fold_materials = [*map(self._material, divisions.folds)]
+        if divisions.folds:
+            self._share(divisions, [material, *fold_materials])
+        # The folds come first, so that a folder never holds a model beside another model's results.
+        fold_runs = []
+        for number, (fold, fold_material) in enumerate(zip(divisions.folds, fold_materials), start=1):
+            say(f"Fold {number} of {len(divisions.folds)}")
+            fold_chain = self._fit(fold_material, f"fold-{number}/")
+            fold_runs.append(self._score(fold_chain, fold.split("test"), self.job.settings.conditions))
+        if fold_runs:
+            say("The model, on the speakers of all folds")
+        chain = self._fit(material)
+        ranks.on_first(lambda: self._save(chain))
+        dev = self._score(chain, material.splits["dev"], Conditions())
+        dev.measure(resamples=0)
+        ranks.on_first(lambda: self._report_dev(dev))
+        if fold_runs:
+            ranks.on_first(lambda: self._report_folds(pooled(fold_runs, _tested_ids(divisions))))
+        if len(test := divisions.model.split("test")):
+            run = self._score(chain, test, self.job.settings.conditions)
+            ranks.on_first(lambda: self._report_test(run, chain, divisions))
+        return dev.metrics[self.job.settings.metric]
 
-        def report() -> None:
-            run.measure(settings.resamples)
-            tracker.results("test", run)
-            unusable = [problem for problem, split in zip(problems, corpus["split"]) if split == "test"]
-            publish(run, job.folder, attention=attention_examples(chain, test, unusable))
+    def _material(self, corpus: Corpus) -> Material:
+        splits = {name: corpus.split(name) for name in ("train", "dev")}
+        paths = splits["train"]["path"]
+        voices = paths[:: len(paths) // _BABBLE_RECORDINGS + 1]
+        augmentation = Augmentation.model_validate(
+            self.job.settings.augment.model_dump() | {"voices": voices}
+        )
+        classes = _classes(self.job.plan, corpus)
+        return Material(splits, classes, clusters_of(corpus), augmentation, self.extractor)
 
-        ranks.on_first(report)
-    return dev.metrics[settings.metric]
+    def _share(self, divisions: Divisions, materials: list[Material]) -> None:
+        """Settle before any fitting which rows are stored together, so that a rerun finds the same shards.
+
+        A manifest's own splits are stored apart, as a run without folds stores them.
+        """
+        listed = divisions.listed.where(row_id not in divisions.problems for row_id in divisions.listed["id"])
+        for split in ("", "train", "dev"):
+            self.extractor.share(View(split or "the corpus", listed.split(split)))
+        for material in materials:
+            for step in self.job.plan.all_steps():
+                for views in material.views_for(step).values():
+                    for view in views:
+                        self.extractor.share(view)
+
+    def _fit(self, material: Material, prefix: str = "") -> Chain:
+        job = self.job
+        runner = Runner(
+            material, self.extractor, self.hardware, job.settings.seed, self.tracker.epoch, self.fits, prefix
+        )
+        chain = runner.fit(job.plan)
+        heard = {*clip_marks(material.splits["train"]), *chain.about.get("fitted_on", "").split()}
+        chain.about |= {
+            "name": job.plan.name,
+            "config": {group: job.config[group] for group in _DESCRIBED},
+            "fitted_on": " ".join(sorted(heard)),
+        }
+        return chain
+
+    def _score(self, chain: Chain, corpus: Corpus, conditions: Conditions) -> Run:
+        run = Scorer(chain, self.extractor).run(self.job.plan.name, corpus, conditions, chain.clusters)
+        run.key.pop(GROUP, None)
+        return run
+
+    def _save(self, chain: Chain) -> None:
+        folder = self.job.folder
+        checkpoint.save(chain, folder / "model.ckpt")
+        # These describe the model that has just been replaced.
+        (folder / "training.json").unlink(missing_ok=True)
+        had_folds = (folder / "suspects.tsv").exists()
+        for place in [folder, folder / _TEST_FOLDER] if had_folds else [folder]:
+            for name in _RESULTS:
+                (place / name).unlink(missing_ok=True)
+        write_text(folder / "config.yaml", OmegaConf.to_yaml(self.job.config))
+        say(f"Saved {folder / 'model.ckpt'}")
+
+    def _report_dev(self, dev: Run) -> None:
+        facts = {
+            "format_version": 1,
+            "overrides": self.job.config["overrides"],
+            "fit_seconds": sum(fit["seconds"] for fit in self.fits.values()),
+            "run_seconds": time.monotonic() - self.began,
+            "dev": {name: value for name, value in dev.metrics.items() if isinstance(value, int | float)},
+            "stages": list(self.fits.values()),
+        }
+        write_text(self.job.folder / "training.json", json.dumps(facts, indent=1) + "\n")
+        self.tracker.results("dev", dev)
+        show_metrics("On dev, where the calibration was fitted", {"dev": dev.metrics})
+
+    def _report_folds(self, run: Run) -> None:
+        run.measure(self.job.settings.resamples)
+        self.tracker.results("folds", run)
+        publish(run, self.job.folder)
+
+    def _report_test(self, run: Run, chain: Chain, divisions: Divisions) -> None:
+        run.measure(self.job.settings.resamples)
+        self.tracker.results("test", run)
+        test = divisions.model.split("test")
+        problems = [divisions.problems.get(row_id, "") for row_id in test["id"]]
+        folder = self.job.folder / _TEST_FOLDER if divisions.folds else self.job.folder
+        publish(run, folder, attention=attention_examples(chain, test, problems))
+
+
+def _tested_ids(divisions: Divisions) -> list[str]:
+    """The rows that the folds test, in the corpus's order."""
+    tested = {row_id for fold in divisions.folds for row_id in fold.split("test")["id"]}
+    return [row_id for row_id in divisions.listed["id"] if row_id in tested]

@@ -6,56 +6,85 @@ from pathlib import Path
 from lid.audio import espeak
 from lid.audio.augment import noise_files
 from lid.core import checkpoint
+from lid.core.chain import Chain, split_reference
 from lid.data.archives import index_archive
 from lid.data.corpus import Corpus
 from lid.pipeline.material import clip_marks
 from lid.pipeline.plan import IMPORT, Plan, Step
 from lid.stages.phonetics.recogniser import NO_TRANSCRIPTS
 from lid.support import hub
+from lid.support.console import warn
 from lid.support.errors import LidError, some
 
 
 def preflight(plan: Plan, corpus: Corpus, classes: tuple[str, ...], augmented: bool) -> None:
+    """Check the models, checkpoints and files that ``plan`` names against a corpus that has its splits."""
     steps = plan.all_steps()
     if any(step.kind == "phone_recogniser" for step in steps):
-        for split in (split for split in ("train", "dev") if "text" not in corpus.split(split)):
-            raise LidError(
-                f"{corpus.name}: {split} has no transcripts to train a phone recogniser on. {NO_TRANSCRIPTS}"
-            )
+        _check_transcripts(corpus)
         espeak.library()
-    for member in plan.members.values():
-        if isinstance(member, str):
-            _check_member(member, corpus, classes)
+    for path in _member_checkpoints(plan):
+        _check_member(path, corpus, classes)
+    cuts_audio = any(step.fit.durations or (augmented and step.fit.augment) for step in steps)
     for step in steps:
         if "model" in step.settings:
             hub.model_folder(step.settings["model"], step.settings.get("revision"))
-        if (
-            step.kind == IMPORT
-            and step.settings["role"] not in checkpoint.load(step.settings["checkpoint"]).roles
-        ):
-            raise LidError(
-                f"{step.settings['checkpoint']} has no {step.settings['role']} stage. "
-                "Name a phonetic system's checkpoint."
-            )
+        if step.kind == IMPORT:
+            _check_import(step.settings["checkpoint"], step.settings["role"])
         if step.kind == "posterior_archive":
-            _check_archive(step, corpus, any(s.fit.durations or (augmented and s.fit.augment) for s in steps))
+            _check_archive(step, corpus, cuts_audio)
         if step.kind == "speech_gate" and not (step.fit.noise and noise_files(step.fit.noise)):
             raise LidError("The speech gate needs recordings with no speech: set augment.noise_dir.")
 
 
+def check_unheard(plan: Plan, corpus: Corpus) -> None:
+    """For cross-validation, where every row of ``corpus`` is tested: no checkpoint may have met one."""
+    for path in _member_checkpoints(plan):
+        if heard := _heard_by(checkpoint.load(path), corpus):
+            raise LidError(
+                f"{path} was fitted on {len(heard)} clips that the folds would test ({some(heard, 3)}). "
+                "Name its system as the member instead, so that each fold fits it anew."
+            )
+    for path in {step.settings["checkpoint"] for step in plan.all_steps() if step.kind == IMPORT}:
+        if heard := _heard_by(checkpoint.load(path), corpus):
+            warn(f"{path} was fitted on {len(heard)} clips that the folds test. Results may be too good.")
+
+
+def _member_checkpoints(plan: Plan) -> list[str]:
+    return [member for member in plan.members.values() if isinstance(member, str)]
+
+
+def _heard_by(chain: Chain, corpus: Corpus) -> list[str]:
+    """The ids of the rows that the chain was fitted on."""
+    corpus = corpus.where(map(os.path.isfile, corpus["path"]))
+    fitted_on = set(chain.about.get("fitted_on", "").split())
+    return [name for name, mark in zip(corpus["id"], clip_marks(corpus)) if mark in fitted_on]
+
+
+def _check_transcripts(corpus: Corpus) -> None:
+    for split in ("train", "dev"):
+        if "text" not in corpus.split(split):
+            raise LidError(
+                f"{corpus.name}: {split} has no transcripts to train a phone recogniser on. {NO_TRANSCRIPTS}"
+            )
+
+
+def _check_import(path: str, role: str) -> None:
+    if role not in checkpoint.load(path).roles:
+        raise LidError(f"{path} has no {role} stage. Name a phonetic system's checkpoint.")
+
+
 def _check_member(path: str, corpus: Corpus, classes: tuple[str, ...]) -> None:
     member = checkpoint.load(path)
-    scored = member.nodes[member.roles["raw"].partition(".")[0]].stage.columns
-    if differing := set(scored) ^ set(classes):
+    scoring_stage, _ = split_reference(member.roles["raw"])
+    if differing := set(member.nodes[scoring_stage].stage.columns) ^ set(classes):
         raise LidError(
             f"{path} and {corpus.name} have different languages: {some(sorted(differing))}. "
             "Train the member on the same ones."
         )
-    dev = corpus.split("dev")
-    dev, seen = dev.where(map(os.path.isfile, dev["path"])), set(member.about.get("fitted_on", "").split())
-    if shared := [name for name, mark in zip(dev["id"], clip_marks(dev)) if mark in seen]:
+    if heard := _heard_by(member, corpus.split("dev")):
         raise LidError(
-            f"{path} was fitted on {len(shared)} clips of this dev set ({some(shared, 3)}), which would "
+            f"{path} was fitted on {len(heard)} clips of this dev set ({some(heard, 3)}), which would "
             "spoil the calibration. Use other dev clips."
         )
 

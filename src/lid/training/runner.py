@@ -21,7 +21,7 @@ from lid.pipeline import ranks
 from lid.pipeline.extraction import Extractor
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.material import Material
-from lid.pipeline.plan import IMPORT, FitOn, Plan, Step
+from lid.pipeline.plan import IMPORT, Plan, Step
 from lid.support import hub
 from lid.support.console import say
 from lid.support.devices import device_for
@@ -36,7 +36,10 @@ _SHOWN = ("objective", "train_loss", "dev_loss", "dev_accuracy", "dev_phone_erro
 
 @dataclass
 class Runner:
-    """``log`` takes a stage's name and one record. ``fits`` collects what was fitted, by cache key."""
+    """``log`` takes a stage's name and one record. ``fits`` collects what was fitted, by cache key.
+
+    In both, ``prefix`` stands before the name, to tell the folds apart.
+    """
 
     material: Material
     extractor: Extractor
@@ -44,28 +47,20 @@ class Runner:
     seed: int
     log: Callable[[str, Record], None]
     fits: dict[str, dict[str, Any]] = field(default_factory=dict)
+    prefix: str = ""
 
     def fit(self, plan: Plan, *roles: str) -> Chain:
         """The chain that gives ``roles``, by default all of the plan's."""
         material = self.material
         chain = Chain(plan.sample_rate, material.classes, material.clusters, device=self.hardware.device)
-        names: dict[str, list[str]] = {AUDIO: [AUDIO], "members": []}
+        members = [self._adopt_member(chain, label, member) for label, member in plan.members.items()]
+        # What the chain calls each name of the plan. It holds a stage once, under the first name it met.
+        names: dict[str, list[str]] = {AUDIO: [AUDIO], "members": members}
 
         def resolve(references: Sequence[str]) -> list[str]:
             split = map(split_reference, references)
             return [joined(known, output) for name, output in split for known in names[name]]
 
-        for label, member in plan.members.items():
-            wanted = [
-                role for role in ("raw", *_MEMBER_ROLES) if isinstance(member, str) or role in member.roles
-            ]
-            other = checkpoint.load(member) if isinstance(member, str) else self.fit(member, *wanted)
-            names["members"].append(chain.adopt(other, other.roles["raw"], f"{label}/"))
-            chain.about["fitted_on"] = (
-                f"{chain.about.get('fitted_on', '')} {other.about.get('fitted_on', '')}"
-            )
-            for role in other.roles.keys() & _MEMBER_ROLES - chain.roles.keys():
-                chain.roles[role] = chain.adopt(other, other.roles[role], f"{label}/")
         for name in plan.order(*roles):
             step = plan.steps[name]
             if step.kind == IMPORT:
@@ -79,44 +74,41 @@ class Runner:
             torch.manual_seed(seed)
             node = chain.build(name, step.kind, settings, resolve(step.inputs), resolve(step.parents))
             if isinstance(node.stage, ClosedForm | EmStage | Network):
-                self._fit_or_reuse(chain, name, node, step, [*node.inputs, *resolve(step.fit.targets)], seed)
+                sources = [*node.inputs, *resolve(step.fit.targets)]
+                self._fit_or_reuse(chain, self.prefix + name, node, step, sources, seed)
             names[name] = [chain.add(name, node)]
         chain.roles |= {role: resolve([plan.roles[role]])[0] for role in roles or plan.roles}
         chain.prune()
         return chain
 
+    def _adopt_member(self, chain: Chain, label: str, member: Plan | str) -> str:
+        """Fit or load one system of a fusion. Returns the reference to its scores in ``chain``."""
+        if isinstance(member, str):
+            other = checkpoint.load(member)
+        else:
+            other = self.fit(member, "raw", *(role for role in _MEMBER_ROLES if role in member.roles))
+        scores = chain.adopt(other, other.roles["raw"], f"{label}/")
+        chain.about["fitted_on"] = " ".join(part.about.get("fitted_on", "") for part in (chain, other))
+        offered = other.roles.keys() & _MEMBER_ROLES
+        already_filled = chain.roles.keys()
+        for role in offered - already_filled:
+            chain.roles[role] = chain.adopt(other, other.roles[role], f"{label}/")
+        return scores
+
     def _fit_or_reuse(
         self, chain: Chain, name: str, node: Node, step: Step, sources: list[str], seed: int
     ) -> None:
-        stage, cache = node.stage, self.extractor.cache
-        views = {"fit": self.material.views(step.fit, stage.reads_unknown)}
-        if stage.reads_dev:
-            views["dev"] = self.material.views(
-                FitOn(split="dev", durations=step.fit.durations, augment=step.fit.augment_dev)
-            )
+        """Give the node's stage its weights, by way of the cache."""
+        cache = self.extractor.cache
+        views = self.material.views_for(step)
         if step.fit.noise:
             views["noise"] = self.material.noise_views(step.fit.noise)
-        columns = ("language", *stage.reads_columns)
-        data_key = {
-            part: [(view.shard_keys, [view.corpus[column] for column in columns]) for view in group]
-            for part, group in views.items()
-        }
-        # Gradient descent takes other steps with other ranks or precision; EM and closed forms do not.
-        setup = (ranks.count(), self.hardware.precision) if isinstance(stage, Network) else None
-        key = digest(
-            node.recipe,
-            seed,
-            data_key,
-            stage.context.clusters,
-            chain.classes,
-            [*map(chain.key, sources)],
-            setup,
-        )
+        key = self._cache_key(chain, node, sources, views, seed)
         entry = cache.path("stages", key)
         reused = ranks.on_first(lambda: cache.holds(entry))
         if not reused:
             # Extracted before the lock is taken, so that parallel jobs can share that work.
-            device = device_for(stage, self.hardware.device)
+            device = device_for(node.stage, self.hardware.device)
             parts = {part: self._data(chain, sources, group, device) for part, group in views.items()}
             data = parts["fit"]
             data.related = parts.__getitem__
@@ -127,15 +119,34 @@ class Runner:
                 reused = ranks.on_first(lambda: cache.holds(entry))
                 if not reused:
                     self._fit(name, node, data, seed, entry)
-        stage.restore(torch.load(entry / "weights.pt", map_location="cpu", weights_only=True))
+        node.stage.restore(torch.load(entry / "weights.pt", map_location="cpu", weights_only=True))
         facts = json.loads((entry / "facts.json").read_text())
-        if reused and key not in self.fits:
+        if key not in self.fits:
+            self._announce(name, facts, reused)
+        self.fits[key] = {"stage": name, "reused": reused, **facts}
+
+    def _cache_key(
+        self, chain: Chain, node: Node, sources: list[str], views: dict[str, list[View]], seed: int
+    ) -> str:
+        """A key for everything that the fitted weights depend on."""
+        stage = node.stage
+        columns = ("language", *stage.reads_columns)
+        data = {
+            part: [(view.shard_keys, [view.corpus[column] for column in columns]) for view in group]
+            for part, group in views.items()
+        }
+        inputs = [*map(chain.key, sources)]
+        # Gradient descent takes other steps with other ranks or precision; EM and closed forms do not.
+        setup = (ranks.count(), self.hardware.precision) if isinstance(stage, Network) else None
+        return digest(node.recipe, seed, data, stage.context.clusters, chain.classes, inputs, setup)
+
+    def _announce(self, name: str, facts: dict[str, Any], reused: bool) -> None:
+        if reused:
             say(f"{name}: reused from the cache")
             for record in facts["history"]:
                 self.log(name, record)
-        for note, value in facts["notes"].items() if key not in self.fits else ():
+        for note, value in facts["notes"].items():
             say(f"{name}: {note.replace('_', ' ')}: {value}")
-        self.fits[key] = {"stage": name, "reused": reused, **facts}
 
     def _data(self, chain: Chain, sources: list[str], views: list[View], device: torch.device) -> StoredData:
         stores = [self.extractor.store(chain, source, views) for source in sources]
@@ -143,7 +154,8 @@ class Runner:
 
     def _fit(self, name: str, node: Node, data: StoredData, seed: int, entry: Path) -> None:
         say(f"{name}: fitting on {len(data)} clips")
-        began, resume = time.monotonic(), entry.with_suffix(".resume")
+        began = time.monotonic()
+        resume = entry.with_suffix(".resume")
         report = partial(self._report, name)
         history = fit_stage(node.stage, name, data, seed, self.hardware, resume / "last.ckpt", report)
         seconds = max(time.monotonic() - began, sum(record["seconds"] for record in history))
@@ -154,9 +166,8 @@ class Runner:
                 raise LidError(f"Stage '{name}' came out with NaN or infinite weights. Check its settings.")
             with self.extractor.cache.building(entry, node.kind) as draft:
                 checkpoint.save_tensors(weights, draft / "weights.pt")
-                (draft / "facts.json").write_text(
-                    json.dumps({"seconds": seconds, "history": history, "notes": node.stage.notes})
-                )
+                facts = {"seconds": seconds, "history": history, "notes": node.stage.notes}
+                (draft / "facts.json").write_text(json.dumps(facts))
             shutil.rmtree(resume, ignore_errors=True)
 
         ranks.on_first(publish)
