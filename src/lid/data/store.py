@@ -5,6 +5,7 @@ the steps of all items end to end.
 """
 
 import json
+from bisect import bisect_left
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
@@ -13,9 +14,10 @@ import numpy as np
 import torch
 
 from lid.core.batch import Batch
+from lid.support.mapping import map_file
 
 INDEX = np.dtype([("row", "i8"), ("piece", "i8"), ("offset", "i8"), ("steps", "i8"), ("seconds", "f4")])
-_OPEN_SHARDS = 200  # each map holds a file descriptor
+_MAPPED_SHARDS = 24_000  # of two maps each; Linux allows a process 65,530
 
 
 class ShardWriter:
@@ -23,35 +25,44 @@ class ShardWriter:
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir()
-        self.folder, self.offset = folder, 0
+        self.folder = folder
+        self.offset = 0
         self.records: list[tuple[int, int, int, int, float]] = []
         self.layout = {"dtype": "float32", "dim": 1}
 
     def add(self, batch: Batch, places: Sequence[tuple[int, int]]) -> None:
         """``places`` are the (row, piece) of each item."""
-        values, times = batch.values[batch.mask].cpu().numpy(), batch.times[batch.mask].float().cpu().numpy()
+        real = batch.mask
+        values = batch.values[real].cpu().numpy()
+        times = batch.times[real].float().cpu().numpy()
         self.layout = {"dtype": values.dtype.name, "dim": values.shape[1]}
-        for name, array in (("values.bin", values), ("times.bin", times)):
-            with (self.folder / name).open("ab") as file:
-                file.write(np.ascontiguousarray(array).data)
+        self._append("values.bin", values)
+        self._append("times.bin", times)
         for place, steps, seconds in zip(places, batch.lengths.tolist(), batch.seconds.tolist()):
             self.records.append((*place, self.offset, steps, seconds))
             self.offset += steps
 
     def close(self) -> None:
+        """Write the index, without which the shard cannot be read."""
         np.save(self.folder / "index.npy", np.array(sorted(self.records), dtype=INDEX))
         (self.folder / "layout.json").write_text(json.dumps(self.layout))
 
+    def _append(self, name: str, array: np.ndarray) -> None:
+        with (self.folder / name).open("ab") as file:
+            file.write(np.ascontiguousarray(array).data)
 
-@lru_cache(maxsize=_OPEN_SHARDS)
-def _mapped(folder: Path) -> tuple[np.ndarray, np.ndarray]:
-    layout = json.loads((folder / "layout.json").read_text())
-    values = np.memmap(folder / "values.bin", layout["dtype"], "r").reshape(-1, layout["dim"])
-    return np.asarray(values), np.asarray(np.memmap(folder / "times.bin", "float32", "r"))
+
+@lru_cache(maxsize=_MAPPED_SHARDS)
+def _mapped(folder: str) -> tuple[np.ndarray, np.ndarray]:
+    """A shard's values (steps, features) and times (steps,)."""
+    layout = json.loads(Path(folder, "layout.json").read_text())
+    values = map_file(Path(folder, "values.bin"), layout["dtype"])
+    times = map_file(Path(folder, "times.bin"), "float32")
+    return values.reshape(-1, layout["dim"]), times
 
 
 def close_shards() -> None:
-    """Forget open maps, whose files may have been replaced."""
+    """Forget the maps, whose files may have been replaced."""
     _mapped.cache_clear()
 
 
@@ -60,6 +71,7 @@ class Store:
 
     def __init__(self, folders: Sequence[Path], first_rows: Sequence[int]) -> None:
         self.folders = list(folders)
+        self._names = [str(folder) for folder in folders]  # quicker to look up than paths
         indices = [np.load(folder / "index.npy") for folder in folders]
         self.shard = np.repeat(np.arange(len(indices)), [len(index) for index in indices])
         self.index = np.concatenate([np.empty(0, INDEX), *indices])
@@ -68,23 +80,45 @@ class Store:
     def __len__(self) -> int:
         return len(self.index)
 
+    def items_of(self, rows: range) -> range:
+        """The numbers of the items of some consecutive rows."""
+        row_of_item = self.index["row"]
+        return range(bisect_left(row_of_item, rows.start), bisect_left(row_of_item, rows.stop))
+
     def item(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """Values (steps, features) and times (steps,), as read-only views of the file."""
         record = self.index[number]
         steps = slice(record["offset"], record["offset"] + record["steps"])
-        values, times = _mapped(self.folders[self.shard[number]])
+        values, times = _mapped(self._names[self.shard[number]])
         return values[steps], times[steps]
 
     def batch(self, numbers: Sequence[int], spans: Sequence[tuple[float, float]] | None = None) -> Batch:
         """``spans`` crop each item to a (start, length), both as fractions of it."""
-        values, times = [], []
+        values = []
+        times = []
         seconds = self.index["seconds"][list(numbers)]
         for position, number in enumerate(numbers):
             item_values, item_times = self.item(number)
             start, share = spans[position] if spans else (0.0, 1.0)
-            first = min(int(start * len(item_times)), len(item_times) - 1)
-            steps = slice(first, first + max(1, round(share * len(item_times))))
-            values.append(torch.from_numpy(item_values[steps].copy()))
-            times.append(torch.from_numpy(item_times[steps].copy()))
+            steps = _crop(len(item_times), start, share)
+            values.append(item_values[steps])
+            times.append(item_times[steps])
             seconds[position] *= share
-        return Batch.of(values, times, torch.from_numpy(seconds))
+        lengths = torch.from_numpy(np.array([len(item) for item in times], dtype=np.int64))
+        return Batch(_padded(values), lengths, _padded(times), torch.from_numpy(seconds))
+
+
+def _crop(steps: int, start: float, share: float) -> slice:
+    """At least one of an item's ``steps``."""
+    first = min(int(start * steps), steps - 1)
+    return slice(first, first + max(1, round(share * steps)))
+
+
+def _padded(items: Sequence[np.ndarray]) -> torch.Tensor:
+    """Arrays (steps, ...) as one tensor (batch, most steps, ...), copied once from their files."""
+    shape = (len(items), max(map(len, items)), *items[0].shape[1:])
+    # Torch's memory is always aligned alike, so that no rounding depends on where a batch happens to lie.
+    padded = torch.zeros(shape, dtype=getattr(torch, items[0].dtype.name), device="cpu")
+    for row, item in zip(padded.numpy(), items):
+        row[: len(item)] = item
+    return padded
