@@ -22,7 +22,11 @@ _BATCH_ITEMS = 128
 
 @dataclass
 class StoredData:
-    """Items with no speech are left out. A language that is not among ``classes`` has the label -1."""
+    """Items with no speech are left out. A language that is not among ``classes`` has the label -1.
+
+    ``stores`` and ``specs`` have one entry for each input of the stage. ``related`` gives the data called
+    "dev" or "noise". ``halvings`` counts how often the batches have been halved to fit a GPU.
+    """
 
     stores: Sequence[Store]
     specs: Sequence[Spec]
@@ -30,28 +34,34 @@ class StoredData:
     classes: Sequence[str]
     device: torch.device
     related: Callable[[str], StoredData] | None = None
+    halvings: int = 0
 
     @cached_property
     def numbers(self) -> np.ndarray:
         """Each item's number in the stores."""
-        return np.flatnonzero(np.all([s.index["seconds"] >= MIN_SPEECH_SECONDS for s in self.stores], axis=0))
+        spoken = [store.index["seconds"] >= MIN_SPEECH_SECONDS for store in self.stores]
+        return np.flatnonzero(np.all(spoken, axis=0))
 
     @cached_property
     def labels(self) -> np.ndarray:
+        """Each item's place in ``classes``."""
         number = {name: at for at, name in enumerate(self.classes)}
         return np.array([number.get(language, -1) for language in self.column("language")], dtype=np.int64)
 
     @cached_property
     def steps(self) -> np.ndarray:
+        """Each item's length in the first input."""
         return self.stores[0].index["steps"][self.numbers]
 
     @cached_property
     def dev(self) -> StoredData:
+        """The same inputs for the dev split."""
         assert self.related is not None
         return self.related("dev")
 
     @cached_property
     def noise(self) -> StoredData:
+        """The same inputs for recordings of noise."""
         assert self.related is not None
         return self.related("noise")
 
@@ -60,39 +70,48 @@ class StoredData:
 
     @property
     def whole(self) -> np.ndarray:
+        """Whether each item is all of its row, and not one piece of several."""
         rows = self.stores[0].index["row"]
-        return np.bincount(rows)[rows[self.numbers]] == 1
+        pieces_by_row = np.bincount(rows)
+        return pieces_by_row[rows[self.numbers]] == 1
 
     def keep(self, items: Sequence[bool]) -> None:
+        """Leave the other items out, and number the rest anew."""
         kept = np.asarray(items, dtype=bool)
-        self.numbers, self.labels, self.steps = self.numbers[kept], self.labels[kept], self.steps[kept]
+        # The numbers come last, since the other two may yet have to be worked out from them.
+        self.labels = self.labels[kept]
+        self.steps = self.steps[kept]
+        self.numbers = self.numbers[kept]
 
     def column(self, name: str) -> Sequence[str]:
+        """A manifest column by item."""
         cells = [cell for view in self.views for cell in view.corpus[name]]
         return [cells[row] for row in self.stores[0].index["row"][self.numbers]]
 
     def groups(self, limit: int | None = None) -> list[list[int]]:
         """The items in batches of similar length and bounded size."""
         items = np.arange(len(self)) if limit is None or limit >= len(self) else self._sample(limit)
-        budget = min(_BATCH_STEPS, _BATCH_ELEMENTS // max(spec.dim for spec in self.specs))
-        return [
-            items[group].tolist()
-            for group in group_by_budget(self.steps[items].tolist(), budget, _BATCH_ITEMS)
-        ]
+        widest = max(spec.dim for spec in self.specs)
+        budget = min(_BATCH_STEPS, _BATCH_ELEMENTS // widest) >> self.halvings
+        most = max(1, _BATCH_ITEMS >> self.halvings)
+        return [items[group].tolist() for group in group_by_budget(self.steps[items].tolist(), budget, most)]
 
     def load(self, items: Sequence[int], spans: Sequence[tuple[float, float]] | None = None) -> Examples:
-        numbers = self.numbers[list(items)].tolist()
+        """One batch, on the CPU. ``spans`` crop its items, as in ``Store.batch``."""
+        chosen = np.asarray(items)
+        numbers = self.numbers[chosen].tolist()
         inputs = tuple(store.batch(numbers, spans) for store in self.stores)
-        return Examples(
-            inputs, torch.from_numpy(self.labels[list(items)]), torch.from_numpy(np.asarray(items))
-        )
+        return Examples(inputs, torch.from_numpy(self.labels[chosen]), torch.from_numpy(chosen))
 
     def batches(self, limit: int | None = None) -> Iterator[Examples]:
+        """Every item once, or a fixed sample of ``limit`` items, on the device."""
         return (self.load(group).to(self.device) for group in self.groups(limit))
 
     def _sample(self, limit: int) -> np.ndarray:
         """Taken from the languages in turn, so that a small one is never missed."""
-        order = np.random.default_rng(0).permutation(len(self))
-        order = order[np.argsort(self.labels[order], kind="stable")]
-        turn = np.arange(len(order)) - np.searchsorted(self.labels[order], self.labels[order])
-        return np.sort(order[np.argsort(turn, kind="stable")[:limit]])
+        shuffled = np.random.default_rng(0).permutation(len(self))
+        by_language = shuffled[np.argsort(self.labels[shuffled], kind="stable")]
+        labels = self.labels[by_language]
+        place_in_language = np.arange(len(labels)) - np.searchsorted(labels, labels)
+        in_turn = by_language[np.argsort(place_in_language, kind="stable")]
+        return np.sort(in_turn[:limit])

@@ -18,15 +18,20 @@ from lid.support.files import writing
 FORMAT_VERSION = 1
 KINDS = ("corpora", "stages", "outputs")
 _SEAL = "seal.json"
+_SECONDS_A_DAY = 86_400
+_BLOCK_BYTES = 1 << 22
 
 
 def default_folder() -> Path:
+    """``$LID_CACHE``, or ``lid`` in the user's cache folder."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     return Path(os.environ.get("LID_CACHE") or home / "lid")
 
 
 @dataclass(frozen=True)
 class Entry:
+    """What ``lid cache`` shows of an entry. ``label`` is the kind of stage, and ``size`` is in bytes."""
+
     path: Path
     label: str
     size: int
@@ -34,31 +39,37 @@ class Entry:
 
 
 class Cache:
+    """Any number of jobs may share one, on a file system whose locks work."""
+
     def __init__(self, folder: str | Path | None) -> None:
         self.folder = Path(folder or default_folder()).expanduser().absolute()
         self.root = self.folder / f"v{FORMAT_VERSION}"
         self._verified: set[Path] = set()
 
     def path(self, kind: str, key: str) -> Path:
+        """Where an entry of one of the ``KINDS`` is, or would be."""
         return self.root / kind / key
 
     def holds(self, entry: Path) -> bool:
         """Whether the entry is there and undamaged. Its bytes are checked once in a process."""
-        if entry not in self._verified:
-            try:
-                if json.loads((entry / _SEAL).read_text())["files"] != _checksums(entry):
-                    return False
-            except (OSError, ValueError, KeyError, TypeError):
+        if entry in self._verified:
+            return True
+        sealed = _from_seal(entry, "files")
+        try:
+            if sealed is None or sealed != _checksums(entry):
                 return False
-            with suppress(OSError):
-                os.utime(entry)  # the last use, for pruning
-            self._verified.add(entry)
+        except OSError:
+            return False
+        with suppress(OSError):
+            os.utime(entry)  # the last use, for pruning
+        self._verified.add(entry)
         return True
 
     @contextmanager
     def locked(self, entry: Path, wait: bool = True) -> Iterator[bool]:
         """Yield whether the lock was taken. The system releases it if the process dies."""
-        lock = FileLock(self.root / "locks" / f"{entry.name.partition('.')[0]}.lock")
+        key = entry.name.partition(".")[0]  # an entry's draft and its resume folder share its lock
+        lock = FileLock(self.root / "locks" / f"{key}.lock")
         # Timeout is an OSError, so it is dropped before it can be taken for a refusal to write.
         with writing(self.folder), suppress(Timeout):
             (self.root / "locks").mkdir(parents=True, exist_ok=True)
@@ -87,14 +98,14 @@ class Cache:
         self._verified.add(entry)
 
     def entries(self) -> Iterator[Entry]:
-        for path in (path for kind in KINDS for path in sorted((self.root / kind).glob("*"))):
-            try:
-                label = str(json.loads((path / _SEAL).read_text())["label"])
-            except (OSError, ValueError, KeyError, TypeError):
-                label = "(unfinished)"
-            with suppress(FileNotFoundError):  # a running job may rename it
-                size = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
-                yield Entry(path, label, size, (time.time() - path.stat().st_mtime) / 86_400)
+        """Everything in the cache, finished or not."""
+        for kind in KINDS:
+            for path in sorted((self.root / kind).glob("*")):
+                label = str(_from_seal(path, "label") or "(unfinished)")
+                with suppress(FileNotFoundError):  # a running job may rename it
+                    size = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
+                    idle_seconds = time.time() - path.stat().st_mtime
+                    yield Entry(path, label, size, idle_seconds / _SECONDS_A_DAY)
 
     def remove(self, entry: Path) -> bool:
         """Remove an entry unless a job is building it."""
@@ -105,13 +116,21 @@ class Cache:
         return free
 
 
+def _from_seal(entry: Path, field: str) -> object:
+    """None if the seal is missing or damaged."""
+    try:
+        return json.loads((entry / _SEAL).read_text())[field]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 def _checksums(folder: Path) -> dict[str, int]:
     sums = {}
     for path in sorted(folder.rglob("*")):
         if path.is_file() and path.name != _SEAL:
             with path.open("rb") as file:
                 total = 0
-                while block := file.read(1 << 22):
+                while block := file.read(_BLOCK_BYTES):
                     total = zlib.crc32(block, total)
             sums[path.relative_to(folder).as_posix()] = total
     return sums

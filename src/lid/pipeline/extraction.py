@@ -2,46 +2,47 @@
 
 import json
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from lid.audio.waveform import PIECE_SECONDS
-from lid.core.batch import Batch, group_by_budget
+from lid.core.batch import Batch
 from lid.core.chain import AUDIO, MIN_SPEECH_SECONDS, Chain, joined, split_reference
 from lid.data.store import ShardWriter, Store, close_shards
+from lid.data.transfer import on_batch, sending
 from lid.data.view import View
 from lid.pipeline import ranks
 from lid.pipeline.cache import Cache
+from lid.pipeline.feeding import Feed, Place, Portion
 from lid.support.console import progress
+from lid.support.devices import CPU, in_halves
 from lid.support.digest import digest
-from lid.support.errors import AudioError
 
-_BATCH_SECONDS = {"cpu": 120, "gpu": 1200}  # of padded audio: what bounds the memory of every stage
-_BATCH_ITEMS = 256
-_POOL_SECONDS = 1800  # decoded audio that waits to be sorted by length
-_DECODE_AHEAD = 8
-_HELD_PIECES = 5  # of one row
 _SURVEY_RATE = 8000
-
-Place = tuple[int, int]
-Decoded = tuple[Place, np.ndarray]
+_NOTES = "rows.json"
+_MAIN_FOLDER = "main"  # of the output that has no name
 
 
 @dataclass(frozen=True)
 class Survey:
-    """By row: its duration, its seconds of speech, and why it cannot be read, or an empty string."""
+    """What decoding found, by row. ``errors`` and ``warnings`` are empty strings for a sound row.
+
+    ``errors`` say why a row cannot be read, and ``warnings`` what was lost or guessed in one that can.
+    """
 
     seconds: np.ndarray
     speech_seconds: np.ndarray
     errors: list[str]
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def problems(self) -> list[str]:
+        """Why each row is of no use, or an empty string."""
         silent = self.speech_seconds < MIN_SPEECH_SECONDS
         return [error or ("no speech" if quiet else "") for error, quiet in zip(self.errors, silent)]
 
@@ -50,17 +51,20 @@ class Extractor:
     """Outputs of ``cached`` stages are stored on the way; cheaper stages between them run in one pass."""
 
     def __init__(self, cache: Cache, device: torch.device) -> None:
-        self.cache, self.device = cache, device
+        self.cache = cache
+        self.device = device
         close_shards()
 
     def store(self, chain: Chain, reference: str, views: Sequence[View]) -> Store:
         """The output for the rows of all ``views``, one after another."""
         name, output = split_reference(reference)
-        folders, first_rows, before = [], [], 0
+        folders = []
+        first_rows = []
+        rows_before = 0
         for view in views:
-            folders += [entry / (output or "main") for entry in self._entries(chain, name, view)]
-            first_rows += [before + rows.start for rows in view.shards]
-            before += len(view.corpus)
+            folders += [entry / (output or _MAIN_FOLDER) for entry in self._entries(chain, name, view)]
+            first_rows += [rows_before + rows.start for rows in view.shards]
+            rows_before += len(view.corpus)
         return Store(folders, first_rows)
 
     def survey(self, view: View) -> Survey:
@@ -68,83 +72,94 @@ class Extractor:
         chain = Chain(_SURVEY_RATE, (), device=self.device)
         name = chain.add("check", chain.build("check", "energy_detector", {}, [AUDIO]))
         index = self.store(chain, name, [view]).index
-        notes = [json.loads((entry / "rows.json").read_text()) for entry in self._entries(chain, name, view)]
-        speech = np.bincount(index["row"], index["seconds"], len(view.corpus))
-        seconds = np.array([value for note in notes for value in note["seconds"]])
-        return Survey(seconds, speech, [error for note in notes for error in note["errors"]])
+        speech_seconds = np.bincount(index["row"], index["seconds"], len(view.corpus))
+        seconds = []
+        errors = []
+        warnings = []
+        for entry in self._entries(chain, name, view):
+            notes = json.loads((entry / _NOTES).read_text())
+            seconds += notes["seconds"]
+            errors += notes["errors"]
+            warnings += notes.get("warnings", [""] * len(notes["errors"]))  # older entries have none
+        return Survey(np.array(seconds), speech_seconds, errors, warnings)
 
     def _entries(self, chain: Chain, name: str, view: View) -> list[Path]:
-        node = chain.nodes[name]
-        ids = view.corpus["id"] if node.stage.keyed_by_id else None
-        entries = [
-            self.cache.path(
-                "outputs", digest(node.fingerprint, key, *([ids[rows.start : rows.stop]] if ids else []))
-            )
-            for key, rows in zip(view.shard_keys, view.shards)
-        ]
-        todo = ranks.on_first(lambda: [n for n, entry in enumerate(entries) if not self.cache.holds(entry)])
-        if not todo:
+        """The cache's entry for each shard of ``view``. The ranks divide those that are missing."""
+        entries = [self._entry(chain, name, view, shard) for shard in range(len(view.shards))]
+        missing = ranks.on_first(
+            lambda: [n for n, entry in enumerate(entries) if not self.cache.holds(entry)]
+        )
+        if not missing:
             return entries
-        sources = _frontier(chain, node.inputs)
+        sources = _frontier(chain, chain.nodes[name].inputs)
         # Built beforehand: looking them up takes every rank, and the ranks are about to part.
         stores = {source: self.store(chain, source, [view]) for source in sorted(sources - {AUDIO})}
-        todo = todo[ranks.rank() :: ranks.count()]
-        total = sum(len(view.shards[number]) for number in todo)
-        with ranks.together(), progress(f"{name} on {view.name}", total) as advance:
-            # Shards that another job holds are left for the second round, so that jobs divide the work.
-            for wait in (False, True):
-                for number in list(todo):
-                    with self.cache.locked(entries[number], wait) as taken:
-                        if taken:
-                            if not self.cache.holds(entries[number]):
-                                self._build(
-                                    chain, name, view, number, stores, AUDIO in sources, entries[number]
-                                )
-                            todo.remove(number)
-                            advance(len(view.shards[number]))
+        feed_of = partial(Feed, chain, view, stores=stores, needs_audio=AUDIO in sources, device=self.device)
+        own = missing[ranks.rank() :: ranks.count()]
+        rows = sum(len(view.shards[shard]) for shard in own)
+        with ranks.together(), progress(f"{name} on {view.name}", rows) as advance:
+            # Shards that another job holds are left until last, so that jobs divide the work.
+            held_by_others = self._fill(name, feed_of(own), entries, advance, wait=False)
+            self._fill(name, feed_of(held_by_others), entries, advance, wait=True)
         return entries
 
-    def _build(
-        self,
-        chain: Chain,
-        name: str,
-        view: View,
-        shard: int,
-        stores: dict[str, Store],
-        needs_audio: bool,
-        entry: Path,
-    ) -> None:
-        node, rows, began = chain.nodes[name], view.shards[shard], time.monotonic()
+    def _entry(self, chain: Chain, name: str, view: View, shard: int) -> Path:
+        node = chain.nodes[name]
+        key: list[object] = [node.fingerprint, view.shard_keys[shard]]
+        if node.stage.keyed_by_id:
+            rows = view.shards[shard]
+            key.append(view.corpus["id"][rows.start : rows.stop])
+        return self.cache.path("outputs", digest(*key))
+
+    def _fill(
+        self, name: str, feed: Feed, entries: list[Path], advance: Callable[[int], None], wait: bool
+    ) -> list[int]:
+        """Build the entries of the feed's shards. Returns the shards whose locks could not be taken."""
+        held_by_others = []
+        with closing(feed):
+            for shard in feed.shards:
+                with self.cache.locked(entries[shard], wait) as taken:
+                    if taken and not self.cache.holds(entries[shard]):
+                        self._build(name, feed, shard, entries[shard])
+                    else:
+                        feed.skip(shard)
+                if taken:
+                    advance(len(feed.view.shards[shard]))
+                else:
+                    held_by_others.append(shard)
+        return held_by_others
+
+    def _build(self, name: str, feed: Feed, shard: int, entry: Path) -> None:
+        began = time.monotonic()
+        node = feed.chain.nodes[name]
         outputs = list(node.stage.specs)
-        notes: dict[str, list] = {"seconds": [0.0] * len(rows), "errors": [""] * len(rows)}
-        numbers, sizes = _places(chain, stores, rows)
-        budget = _BATCH_SECONDS["cpu" if self.device.type == "cpu" else "gpu"] * chain.sample_rate
+        references = [joined(name, output) for output in outputs]
+        first_row = feed.view.shards[shard].start
         with self.cache.building(entry, node.kind) as draft:
-            writers = [ShardWriter(draft / (output or "main")) for output in outputs]
-            pools = (
-                _decoded(view, rows, chain.sample_rate, notes)
-                if needs_audio
-                else [[(p, None) for p in numbers]]
-            )
-            for pool in pools:
-                lengths = [sizes[place] if wave is None else len(wave) for place, wave in pool]
-                for group in group_by_budget(lengths, budget, _BATCH_ITEMS):
-                    places = [pool[index][0] for index in group]
-                    known = {
-                        source: store.batch([numbers[p] for p in places]) for source, store in stores.items()
-                    }
-                    if needs_audio:
-                        waveforms = [torch.from_numpy(pool[index][1]) for index in group]
-                        known[AUDIO] = Batch.of_waveforms(waveforms, chain.sample_rate)
-                        known[AUDIO] = known[AUDIO].named(
-                            [(view.corpus["id"][row], piece * PIECE_SECONDS) for row, piece in places]
-                        )
-                    results = chain.compute([joined(name, output) for output in outputs], known)
+            writers = [ShardWriter(draft / (output or _MAIN_FOLDER)) for output in outputs]
+            for portion in feed.take():
+                compute = partial(self._compute, feed.chain, references, portion)
+                parts = in_halves(compute, range(len(portion.places)))
+                if len(parts) > 1:
+                    feed.shrink_batches(portion, len(parts))
+                for places, results in parts:
+                    within_shard = [(row - first_row, piece) for row, piece in places]
                     for writer, result in zip(writers, results):
-                        writer.add(result, [(row - rows.start, piece) for row, piece in places])
+                        writer.add(result, within_shard)
             for writer in writers:
                 writer.close()
-            (draft / "rows.json").write_text(json.dumps(notes | {"took": time.monotonic() - began}))
+            notes = feed.notes.pop(shard) | {"took": time.monotonic() - began}
+            (draft / _NOTES).write_text(json.dumps(notes))
+
+    def _compute(
+        self, chain: Chain, references: list[str], portion: Portion, items: Sequence[int]
+    ) -> tuple[Sequence[Place], list[Batch]]:
+        """The places of some ``items`` of a batch, and their outputs on the CPU."""
+        part = portion.part(items)
+        inputs = part.inputs
+        if chain.device.type == "cuda":  # beside MPS, some stages want their inputs on the CPU
+            inputs = {source: on_batch(sending(chain.device), batch) for source, batch in inputs.items()}
+        return part.places, [result.to(CPU) for result in chain.compute(references, inputs)]
 
 
 def _frontier(chain: Chain, references: Sequence[str]) -> set[str]:
@@ -152,48 +167,8 @@ def _frontier(chain: Chain, references: Sequence[str]) -> set[str]:
     found: set[str] = set()
     for reference in references:
         node = chain.nodes.get(split_reference(reference)[0])
-        found |= {reference} if node is None or node.stage.cached else _frontier(chain, node.inputs)
+        if node is None or node.stage.cached:
+            found.add(reference)
+        else:
+            found |= _frontier(chain, node.inputs)
     return found
-
-
-def _places(chain: Chain, stores: dict[str, Store], rows: range) -> tuple[dict[Place, int], dict[Place, int]]:
-    """For each (row, piece) of a shard: its item in the stores, and about how many samples it spans."""
-    numbers: dict[Place, int] = {}
-    sizes: dict[Place, int] = {}
-    for source, store in stores.items():
-        rate = chain.spec(source).rate or 100
-        for number in range(*np.searchsorted(store.index["row"], [rows.start, rows.stop])):
-            row, piece, _, steps, _ = store.index[number].tolist()
-            numbers[row, piece] = number
-            sizes[row, piece] = max(sizes.get((row, piece), 0), round(steps / rate * chain.sample_rate))
-    return numbers, sizes
-
-
-def _decoded(view: View, rows: range, sample_rate: int, notes: dict[str, list]) -> Iterator[list[Decoded]]:
-    """Pools of pieces. An unreadable row is noted, and stands as one empty piece."""
-
-    def read(row: int) -> Iterable[np.ndarray]:
-        """A long row is read twice: once to know that it is whole, then piece by piece as it is used."""
-        held, samples, count = [], 0, 0
-        try:
-            for count, waveform in enumerate(view.waveforms(row, sample_rate), start=1):
-                samples += len(waveform)
-                held += [waveform] if count <= _HELD_PIECES else []
-        except AudioError as error:
-            notes["errors"][row - rows.start] = str(error)
-            return [np.zeros(0, np.float32)]
-        notes["seconds"][row - rows.start] = samples / sample_rate
-        return held if count <= _HELD_PIECES else view.waveforms(row, sample_rate)
-
-    pool: list[Decoded] = []
-    pooled = 0
-    with ThreadPoolExecutor(min(_DECODE_AHEAD, torch.get_num_threads())) as threads:
-        for first in range(0, len(rows), _DECODE_AHEAD):
-            some_rows = rows[first : first + _DECODE_AHEAD]
-            for row, waveforms in zip(some_rows, threads.map(read, some_rows)):
-                for piece, waveform in enumerate(waveforms):
-                    pool.append(((row, piece), waveform))
-                    if (pooled := pooled + len(waveform)) >= _POOL_SECONDS * sample_rate:
-                        yield pool
-                        pool, pooled = [], 0
-    yield pool

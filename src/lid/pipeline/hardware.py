@@ -8,7 +8,11 @@ import torch
 
 @dataclass(frozen=True)
 class Hardware:
-    """``device`` is this process's own; ``devices`` counts those of one node."""
+    """``device`` is this process's own; ``devices`` counts those of one node.
+
+    ``precision`` is Lightning's name for what networks train in, and ``workers`` the threads that read
+    their batches ahead.
+    """
 
     device: torch.device
     devices: int = 1

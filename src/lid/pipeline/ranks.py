@@ -13,22 +13,34 @@ T = TypeVar("T")
 
 
 def count() -> int:
+    """How many ranks the run has, on all nodes."""
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
 
 
 def rank() -> int:
+    """This process's number, from 0."""
     return dist.get_rank() if count() > 1 else 0
 
 
 def sum_in_place(tensor: Tensor) -> Tensor:
+    """Give every rank the sum of all ranks' ``tensor``."""
     if count() > 1:
         dist.all_reduce(tensor)
     return tensor
 
 
+def copy_from_first(tensor: Tensor) -> None:
+    """Overwrite ``tensor`` with that of rank 0."""
+    if count() > 1:
+        dist.broadcast(tensor, src=0)
+
+
 @contextmanager
 def together() -> Iterator[None]:
-    """Every rank waits for the others at the end of the block, and fails with any of them."""
+    """Every rank waits for the others at the end of the block, and raises the ``LidError`` of any of them.
+
+    Any other error ends the whole run: ``launch`` stops the remaining ranks, and reports it.
+    """
     if count() == 1:
         yield
         return
