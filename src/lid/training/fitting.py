@@ -1,30 +1,28 @@
 """Fit one stage: in closed form, or under a Lightning ``Trainer`` that resumes where it was stopped."""
 
-import logging
-import warnings
 import zipfile
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
-from pytorch_lightning.plugins.io import TorchCheckpointIO
-from pytorch_lightning.strategies import DDPStrategy
+from torch import Tensor, nn
 
-from lid.core.checkpoint import save_tensors
 from lid.core.stage import ClosedForm, EmStage, Network, Stage
 from lid.data.datamodule import StageDataModule
 from lid.data.examples import StoredData
 from lid.pipeline import ranks
 from lid.pipeline.hardware import Hardware
-from lid.support.console import progress, say
-from lid.support.devices import device_for, full_precision
-from lid.support.files import atomic
-from lid.training.modules import EmModule, GradientModule, Record, StageModule
+from lid.support.console import progress, say, warn
+from lid.support.devices import device_for, full_precision, is_out_of_memory, release_memory
+from lid.support.errors import LidError
+from lid.training.modules import RESUME_VERSION, EmModule, GradientModule, Record, StageModule
+from lid.training.trainer import run_trainer
+
+_MOST_HALVINGS = 7  # by then a batch is one item
 
 
 def fit_stage(
@@ -36,7 +34,34 @@ def fit_stage(
     resume: Path,
     report: Callable[[Record], None],
 ) -> list[Record]:
-    """Every rank calls this; rank 0 ends with the fitted stage. Returns a record for each epoch."""
+    """Every rank calls this; rank 0 ends with the fitted stage. Returns a record for each epoch.
+
+    ``resume`` is the file that is saved after each epoch, and carried on from if it is there.
+    """
+    while True:
+        try:
+            return _fit(stage, name, data, seed, hardware, resume, report)
+        except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
+        release_memory()
+        # Sums do not depend on the size of a batch, but a network's steps do; and one rank cannot go back.
+        if isinstance(stage, Network) or ranks.count() > 1 or data.halvings == _MOST_HALVINGS:
+            remedy = "its recipe's batch_size or crop_seconds" if isinstance(stage, Network) else "its size"
+            raise LidError(f"Stage '{name}' does not fit in the GPU's memory. Lower {remedy}.")
+        warn(f"Stage '{name}' ran out of GPU memory. Going on with batches of half the size.")
+        data.halvings += 1
+
+
+def _fit(
+    stage: Stage,
+    name: str,
+    data: StoredData,
+    seed: int,
+    hardware: Hardware,
+    resume: Path,
+    report: Callable[[Record], None],
+) -> list[Record]:
     device = device_for(stage, hardware.device)
     torch.manual_seed(seed)
     stage.to(device)
@@ -47,17 +72,17 @@ def fit_stage(
     assert isinstance(stage, EmStage | Network)
     with torch.no_grad(), full_precision(device):
         stage.start(data)
-    module = (
-        EmModule(stage, name, seed, report)
-        if isinstance(stage, EmStage)
-        else GradientModule(stage, name, seed, report)
-    )
-    resuming = ranks.on_first(lambda: _usable(resume))
+    module: StageModule
+    if isinstance(stage, EmStage):
+        module = EmModule(stage, name, seed, report)
+    else:
+        module = GradientModule(stage, name, seed, report)
+    resuming = ranks.on_first(lambda: _can_resume(resume))
     if resuming:
         module.on_load_checkpoint(torch.load(resume, map_location="cpu", weights_only=True))
         say(f"{name}: resuming after epoch {len(module.history)}")
     if not module.finished:
-        _train(module, data, replace(hardware, device=device), resume, resuming)
+        _train(module, data, device, hardware, resume, resuming)
     if isinstance(module, GradientModule):
         stage.restore(module.best)
     with torch.no_grad(), full_precision(device):
@@ -65,59 +90,67 @@ def fit_stage(
     return module.history
 
 
-def _usable(resume: Path) -> bool:
+def _can_resume(resume: Path) -> bool:
+    """Whether the file is there, undamaged, and in today's format."""
     try:
         with zipfile.ZipFile(resume) as archive:
-            return archive.testzip() is None
+            if archive.testzip() is not None:
+                return False
     except (OSError, zipfile.BadZipFile):
         return False
+    saved = torch.load(resume, map_location="cpu", weights_only=True)
+    return saved.get("resume_version") == RESUME_VERSION
 
 
-def _train(module: StageModule, data: StoredData, hardware: Hardware, resume: Path, resuming: bool) -> None:
+def _train(
+    module: StageModule,
+    data: StoredData,
+    device: torch.device,
+    hardware: Hardware,
+    resume: Path,
+    resuming: bool,
+) -> None:
     recipe = module.stage.recipe if isinstance(module, GradientModule) else None
+    precision = hardware.precision if recipe else "32-true"
     datamodule = StageDataModule(data, recipe, module.seed, lambda: len(module.history), hardware.workers)
-    device, strategy = hardware.device, "auto"
-    devices: Any = [device.index or 0] if device.type == "cuda" else 1
-    if ranks.count() > 1:
-        # Buffers never change within an epoch, and a stage may have layers that its loss does not reach.
-        strategy = DDPStrategy(broadcast_buffers=False, find_unused_parameters=recipe is not None)  # type: ignore[assignment]
-        devices = hardware.devices
-    for logger in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(logger).setLevel(logging.ERROR)
-    with warnings.catch_warnings(), ExitStack() as bars:
-        warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-        trainer = Trainer(
-            accelerator=device.type,
-            devices=devices,
-            num_nodes=hardware.nodes,
-            strategy=strategy,
-            precision=hardware.precision if recipe else "32-true",
-            max_epochs=-1,  # the module stops itself
-            limit_val_batches=None if recipe else 0,
-            num_sanity_val_steps=0,
-            reload_dataloaders_every_n_epochs=1,
-            use_distributed_sampler=False,
-            inference_mode=False,
-            logger=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            callbacks=[_EveryEpoch(resume, bars)],
-            plugins=[_AtomicIO()],
-        )
-        trainer.fit(module, datamodule=datamodule, ckpt_path=resume if resuming else None, weights_only=True)
+    with ExitStack() as stack:
+        stack.enter_context(closing(datamodule))
+        bars = stack.enter_context(ExitStack())
+        if precision == "bf16-mixed":
+            stack.enter_context(recurrent_layers_in_float32(module.stage, device))
+        run_trainer(module, datamodule, device, precision, _EveryEpoch(resume, bars), resume, resuming)
 
 
-class _AtomicIO(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic(Path(path)) as temporary:
-            save_tensors(checkpoint, temporary)
+@contextmanager
+def recurrent_layers_in_float32(network: nn.Module, device: torch.device) -> Iterator[None]:
+    """Keeps LSTMs and GRUs out of autocast.
+
+    Autocast runs cuDNN's recurrent layers in float16 even when it is asked for bfloat16. Training in
+    bfloat16 scales no loss, so their small gradients would round to zero.
+    """
+    outside_autocast = ExitStack()
+
+    def before(layer: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+        outside_autocast.enter_context(torch.autocast(device.type, enabled=False))
+        return tuple(value.float() if isinstance(value, Tensor) else value for value in inputs)
+
+    def after(*_: Any) -> None:
+        outside_autocast.close()
+
+    with ExitStack() as hooks:
+        for layer in network.modules():
+            if isinstance(layer, nn.RNNBase):
+                hooks.enter_context(layer.register_forward_pre_hook(before))
+                hooks.enter_context(layer.register_forward_hook(after, always_call=True))
+        yield
 
 
 class _EveryEpoch(Checkpoint):
-    """Shows an epoch's progress, and saves at its end. Lightning calls a ``Checkpoint`` after the module."""
+    """Shows an epoch's progress, and saves at its end. Lightning calls a ``Checkpoint`` last of all."""
 
     def __init__(self, path: Path, bars: ExitStack) -> None:
-        self.path, self.bars = path, bars
+        self.path = path
+        self.bars = bars
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, StageModule)

@@ -7,61 +7,79 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningModule
+from pytorch_lightning import Callback, LightningModule
+from pytorch_lightning.callbacks import EarlyStopping
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import OneCycleLR
 
 from lid.core.stage import EmStage, Examples, Network, Stage, Totals
+from lid.data.transfer import on_examples, sending
 from lid.pipeline import ranks
 from lid.support.devices import full_precision
 from lid.support.digest import seed_from
 from lid.support.errors import LidError
 
 Record = dict[str, float]
+RESUME_VERSION = 2  # of the checkpoint from which an unfinished stage carries on
 _WARM_UP = 0.05  # of all steps
 _MAX_GRADIENT_NORM = 5.0
+_SGD_MOMENTUM = 0.9
+_STEPS_BETWEEN_CHECKS = 200  # reading a loss makes the CPU wait until the GPU has caught up
 
 
 class StageModule(LightningModule):
-    """Keeps one record an epoch, and hands each to ``report``."""
+    """Keeps one record an epoch in ``history``, hands each to ``report``, and stops after ``epochs``."""
 
-    def __init__(self, stage: Stage, name: str, seed: int, report: Callable[[Record], None]) -> None:
+    def __init__(
+        self, stage: Stage, name: str, seed: int, report: Callable[[Record], None], epochs: int
+    ) -> None:
         super().__init__()
-        self.stage, self.name, self.seed, self.report = stage, name, seed, report
+        self.stage = stage
+        self.name = name
+        self.seed = seed
+        self.report = report
+        self.epochs = epochs
         self.history: list[Record] = []
+        self.stopped_early = False
 
     @property
     def finished(self) -> bool:
-        raise NotImplementedError
+        """Whether no epoch is left to run."""
+        return self.stopped_early or len(self.history) >= self.epochs
 
     def transfer_batch_to_device(
         self, batch: list[Examples], device: torch.device, dataloader_idx: int
     ) -> Any:
-        return [examples.to(device) for examples in batch]
+        return [on_examples(sending(device), examples) for examples in batch]
 
     def on_train_epoch_start(self) -> None:
+        # Seeded by the epoch, so that a resumed run draws what an unbroken one would.
         torch.manual_seed(seed_from(self.seed, len(self.history), self.global_rank))
         self.began = time.monotonic()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["resume_version"] = RESUME_VERSION
         checkpoint["history"] = self.history
+        checkpoint["stopped_early"] = self.trainer.should_stop and len(self.history) < self.epochs
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint["history"]
+        self.stopped_early = checkpoint["stopped_early"]
         state = checkpoint["state_dict"]
-        self.stage.restore(
-            {key.removeprefix("stage."): state[key] for key in state if key.startswith("stage.")}
-        )
+        own = {key.removeprefix("stage."): state[key] for key in state if key.startswith("stage.")}
+        self.stage.restore(own)
 
-    def close_epoch(self, record: Record) -> None:
-        if not all(map(math.isfinite, record.values())):
+    def close_epoch(self, figures: Record) -> None:
+        """Record and report an epoch. Called before it is saved, so a diverged one never is."""
+        if not all(map(math.isfinite, figures.values())):
             raise self.diverged()
-        self.history.append(
-            {"epoch": len(self.history) + 1, **record, "seconds": time.monotonic() - self.began}
-        )
-        self.report(self.history[-1])
+        record = {"epoch": len(self.history) + 1, **figures, "seconds": time.monotonic() - self.began}
+        self.history.append(record)
+        self.report(record)
         self.trainer.should_stop = self.finished
 
     def diverged(self) -> LidError:
+        """The error for a loss that is no longer a number."""
         return LidError(
             f"Stage '{self.name}': the loss became NaN or infinite in epoch {len(self.history) + 1}. "
             "The last good checkpoint is kept. Lower its learning rate or use trainer.precision=32-true."
@@ -74,14 +92,10 @@ class EmModule(StageModule):
     stage: EmStage
 
     def __init__(self, stage: EmStage, name: str, seed: int, report: Callable[[Record], None]) -> None:
-        super().__init__(stage, name, seed, report)
+        super().__init__(stage, name, seed, report, stage.passes)
         self.automatic_optimization = False
         self.anchor = nn.Parameter(torch.zeros(()))  # DDP refuses a module that has no parameter
         self.totals: Totals = {}
-
-    @property
-    def finished(self) -> bool:
-        return len(self.history) >= self.stage.passes
 
     def configure_optimizers(self) -> None:
         return None
@@ -96,41 +110,42 @@ class EmModule(StageModule):
                 self.stage.accumulate(self.totals, *examples.inputs)
 
     def on_train_epoch_end(self) -> None:
-        totals, self.totals = self.totals, {}
+        totals = {name: ranks.sum_in_place(total) for name, total in self.totals.items()}
+        self.totals = {}  # they can be as large as the model
         with torch.no_grad(), full_precision(self.device):
-            objective = self.stage.update({name: ranks.sum_in_place(total) for name, total in totals.items()})
+            objective = self.stage.update(totals)
         self.close_epoch({"objective": objective})
 
 
 class GradientModule(StageModule):
-    """Follows the stage's ``Recipe``, and remembers the weights with the lowest dev loss."""
+    """Follows the stage's ``Recipe``, and remembers in ``best`` the weights with the lowest dev loss."""
 
     stage: Network
 
     def __init__(self, stage: Network, name: str, seed: int, report: Callable[[Record], None]) -> None:
-        super().__init__(stage, name, seed, report)
+        super().__init__(stage, name, seed, report, stage.recipe.epochs)
         self.best: dict[str, Tensor] = {}
-        self.sums: dict[str, Tensor] = {}
+        self.sums: dict[str, Tensor] = {}  # kept on the device, and read when the epoch ends
 
-    @property
-    def _stale_epochs(self) -> int:
-        losses = [record["dev_loss"] for record in self.history]
-        return len(losses) - 1 - losses.index(min(losses)) if losses else 0
+    def configure_callbacks(self) -> Callback:
+        return EarlyStopping("dev_loss", patience=self.stage.recipe.patience, check_on_train_epoch_end=True)
 
-    @property
-    def finished(self) -> bool:
-        return (
-            len(self.history) >= self.stage.recipe.epochs or self._stale_epochs >= self.stage.recipe.patience
-        )
+    def configure_optimizers(self) -> Any:
+        optimizer = self._optimizer()
+        steps = self.epochs * len(self.trainer.datamodule.train_dataloader())  # type: ignore[attr-defined]
+        schedule = warm_up_and_decay(optimizer, self.stage.recipe.learning_rate, steps)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        recipe, parameters = self.stage.recipe, list(self.stage.parameters())
+    def _optimizer(self) -> torch.optim.Optimizer:
+        recipe = self.stage.recipe
+        matrices = [parameter for parameter in self.stage.parameters() if parameter.dim() > 1]
+        biases_and_gains = [parameter for parameter in self.stage.parameters() if parameter.dim() <= 1]
         groups = [
-            {"params": [p for p in parameters if p.dim() > 1], "weight_decay": recipe.weight_decay},
-            {"params": [p for p in parameters if p.dim() <= 1], "weight_decay": 0.0},
+            {"params": matrices, "weight_decay": recipe.weight_decay},
+            {"params": biases_and_gains, "weight_decay": 0.0},
         ]
         if recipe.sgd:
-            return torch.optim.SGD(groups, recipe.learning_rate, momentum=0.9)
+            return torch.optim.SGD(groups, recipe.learning_rate, momentum=_SGD_MOMENTUM)
         return torch.optim.AdamW(groups, recipe.learning_rate)
 
     def configure_gradient_clipping(
@@ -142,46 +157,62 @@ class GradientModule(StageModule):
         super().on_train_epoch_start()
         self.stage.train()
         self.sums = defaultdict(lambda: torch.zeros((), device=self.device))
-        self.waited, self.step_ended = 0.0, time.monotonic()
+        self.waited = 0.0
+        self.step_ended = time.monotonic()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self.waited += time.monotonic() - self.step_ended
-        recipe = self.stage.recipe
-        done = (len(self.history) + (batch_idx + 0.5) / self.trainer.num_training_batches) / recipe.epochs
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = recipe.learning_rate * min(1, done / _WARM_UP) * (1 + math.cos(math.pi * done)) / 2
 
     def training_step(self, batch: list[Examples], batch_idx: int) -> Tensor:
-        loss = self.stage.loss(batch[0])
-        if not loss.value.isfinite():
-            raise self.diverged()
+        (examples,) = batch
+        loss = self.stage.loss(examples)
         self.sums["train_loss"] += loss.value.detach() * loss.count
         self.sums["train_count"] += loss.count
-        self.sums["speech_seconds"] += batch[0].inputs[0].seconds.sum()
+        self.sums["speech_seconds"] += examples.inputs[0].seconds.sum()
         return loss.value
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        check_is_due = (batch_idx + 1) % _STEPS_BETWEEN_CHECKS == 0
+        if check_is_due and not self.sums["train_loss"].isfinite():
+            raise self.diverged()
         self.step_ended = time.monotonic()
+
+    def on_validation_start(self) -> None:
+        # Each rank has its own running statistics. Those of rank 0 are saved, so they are what dev judges.
+        for layer in self.stage.modules():
+            if getattr(layer, "track_running_stats", False):
+                for statistic in layer.buffers():
+                    ranks.copy_from_first(statistic)
 
     def validation_step(self, batch: list[Examples], batch_idx: int) -> None:
         for examples in batch:
             loss = self.stage.loss(examples)
-            for name, value in {"loss": loss.value * loss.count, "count": loss.count, **loss.sums}.items():
+            self.sums["dev_loss"] += loss.value * loss.count
+            self.sums["dev_count"] += loss.count
+            for name, value in loss.sums.items():
                 self.sums[f"dev_{name}"] += value
 
     def on_train_epoch_end(self) -> None:
+        figures = self._figures()
+        lowest_so_far = min((record["dev_loss"] for record in self.history), default=math.inf)
+        self.close_epoch(figures)
+        self.log("dev_loss", figures["dev_loss"], logger=False)  # for EarlyStopping
+        if figures["dev_loss"] < lowest_so_far:
+            weights = self.stage.state_dict()
+            self.best = {name: value.detach().to("cpu", copy=True) for name, value in weights.items()}
+
+    def _figures(self) -> Record:
+        """The epoch's means, over all ranks."""
         # Rank 0 always has a dev batch, so it knows every name.
         names = ranks.on_first(lambda: sorted(self.sums))
         sums = {name: float(ranks.sum_in_place(self.sums[name])) for name in names}
-        record = {"speech_seconds": sums.pop("speech_seconds"), "waiting_seconds": self.waited}
+        speech_seconds = sums.pop("speech_seconds")
         counts = {split: max(sums.pop(f"{split}_count"), 1e-9) for split in ("train", "dev")}
-        self.close_epoch(
-            {name: value / counts[name.partition("_")[0]] for name, value in sums.items()} | record
-        )
-        if self._stale_epochs == 0:
-            self.best = {
-                name: value.detach().cpu().clone() for name, value in self.stage.state_dict().items()
-            }
+        means = {}
+        for name, total in sums.items():
+            split = name.partition("_")[0]
+            means[name] = total / counts[split]
+        return means | {"speech_seconds": speech_seconds, "waiting_seconds": self.waited}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -190,3 +221,11 @@ class GradientModule(StageModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self.best = checkpoint["best"]
+
+
+def warm_up_and_decay(optimizer: torch.optim.Optimizer, peak: float, steps: int) -> OneCycleLR:
+    """The learning rate rises to ``peak`` over the first 5% of ``steps``, then falls along a cosine."""
+    rising = max(2, round(_WARM_UP * steps))
+    # The cycle ends at a rate of nearly 0, which is put one step after the last so that no step is wasted.
+    cycle = max(steps, rising) + 1
+    return OneCycleLR(optimizer, peak, total_steps=cycle, pct_start=rising / cycle, cycle_momentum=False)
