@@ -3,14 +3,18 @@
 import gc
 import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from types import ModuleType
 
 from lid import __version__
 from lid.support.console import printable
 from lid.support.errors import LidError, suggest
+from lid.support.tasks import ReportedElsewhere
 
 COMMANDS = {
     "identify": "name the language of recordings",
@@ -22,30 +26,68 @@ COMMANDS = {
     "systems": "list the systems",
     "cache": "show or prune the cache",
 }
+_CARRY_ON = "The same command carries on from what was finished."
+_BY_SIGNAL = 128  # shells give this plus the signal's number as the status
+_SIGPIPE = 13
+_SHOW_CURSOR = "\x1b[?25h"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status. A user's mistake is a line or two on standard error."""
-    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    if command in ("-h", "--help", "--version"):
+    if arguments is None:
+        arguments = sys.argv[1:]
+    command, *rest = arguments or ["--help"]
+    if command == "--version":
+        print(f"lid {__version__}")
+        return 0
+    if command in ("-h", "--help"):
         listing = "\n".join(f"  {name:14}{purpose}" for name, purpose in COMMANDS.items())
-        print(f"lid {__version__}" if command == "--version" else f"usage: lid COMMAND [--help]\n\n{listing}")
+        print(f"usage: lid COMMAND [--help]\n\n{listing}")
         return 0
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
     try:
         if command not in COMMANDS:
             raise LidError(f"'{command}' is not a command. {suggest(command, COMMANDS)}")
-        return _imported(f"lid.cli.{command.replace('-', '_')}").main(rest) or 0
+        with _failing_on_sigterm():
+            module = _imported("lid.cli." + command.replace("-", "_"))
+            return module.main(rest) or 0
+    except ReportedElsewhere:
+        return 1
     except LidError as error:
         print(f"Error: {printable(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("Interrupted. The same command carries on from what was finished.", file=sys.stderr)
-        return 130
+        print(f"Interrupted. {_CARRY_ON}", file=sys.stderr)
+        return _BY_SIGNAL + signal.SIGINT
     except BrokenPipeError:  # as in ``lid identify ... | head``
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _BY_SIGNAL + _SIGPIPE
+
+
+@contextmanager
+def _failing_on_sigterm() -> Iterator[None]:
+    """SIGTERM ends the process at once, with a message and a status that a scheduler records as failure.
+
+    Nothing needs tidying, since files appear whole or not at all. An exception would be less safe: one that
+    is raised inside a decoder's callback is swallowed, and looks like the end of the recording.
+    """
+
+    def stop(*_: object) -> None:
+        with suppress(OSError):
+            cursor = _SHOW_CURSOR if os.isatty(2) else ""  # a progress bar hides it
+            os.write(2, f"{cursor}\nStopped by SIGTERM. {_CARRY_ON}\n".encode())
+        os._exit(_BY_SIGNAL + signal.SIGTERM)
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield  # the caller has its own plans for the signal
+        return
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def _imported(name: str) -> ModuleType:
