@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from lid.numerics.products import product
+from lid.numerics import onednn
+from lid.numerics.products import FrozenLinear, IntegerLinear, product, quantised
 
 
 @pytest.mark.parametrize("rows", [0, 3, 512])
@@ -13,3 +14,41 @@ def test_products_of_any_size_and_layout_equal_float64(rows, transposed):
     torch.testing.assert_close(
         product(left, right).double(), left.double() @ right.double(), atol=1e-3, rtol=0
     )
+
+
+def test_plain_torch_takes_over_where_the_private_operators_are_gone(monkeypatch):
+    def gone(*arguments):
+        raise AttributeError
+
+    for name in ("pack", "linear", "pack_integers"):
+        monkeypatch.setattr(onednn, name, gone)
+    for name in ("multiplies", "integer_weight_peak"):
+        monkeypatch.setattr(onednn, name, getattr(onednn, name).__wrapped__)
+    inputs, weight, bias = torch.randn(512, 161), torch.randn(2048, 161), torch.randn(2048)
+    torch.testing.assert_close(
+        FrozenLinear(weight, bias)(inputs), inputs @ weight.T + bias, atol=1e-3, rtol=0
+    )
+    torch.testing.assert_close(product(inputs, weight.T), inputs @ weight.T)
+    assert onednn.integer_weight_peak() is None
+
+
+def test_a_processor_that_saturates_is_noticed(monkeypatch):
+    monkeypatch.setattr(onednn, "pack_integers", lambda weight: weight)
+    monkeypatch.setattr(onednn, "integer_linear", lambda *arguments: torch.tensor(32767.0))
+    assert onednn.integer_weight_peak.__wrapped__() is None
+
+
+@pytest.mark.skipif(not onednn.integer_weight_peak(), reason="this processor has no fast int8")
+def test_int8_survives_outlying_channels_and_rows():
+    def inputs():
+        rows = torch.randn(100, 256)
+        rows[:, 3] = 200 + 10 * rows[:, 3]
+        return rows
+
+    weight, bias = torch.randn(64, 256), torch.randn(64)
+    layer = IntegerLinear(**quantised(weight, bias, inputs(), onednn.integer_weight_peak()))
+    rows = inputs()
+    rows[0] *= 1000
+    exact = (rows @ weight.T + bias)[1:]
+    assert (layer(rows)[1:] - exact).std() < 0.03 * exact.std(0).mean()
+    assert torch.equal(layer(rows)[1:], layer(rows[1:]))

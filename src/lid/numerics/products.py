@@ -1,34 +1,84 @@
-"""Matrix products through oneDNN on the CPU. On AMD processors it is half as fast again as torch's BLAS."""
+"""Fast matrix products with no gradient. They use oneDNN where it works, and plain torch elsewhere."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-_AVAILABLE = hasattr(torch.ops.mkldnn, "_reorder_linear_weight")
-_TYPICAL_ROWS = 300
+from lid.numerics import onednn
+
 # oneDNN compiles a kernel for each new shape, which small products do not repay.
 _MIN_MULTIPLICATIONS = 1 << 26
+_INPUT_PEAK = 127
+_TINY = 1e-8
 
 
 class FrozenLinear:
-    """A linear layer that has no gradient. On the CPU its weight is packed once, not at every call."""
+    """A linear layer with ``weight`` (outputs, inputs), which computes in the weight's type.
 
-    def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
-        self.dtype, self.bias, self.packed = weight.dtype, bias, _AVAILABLE and weight.device.type == "cpu"
-        self.weight = (
-            torch.ops.mkldnn._reorder_linear_weight(weight, _TYPICAL_ROWS) if self.packed else weight
-        )
+    With ``pack``, a CPU rearranges the weight once and not at every call. That costs a copy, which only
+    inputs of many rows repay.
+    """
+
+    def __init__(self, weight: Tensor, bias: Tensor | None, pack: bool = True) -> None:
+        self.dtype = weight.dtype
+        self.bias = bias
+        self.packed = pack and weight.is_cpu and onednn.multiplies(weight.dtype)
+        self.weight = onednn.pack(weight) if self.packed else weight
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        inputs = inputs.to(self.dtype)
-        if self.packed:
-            return torch.ops.mkldnn._linear_pointwise(inputs, self.weight, self.bias, "none", [], "")
-        return F.linear(inputs, self.weight, self.bias)
+        linear = onednn.linear if self.packed else F.linear
+        return linear(inputs.to(self.dtype), self.weight, self.bias)
+
+
+def quantised(weight: Tensor, bias: Tensor, samples: Tensor, weight_peak: int) -> dict[str, Tensor]:
+    """The tensors of an ``IntegerLinear`` for ``weight`` (outputs, inputs), given typical input ``samples``.
+
+    A few input channels are far larger than the rest, and would leave the others no levels. So each channel
+    is centred, and half of its size (in the logarithm) moves into the weight, as in "SmoothQuant" (Xiao et
+    al.). The centre goes through the exact weight into the bias, so it suffers no rounding.
+    """
+    centre = samples.mean(0)
+    input_sizes = (samples - centre).square().mean(0).sqrt()
+    input_sizes = input_sizes + input_sizes.mean() / 2  # a channel may be quiet in the samples alone
+    weight_sizes = weight.square().mean(0).sqrt()
+    gains = (weight_sizes.clamp(min=_TINY) / input_sizes.clamp(min=_TINY)).sqrt()
+    balanced = weight / gains
+    steps = balanced.abs().amax(1).clamp(min=_TINY) / weight_peak
+    return {
+        "weight": (balanced / steps[:, None]).round().to(torch.int8),
+        "steps": steps,
+        "gains": gains,
+        "shifts": -centre * gains,
+        "bias": bias + weight @ centre,
+    }
+
+
+class IntegerLinear:
+    """A linear layer in int8 on a CPU, from the tensors that ``quantised`` gives.
+
+    Each row of the input gets a scale of its own, so no result depends on the other rows.
+    """
+
+    def __init__(self, weight: Tensor, steps: Tensor, gains: Tensor, shifts: Tensor, bias: Tensor) -> None:
+        self.weight = onednn.pack_integers(weight)
+        self.steps = steps
+        self.gains = gains
+        self.shifts = shifts
+        self.bias = bias
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        rows = torch.addcmul(self.shifts, inputs.flatten(0, -2), self.gains)
+        peaks = torch.maximum(rows.amax(1, keepdim=True), -rows.amin(1, keepdim=True))
+        row_steps = peaks.clamp(min=_TINY) / _INPUT_PEAK
+        # The cast truncates, so adding a half makes it round.
+        levels = rows.div_(row_steps).add_(onednn.INPUT_ZERO + 0.5).to(torch.uint8)
+        sums = onednn.integer_linear(levels, self.weight, self.steps)
+        return torch.addcmul(self.bias, sums, row_steps, out=sums).unflatten(0, inputs.shape[:-1])
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right`` for two matrices, with no gradient."""
+    """``left @ right`` for two matrices."""
     large = left.numel() * right.shape[1] >= _MIN_MULTIPLICATIONS
-    if _AVAILABLE and large and left.device.type == "cpu" and left.dtype == torch.float32:
-        return torch.ops.mkldnn._linear_pointwise(left, right.T, None, "none", [], "")
+    if large and left.is_cpu and left.dtype == torch.float32 and onednn.multiplies(left.dtype):
+        return onednn.linear(left, right.T, None)
     return left @ right
