@@ -14,6 +14,12 @@ from lid.support.errors import LidError
 _ABANDONED_SECONDS = 3600  # a temporary file this old was left by a killed process
 
 
+def cache_folder() -> Path:
+    """Where the cache lies unless a command names another place."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return Path(os.environ.get("LID_CACHE") or home / "lid")
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Turn the system's refusal to write under ``path`` into a message."""

@@ -1,46 +1,64 @@
 """Find a pretrained model: a local folder, the hub's cache, or a download."""
 
+import json
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 from lid.support.console import say
 from lid.support.errors import LidError
 
-_FILES = ["*config.json", "vocab.json", "model.safetensors"]  # safetensors hold no code
+_SINGLE = "model.safetensors"  # safetensors hold no code
+_INDEX = "model.safetensors.index.json"
+_DESCRIPTIONS = ("config.json", "generation_config.json", "preprocessor_config.json", "vocab.json")
 _TIMEOUT_SECONDS = 20
 
 
 @cache
 def model_folder(model: str, revision: str | None = None) -> Path:
-    if Path(model).expanduser().is_dir():
-        folder = Path(model).expanduser()
-        if not _complete(folder):
-            raise LidError(
-                f"{model} needs config.json and model.safetensors, as save_pretrained writes them."
-            )
+    """The folder that holds all of a model's files. Only those that the hub's cache lacks are fetched."""
+    folder = Path(model).expanduser()
+    if folder.is_dir():
+        if not _has_model(folder):
+            raise LidError(f"{model} needs config.json and {_SINGLE}, as save_pretrained writes them.")
         return folder
-    import huggingface_hub as hub
-
+    cached = _cached(model, revision)
+    if cached and _has_model(cached) and not _unsettled(model, cached):
+        return cached
     try:
-        found = hub.try_to_load_from_cache(model, "model.safetensors", revision=revision)
-        if isinstance(found, str) and _complete(Path(found).parent):
-            return Path(found).parent
-        # snapshot_download waits without limit on a silent network; this request does not.
-        url = hub.hf_hub_url(model, "config.json", revision=revision)
-        hub.get_hf_file_metadata(url, timeout=_TIMEOUT_SECONDS)
-        say(f"Fetching {model} from the Hugging Face hub, once.")
-        folder = Path(hub.snapshot_download(model, revision=revision, allow_patterns=_FILES))
+        folder = _fetch(model, revision)
     except Exception as error:  # the hub's client and its HTTP library share no base class
-        raise LidError(
-            f"{model} is not a folder, is not cached and cannot be fetched ({type(error).__name__}). "
-            "Connect once, or point at a local copy: --encoder FOLDER (lid identify), "
-            "encoder=FOLDER (evaluate, extract) or frontend.model=FOLDER (train)."
-        ) from error
-    if not _complete(folder):
-        raise LidError(
-            f"{model} has no model.safetensors. Convert it with save_pretrained and name the folder."
-        )
+        if cached and _has_model(cached):
+            return cached  # what is unsettled may not exist; a stage that needs it says so
+        raise _unfetchable(model, error) from error
+    if not _has_model(folder):
+        raise LidError(f"{model} has no {_SINGLE}. Convert it with save_pretrained and name the folder.")
     return folder
+
+
+def model_config(model: str, revision: str | None = None) -> dict:
+    """A model's ``config.json`` alone, so that a wrong model is refused before its weights are fetched."""
+    folder = Path(model).expanduser()
+    if not folder.is_dir():
+        try:
+            folder = _cached(model, revision) or _fetch(model, revision, weights=False)
+        except Exception as error:
+            raise _unfetchable(model, error) from error
+    try:
+        return dict(json.loads((folder / "config.json").read_text(encoding="utf-8")))
+    except (OSError, ValueError, TypeError) as error:
+        raise LidError(f"{model} has no readable config.json, so it is not a pretrained model.") from error
+
+
+def weight_files(folder: Path) -> list[Path]:
+    """One file, or the shards that an index lists."""
+    if (folder / _SINGLE).is_file() or not (folder / _INDEX).is_file():
+        return [folder / _SINGLE]
+    try:
+        shards = json.loads((folder / _INDEX).read_text(encoding="utf-8"))["weight_map"].values()
+        return [folder / name for name in sorted({Path(shard).name for shard in shards})]
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise LidError(f"{folder / _INDEX} is damaged. Fetch it again.") from error
 
 
 def pinned(model: str, revision: str | None) -> dict[str, str | None]:
@@ -55,9 +73,67 @@ def weights_identity(model: str, revision: str | None) -> object:
     """A local folder can change under the same name; a hub commit cannot."""
     if revision:
         return None
-    status = (model_folder(model) / "model.safetensors").stat()
-    return status.st_size, status.st_mtime_ns
+    statuses = [path.stat() for path in weight_files(model_folder(model))]
+    return [(status.st_size, status.st_mtime_ns) for status in statuses]
 
 
-def _complete(folder: Path) -> bool:
-    return (folder / "config.json").is_file() and (folder / "model.safetensors").is_file()
+def _has_model(folder: Path) -> bool:
+    return all(path.is_file() for path in (folder / "config.json", *weight_files(folder)))
+
+
+def _cached(model: str, revision: str | None) -> Path | None:
+    import huggingface_hub
+
+    with suppress(ValueError):  # not a name that the hub could have
+        found = huggingface_hub.try_to_load_from_cache(model, "config.json", revision=revision)
+        if isinstance(found, str):
+            return Path(found).parent
+    return None
+
+
+def _unsettled(model: str, snapshot: Path) -> list[str]:
+    """The descriptions that the cache neither holds nor knows to be absent, as after a broken download."""
+    import huggingface_hub
+
+    return [
+        name
+        for name in _DESCRIPTIONS
+        if huggingface_hub.try_to_load_from_cache(model, name, revision=snapshot.name) is None
+    ]
+
+
+def _fetch(model: str, revision: str | None, weights: bool = True) -> Path:
+    import huggingface_hub
+    from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
+
+    # A download waits without limit on a silent network; this request does not.
+    url = huggingface_hub.hf_hub_url(model, "config.json", revision=revision)
+    huggingface_hub.get_hf_file_metadata(url, timeout=_TIMEOUT_SECONDS)
+    folder = Path(huggingface_hub.hf_hub_download(model, "config.json", revision=revision)).parent
+
+    def fetch(name: str) -> None:
+        try:
+            huggingface_hub.hf_hub_download(model, name, revision=folder.name)
+        except LocalEntryNotFoundError:
+            raise
+        except EntryNotFoundError:
+            pass  # the hub's cache remembers that there is no such file
+
+    if not weights:
+        return folder
+    for name in _unsettled(model, folder):
+        fetch(name)
+    if not _has_model(folder):
+        fetch(_INDEX)
+        say(f"Fetching {model} from the Hugging Face hub, once.")
+        for path in weight_files(folder):
+            fetch(path.name)
+    return folder
+
+
+def _unfetchable(model: str, error: Exception) -> LidError:
+    return LidError(
+        f"{model} is not a folder, is not cached and cannot be fetched ({type(error).__name__}). "
+        "Connect once, or point at a local copy: --encoder FOLDER (lid identify), "
+        "encoder=FOLDER (evaluate, extract) or frontend.model=FOLDER (train)."
+    )
