@@ -1,0 +1,135 @@
+"""Silero VAD (Silero Team, MIT licence): a pretrained detector that turns away music, tones and noise.
+
+The network is run here, and not by its own package, for three reasons. Importing that package sets torch's
+thread count to one. It takes 32 ms a call, whereas all but the LSTM can take a whole batch at once. And
+weights that are part of the stage go into the checkpoint, whose scores then outlive the package's releases.
+"""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from pydantic import NonNegativeFloat
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from lid.core.batch import Batch
+from lid.core.stage import MAIN, Context, Share, Spec, Stage
+from lid.numerics.stretches import stretch_sums, widened
+from lid.stages.frontends.resample import Resample
+from lid.support.errors import LidError
+
+SAMPLE_RATE = 16_000
+FRAME_SAMPLES = 512
+FRAME_RATE = SAMPLE_RATE / FRAME_SAMPLES
+_CONTEXT_SAMPLES = 64  # heard before each frame, and mirrored after it
+_FFT_SIZE = 256
+_WIDTH = 128
+_WEIGHTS = "data/silero_vad_16k.safetensors"
+_CHUNK_FRAMES = 512  # at once through the convolutions, which then stay in a CPU's cache
+
+
+class SileroNetwork(nn.Module):
+    """Four convolutions over the spectra of each 32 ms frame, then an LSTM over the frames."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.conv1 = nn.Conv1d(_FFT_SIZE // 2 + 1, _WIDTH, 3, padding=1)
+        self.conv2 = nn.Conv1d(_WIDTH, 64, 3, stride=2, padding=1)
+        self.conv3 = nn.Conv1d(64, 64, 3, stride=2, padding=1)
+        self.conv4 = nn.Conv1d(64, _WIDTH, 3, padding=1)
+        self.lstm = nn.LSTM(_WIDTH, _WIDTH, batch_first=True)
+        self.final_conv = nn.Conv1d(_WIDTH, 1, 1)
+
+    def forward(self, samples: Tensor) -> Tensor:
+        """(batch, samples) at 16 kHz to the probability of speech (batch, frames)."""
+        padded = F.pad(samples, (_CONTEXT_SAMPLES, -samples.shape[1] % FRAME_SAMPLES))
+        frames = padded.unfold(1, _CONTEXT_SAMPLES + FRAME_SAMPLES, FRAME_SAMPLES)
+        chunks = frames.flatten(0, 1).split(_CHUNK_FRAMES if samples.is_cpu else frames.numel())
+        features = torch.cat([self.frame_features(chunk) for chunk in chunks])
+        hidden = self.lstm(features.unflatten(0, frames.shape[:2]))[0]
+        return self.final_conv(hidden.relu().mT)[:, 0].sigmoid()
+
+    def frame_features(self, frames: Tensor) -> Tensor:
+        """(frames, samples) to (frames, width)."""
+        mirrored = F.pad(frames, (0, _CONTEXT_SAMPLES), mode="reflect")
+        taper = torch.hann_window(_FFT_SIZE, device=frames.device)
+        spectra = torch.fft.rfft(mirrored.unfold(1, _FFT_SIZE, _FFT_SIZE // 2) * taper)
+        hidden = (spectra.real.square() + spectra.imag.square()).sqrt()
+        for convolution in (self.conv1, self.conv2, self.conv3, self.conv4):
+            # As a product over taps: a convolution along four steps is several times slower.
+            taps = F.pad(hidden, (0, 0, 1, 1)).unfold(1, 3, convolution.stride[0]).flatten(2)
+            hidden = F.linear(taps, convolution.weight.flatten(1), convolution.bias).relu()
+        return hidden[:, 0]
+
+
+def pretrained_weights() -> dict[str, Tensor]:
+    """From the files of the silero-vad package, which is not imported."""
+    from safetensors.torch import load_file
+
+    package = find_spec("silero_vad")
+    path = Path(package.origin if package and package.origin else "").parent / _WEIGHTS
+    if package is None or not path.is_file():
+        raise LidError("speech=silero needs Silero's weights: pip install 'silero-vad>=6.2'")
+    weights = load_file(path)
+    del weights["stft_conv.weight"]  # a Fourier transform under a Hann window
+    return {
+        f"lstm.{name.removeprefix('lstm_cell.')}_l0" if name.startswith("lstm_cell.") else name: tensor
+        for name, tensor in weights.items()
+    }
+
+
+class SileroDetector(Stage):
+    """Gives 1 or 0 for every 32 ms frame, and the seconds of speech.
+
+    Settings:
+        floor: A stretch is a run of frames whose probability of speech is above this.
+        threshold: The probability above which a frame is surely speech.
+        min_seconds: A stretch with less sure speech than this is a cough or a bark, and is dropped.
+        margin: Seconds kept on each side of speech, for weak consonants.
+    """
+
+    cached = True
+
+    def __init__(
+        self,
+        context: Context,
+        *,
+        floor: Share = 0.3,
+        threshold: Share = 0.8,
+        min_seconds: NonNegativeFloat = 0.2,
+        margin: NonNegativeFloat = 0.1,
+    ) -> None:
+        super().__init__(context)
+        self.floor = floor
+        self.threshold = threshold
+        self.min_frames = max(1, round(min_seconds * FRAME_RATE))
+        self.margin = round(margin * FRAME_RATE)
+        self.resample = Resample(context, sample_rate=SAMPLE_RATE)
+        self.network = SileroNetwork().requires_grad_(False)
+        if not self.network.conv1.weight.is_meta:  # a checkpoint brings its own weights
+            self.network.load_state_dict(pretrained_weights())
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {MAIN: Spec(1, FRAME_RATE)}
+
+    def forward(self, audio: Batch) -> Batch:
+        if self.context.input.rate != SAMPLE_RATE:
+            audio = self.resample(audio)
+        probabilities = self.network(audio.values[..., 0])
+        lengths = (audio.lengths + FRAME_SAMPLES - 1) // FRAME_SAMPLES
+        probabilities = probabilities[:, : int(lengths.max())]
+        numbers = torch.arange(probabilities.shape[1], device=lengths.device)
+        real = numbers < lengths[:, None]
+        speech = self.decide(probabilities * real) * real
+        seconds = torch.minimum(speech.sum(1) / FRAME_RATE, audio.seconds)
+        times = ((numbers + 0.5) / FRAME_RATE).expand(len(audio), -1)
+        return Batch(speech[..., None], lengths, times, seconds)
+
+    def decide(self, probabilities: Tensor) -> Tensor:
+        """(batch, frames) to 1 or 0: the stretches that are sure for long enough, with their margins."""
+        likely = probabilities > self.floor
+        sure = probabilities > self.threshold
+        speech = likely & (stretch_sums(likely, sure) >= self.min_frames)
+        return widened(speech, self.margin).float()

@@ -1,0 +1,59 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from builders import ROOT, context
+
+from lid.audio.waveform import level, resample
+from lid.core.batch import Batch
+from lid.core.stage import Spec
+from lid.stages.detectors.silero import SileroDetector
+
+CLIP = level(soundfile.read(ROOT / "tests" / "fixtures" / "clip.flac", dtype="float32")[0])
+
+
+def detect(*waves, rate=16_000):
+    audio = Batch.of_waveforms([torch.from_numpy(level(wave)) for wave in waves], rate)
+    return SileroDetector(context(Spec(1, rate)))(audio)
+
+
+def test_the_network_equals_sileros_own():
+    threads = torch.get_num_threads()
+    import silero_vad
+
+    torch.set_num_threads(threads)
+    samples = torch.from_numpy(np.pad(CLIP, 5000))[None]
+    expected = silero_vad.load_silero_vad().audio_forward(samples, 16_000)
+    assert expected.min() < 0.1 < 0.9 < expected.max()
+    torch.testing.assert_close(
+        SileroDetector(context(Spec(1, 16_000))).network(samples), expected, atol=1e-3, rtol=0
+    )
+
+
+def test_using_it_leaves_torchs_threads_alone():
+    code = (
+        "import torch; torch.set_num_threads(3)\n"
+        "from lid.stages.detectors.silero import pretrained_weights\n"
+        "assert pretrained_weights() and torch.get_num_threads() == 3"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("rate", [8000, 16_000])
+def test_speech_is_found_after_a_ring_tone_whatever_the_batch(rate):
+    times = np.arange(12 * 16_000) / 16_000
+    ring = (0.1 * np.sin(2 * np.pi * 425 * times) * (times % 4 < 1)).astype(np.float32)
+    clip, ring, both = (resample(wave, 16_000, rate) for wave in (CLIP, ring, np.concatenate([ring, CLIP])))
+    found = detect(clip, ring, both, clip[:1], rate=rate)
+    assert found.seconds[0] == detect(clip, rate=rate).seconds[0] > 1.5
+    assert found.seconds[1] == found.seconds[3] == 0
+    assert found.times[2][found.values[2, :, 0] > 0].min() == pytest.approx(12, abs=0.2)
+
+
+def test_a_stretch_needs_enough_sure_frames():
+    probabilities = torch.tensor([[0.9] * 3 + [0.0] + [0.5] * 20 + [0.0] + [0.4] * 2 + [0.9] * 6 + [0.0]])
+    decided = SileroDetector(context(Spec(1, 16_000)), margin=0).decide(probabilities)
+    assert decided[0].tolist() == [0] * 25 + [1] * 8 + [0]
