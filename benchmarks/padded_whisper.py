@@ -8,7 +8,9 @@ import soundfile
 import torch
 import transformers
 
-from lid.stages.whisper.model import SAMPLE_RATE, WhisperConfig, fast_dtype
+from lid.stages.whisper.model import SAMPLE_RATE
+from lid.stages.whisper.weights import WhisperConfig
+from lid.support.devices import encoder_dtype
 from lid.support.hub import model_folder
 
 
@@ -16,7 +18,7 @@ class PaddedWhisper:
     def __init__(self, model: str, device: torch.device) -> None:
         folder = model_folder(model)
         config = WhisperConfig(folder)
-        self.name, self.device, self.dtype = model, device, fast_dtype(device)
+        self.name, self.device, self.dtype = model, device, encoder_dtype(device)
         self.tokens, self.start_token = config.language_tokens, config.start_token
         self.model = transformers.WhisperForConditionalGeneration.from_pretrained(folder)
         self.model.to(device, self.dtype).eval()

@@ -1,0 +1,81 @@
+"""Whisper with its encoder's layers in int8, for CPUs. The prepared weights are kept in the cache."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lid.audio.waveform import level
+from lid.numerics.products import IntegerLinear, quantised
+from lid.stages.whisper.model import SAMPLE_RATE, Linear, WhisperModel
+from lid.stages.whisper.prepared import prepared
+from lid.support.devices import CPU
+
+_VERSION = 1  # of the way that weights are prepared
+_LAYERS = "encoder.layers."  # the convolutions and the decoder cost little, and stay in float32
+_SYLLABLES = 40
+
+
+class IntegerWhisper(WhisperModel):
+    """``weight_peak`` is the largest int8 weight that this processor multiplies exactly."""
+
+    def __init__(self, folder: Path, weight_peak: int) -> None:
+        super().__init__(folder, CPU, torch.float32)
+        self.prepared = prepared(
+            folder, ("int8", _VERSION, weight_peak), lambda: _quantise(folder, weight_peak)
+        )
+
+    def make_linear(self, *names: str) -> Linear:
+        if not names[0].startswith(_LAYERS):
+            return super().make_linear(*names)
+        prefix = f"{names[0]}/"
+        own = {
+            key.removeprefix(prefix): part for key, part in self.prepared.items() if key.startswith(prefix)
+        }
+        return IntegerLinear(**own)
+
+
+class _Quantiser(WhisperModel):
+    """Runs in float32, and quantises each layer for the inputs that reach it."""
+
+    def __init__(self, folder: Path, weight_peak: int) -> None:
+        super().__init__(folder, CPU, torch.float32)
+        self.weight_peak = weight_peak
+        self.prepared: dict[str, Tensor] = {}
+
+    def make_linear(self, *names: str) -> Linear:
+        def linear(inputs: Tensor) -> Tensor:
+            weight, bias = (part.float() for part in self.weights.linear(*names))
+            if names[0].startswith(_LAYERS):
+                parts = quantised(weight, bias, inputs.flatten(0, -2), self.weight_peak)
+                self.prepared |= {f"{names[0]}/{key}": part for key, part in parts.items()}
+            return torch.nn.functional.linear(inputs, weight, bias)
+
+        return linear
+
+
+def _quantise(folder: Path, weight_peak: int) -> dict[str, Tensor]:
+    quantiser = _Quantiser(folder, weight_peak)
+    tokens = quantiser.tokens(torch.from_numpy(_vowels_and_hisses()), summarise_padding=True)
+    for _ in quantiser.layers(tokens.values[None], tokens.log_counts[None]):
+        pass
+    return quantiser.prepared
+
+
+def _vowels_and_hisses() -> np.ndarray:
+    """A fixed sound with the rhythm and spectra of speech. It shows which channels are large."""
+    random = np.random.default_rng(0)
+    syllables = []
+    for _ in range(_SYLLABLES):
+        samples = int(random.uniform(0.06, 0.25) * SAMPLE_RATE)
+        pitch = np.linspace(*random.uniform(100, 220, 2), samples)
+        pulses = np.diff(np.floor(np.cumsum(pitch) / SAMPLE_RATE), prepend=0)
+        voiced = random.random() < 0.7
+        source = pulses if voiced else 0.02 * random.standard_normal(samples)
+        formants = random.uniform([250, 900, 2200], [800, 2200, 3500]) * (1 if voiced else 2)
+        frequencies = np.fft.rfftfreq(samples, 1 / SAMPLE_RATE)[:, None]
+        envelope = (1 / (1 + ((frequencies - formants) / 100) ** 2)) @ [1, 0.5, 0.2]
+        sound = np.fft.irfft(np.fft.rfft(source) * envelope, samples)
+        syllables.append(sound * np.hanning(samples) ** 0.5)
+    return level(np.concatenate(syllables))
