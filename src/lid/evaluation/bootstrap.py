@@ -16,12 +16,12 @@ def _resampled(systems: Sequence[Trials], speakers: Sequence[str], resamples: in
     names, speaker = np.unique(np.array(speakers), return_inverse=True)
     random = np.random.default_rng(0)
     count = min(resamples, max(_MIN_RESAMPLES, _MAX_SCORES // systems[0].llrs.size))
-    draws = (
-        np.bincount(random.integers(len(names), size=len(names)), minlength=len(names))[speaker]
-        for _ in range(count)
-    )
-    metrics = ([system.metrics(weights) for system in systems] for weights in draws)
-    return np.array([[[found[name] for name in HEADLINE] for found in draw] for draw in metrics], dtype=float)
+    samples = []
+    for _ in range(count):
+        times_drawn = np.bincount(random.integers(len(names), size=len(names)), minlength=len(names))
+        metrics = [system.metrics(times_drawn[speaker]) for system in systems]
+        samples.append([[found[name] for name in HEADLINE] for found in metrics])
+    return np.array(samples, dtype=float)
 
 
 def _bounds(samples: np.ndarray) -> dict[str, list[float]]:
@@ -38,11 +38,9 @@ def paired_difference(
     first: Trials, second: Trials, speakers: Sequence[str], resamples: int
 ) -> dict[str, dict]:
     """Second minus first, on the same trials. They differ where the 95% interval leaves out zero."""
-    samples, before, after = (
-        _resampled([first, second], speakers, resamples),
-        first.metrics(),
-        second.metrics(),
-    )
+    samples = _resampled([first, second], speakers, resamples)
+    before = first.metrics()
+    after = second.metrics()
     return {
         name: {
             "difference": (after[name] or 0) - (before[name] or 0),

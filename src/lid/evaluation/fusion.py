@@ -32,19 +32,23 @@ class Members:
     seconds: np.ndarray
 
     def rows(self, keep: np.ndarray) -> "Members":
+        """The segments where ``keep`` (segments,) is true."""
         return Members([system[keep] for system in self.systems], self.seconds[keep])
 
     def tensors(self) -> tuple[list[torch.Tensor], torch.Tensor]:
+        """The scores and the seconds, as ``Calibration`` takes them."""
         return [torch.from_numpy(system) for system in self.systems], torch.from_numpy(self.seconds)
 
 
 def aligned(files: Sequence[Scores]) -> list[Scores]:
+    """Every file with the rows and columns of the first."""
     return [scores.like(files[0]) for scores in files]
 
 
 def fit(
     members: Members, labels: np.ndarray, languages: Sequence[str], method: Method, duration: Duration
 ) -> Calibration:
+    """The calibration of one system, or the fusion of several. ``labels`` (segments,) index ``languages``."""
     specs = (Spec(1), *(Spec(system.shape[1]) for system in members.systems))
     calibration = Calibration(Context(specs, tuple(languages)), method=method, duration=duration)
     calibration.fit_scores(*members.tensors(), torch.from_numpy(labels))
@@ -64,26 +68,23 @@ def jackknife(
     names, first, speaker = np.unique(np.array(speakers), return_index=True, return_inverse=True)
     if len(names) < _FOLDS:
         raise LidError(f"A jack-knife needs at least {_FOLDS} speakers in the key.")
-    results, size = [], len(languages)
+    size = len(languages)
+    results = []
     for repeat in range(repeats):
         # Speakers are dealt out language by language, so that every fold keeps every language.
         order = np.lexsort((np.random.default_rng(repeat).random(len(names)), labels[first]))
         folds = (np.argsort(order) % _FOLDS)[speaker]
-        scores, ratios = (
-            np.zeros((len(labels), size)),
-            np.zeros((len(labels), size, size)) if method == "pairs" else None,
-        )
-        for held in (folds == fold for fold in range(_FOLDS)):
+        scores = np.zeros((len(labels), size))
+        ratios = np.zeros((len(labels), size, size)) if method == "pairs" else None
+        for fold in range(_FOLDS):
+            held = folds == fold
             calibration = fit(members.rows(~held), labels[~held], languages, method, duration)
-            scores[held] = calibration.apply_scores(*members.rows(held).tensors()).numpy()
+            inputs = members.rows(held).tensors()
+            scores[held] = calibration.apply_scores(*inputs).numpy()
             if ratios is not None:
-                ratios[held] = (
-                    calibration.apply_scores(*members.rows(held).tensors(), pairs=True)
-                    .view(-1, size, size)
-                    .numpy()
-                )
+                ratios[held] = calibration.apply_scores(*inputs, pairs=True).view(-1, size, size).numpy()
         trials = Trials(scores, labels)
         found = {**trials.metrics(), **trials.pair_costs(ratios)}
         results.append([found[name] for name in _JACKKNIFE_METRICS])
-    table = np.array(results, dtype=float)
-    return dict(zip(_JACKKNIFE_METRICS, zip(table.mean(0).tolist(), table.std(0).tolist())))
+    columns = zip(_JACKKNIFE_METRICS, np.array(results, dtype=float).T)
+    return {name: (float(values.mean()), float(values.std())) for name, values in columns}

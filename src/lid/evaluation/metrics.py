@@ -17,7 +17,8 @@ from scipy.special import log_softmax
 
 BETAS = (1, 9)
 HEADLINE = ("accuracy", "balanced_accuracy", "cprimary", "min_cprimary", "cavg", "eer", "cross_entropy")
-_P_TARGET, _P_OUT_OF_SET = 0.5, 0.2
+_P_TARGET = 0.5
+_P_OUT_OF_SET = 0.2
 _RELIABILITY_BINS = 10
 
 
@@ -30,6 +31,7 @@ def log_sum_of_others(scores: np.ndarray) -> np.ndarray:
 
 
 def detection_scores(scores: np.ndarray) -> np.ndarray:
+    """(trials, languages): the LLRs, rounded so that equal scores stay tied."""
     scores = scores - scores.max(1, keepdims=True)
     return np.round(scores - log_sum_of_others(scores) + np.log(scores.shape[1] - 1), 12)
 
@@ -52,6 +54,7 @@ class Trials:
 
     @cached_property
     def present(self) -> np.ndarray:
+        """The columns that have trials."""
         return np.unique(self.labels)
 
     @cached_property
@@ -61,10 +64,12 @@ class Trials:
 
     @cached_property
     def targets(self) -> np.ndarray:
+        """(trials, present languages), true for each trial's own language."""
         return self.labels[:, None] == self.present
 
     @cached_property
     def log_posteriors(self) -> np.ndarray:
+        """(trials, languages), under equal priors."""
         return log_softmax(self.scores, axis=1)
 
     @cached_property
@@ -85,43 +90,55 @@ class Trials:
         totals = np.bincount(self.labels, weights)
         return weights / np.maximum(totals[self.labels], 1e-300) / np.count_nonzero(totals)
 
+    @property
+    def _rivals(self) -> int:
+        return max(len(self.present) - 1, 1)
+
     def trial_costs(self, beta: float) -> np.ndarray:
+        """(trials,): a miss, plus ``beta`` times the share of the other languages that accept the trial."""
         accepted = self.llrs > np.log(beta)
-        return ~accepted[self.targets] + beta * (accepted & ~self.targets).sum(1) / max(
-            len(self.present) - 1, 1
-        )
+        missed = ~accepted[self.targets]
+        false_alarms = (accepted & ~self.targets).sum(1)
+        return missed + beta * false_alarms / self._rivals
 
     def error_rates(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Miss and false-alarm rates as one threshold, shared by all languages, rises past every score."""
         order, runs = self._pooled_order
         balanced = self.balanced(weights)[:, None]
-        misses, alarms = (
-            np.add.reduceat((balanced * kind).ravel()[order], runs) for kind in (self.targets, ~self.targets)
-        )
-        passed = np.concatenate([[0], np.cumsum(alarms)]) / max(len(self.present) - 1, 1)
-        return np.concatenate([[0], np.cumsum(misses)]), passed[-1] - passed
+
+        def rejected(kind: np.ndarray) -> np.ndarray:
+            by_run = np.add.reduceat((balanced * kind).ravel()[order], runs)
+            return np.concatenate([[0], np.cumsum(by_run)])
+
+        rightly_rejected = rejected(~self.targets) / self._rivals
+        return rejected(self.targets), rightly_rejected[-1] - rightly_rejected
 
     def eer(self, weights: np.ndarray) -> float | None:
+        """The mean of the languages' equal error rates; None where no language has both kinds of trial."""
         rates = []
         for (order, runs), target in zip(self._orders, self.targets.T):
-            hits, total = (np.add.reduceat(values[order], runs) for values in (weights * target, weights))
+            hits = np.add.reduceat((weights * target)[order], runs)
+            total = np.add.reduceat(weights[order], runs)
             if 0 < hits.sum() < total.sum():
                 rates.append(_hull_eer(hits[total > 0], total[total > 0]))
         return float(np.mean(rates)) if rates else None
 
     def reliability(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """By tenth of confidence: the share of trials, and their summed confidence and correctness."""
-        confidence, weights = np.exp(self.log_posteriors.max(1)), weights / weights.sum()
+        confidence = np.exp(self.log_posteriors.max(1))
+        shares = weights / weights.sum()
         bins = np.minimum((confidence * _RELIABILITY_BINS).astype(int), _RELIABILITY_BINS - 1)
-        share, sure, right = (
-            np.bincount(bins, weights * v, _RELIABILITY_BINS)
-            for v in (1, confidence, self.decisions == self.labels)
-        )
-        return share, sure, right
+
+        def by_bin(values: np.ndarray) -> np.ndarray:
+            return np.bincount(bins, values, _RELIABILITY_BINS)
+
+        return by_bin(shares), by_bin(shares * confidence), by_bin(shares * (self.decisions == self.labels))
 
     def metrics(self, weights: np.ndarray | None = None) -> dict[str, float | None]:
+        """Every figure of ``metrics.json`` that needs only these trials, under ``weights`` (trials,)."""
         weights = np.ones(len(self.labels)) if weights is None else weights.astype(float)
-        balanced, (misses, alarms) = self.balanced(weights), self.error_rates(weights)
+        balanced = self.balanced(weights)
+        misses, alarms = self.error_rates(weights)
         _, confidence, correctness = self.reliability(weights)
         right = self.decisions == self.labels
         result: dict[str, float | None] = {
@@ -147,23 +164,25 @@ class Trials:
 
     def confusion(self) -> np.ndarray:
         """Counts of (true, chosen)."""
-        size, answered = self.scores.shape[1], self.decisions >= 0
-        return np.bincount((self.labels * size + self.decisions)[answered], minlength=size * size).reshape(
-            size, size
-        )
+        size = self.scores.shape[1]
+        cells = (self.labels * size + self.decisions)[self.decisions >= 0]
+        return np.bincount(cells, minlength=size * size).reshape(size, size)
 
     def by_language(self) -> dict[int, dict[str, float]]:
         """For each target language: its clips, its accuracy, and the cost of its own detector."""
-        counts, rivals = self.targets.sum(0), max(len(self.present) - 1, 1)
-        cost = np.zeros(len(counts))
+        counts = self.targets.sum(0)
+        costs = np.zeros(len(counts))
         for beta in BETAS:
+            # (true language, detector): the share of the trials that it accepts.
             accepted = self.targets.T @ (self.llrs > np.log(beta)).astype(float) / counts[:, None]
-            cost += (1 - accepted.diagonal() + beta * (accepted.sum(0) - accepted.diagonal()) / rivals) / len(
-                BETAS
-            )
+            misses = 1 - accepted.diagonal()
+            alarms = (accepted.sum(0) - accepted.diagonal()) / self._rivals
+            costs += (misses + beta * alarms) / len(BETAS)
         right = (self.decisions == self.labels).astype(float) @ self.targets / counts
-        rows = zip(self.present.tolist(), counts.tolist(), right.tolist(), cost.tolist())
-        return {column: {"trials": n, "accuracy": accuracy, "cprimary": c} for column, n, accuracy, c in rows}
+        return {
+            column: {"trials": int(counts[at]), "accuracy": float(right[at]), "cprimary": float(costs[at])}
+            for at, column in enumerate(self.present.tolist())
+        }
 
     def cavg_within_clusters(self, clusters: Sequence[str]) -> float | None:
         """LRE15's cost. ``clusters`` has a name, or an empty string, for each column."""
@@ -181,20 +200,24 @@ class Trials:
 
         ``ratios`` (trials, languages, languages) replace score differences where a fusion gives its own.
         """
-        rows, costs = [np.flatnonzero(target) for target in self.targets.T], []
+        rows = [np.flatnonzero(target) for target in self.targets.T]
+        costs = []
         for (a, of_a), (b, of_b) in combinations(zip(self.present, rows), 2):
             both = np.concatenate([of_a, of_b])
             llr = self.scores[both, a] - self.scores[both, b] if ratios is None else ratios[both, a, b]
+            # With every trial accepted as a, the cost is 0.5. This is what rejecting a trial adds to it.
             change = np.concatenate(
                 [np.full(len(of_a), 0.5 / len(of_a)), np.full(len(of_b), -0.5 / len(of_b))]
             )
             order, runs = _sorted_runs(llr)
             least = 0.5 + min(0, np.cumsum(np.add.reduceat(change[order], runs)).min())
-            costs.append((max(least, 0), max(0.5 + change[llr <= 0].sum(), 0)))
+            actual = 0.5 + change[llr <= 0].sum()
+            costs.append((max(least, 0), max(actual, 0)))
         if not costs:
             return {}
-        hardest = np.array(sorted(np.round(costs, 12).tolist(), reverse=True)[: len(self.present)]).mean(0)
-        return {"pair_cost": float(hardest[1]), "min_pair_cost": float(hardest[0])}
+        hardest = sorted(np.round(costs, 12).tolist(), reverse=True)[: len(self.present)]
+        mean_least, mean_actual = np.mean(hardest, axis=0)
+        return {"pair_cost": float(mean_actual), "min_pair_cost": float(mean_least)}
 
 
 def _hull_eer(hits: np.ndarray, total: np.ndarray) -> float:
@@ -211,9 +234,8 @@ def cavg_open_set(scores: np.ndarray, out_of_set: np.ndarray | None, labels: np.
     p_others = 1 - _P_TARGET - _P_OUT_OF_SET
     others = log_sum_of_others(scores) - np.log(scores.shape[1] - 1)
     if out_of_set is not None:
-        others = np.logaddexp(
-            others + np.log(p_others), out_of_set[:, None] + np.log(_P_OUT_OF_SET)
-        ) - np.log(1 - _P_TARGET)
+        mixture = np.logaddexp(others + np.log(p_others), out_of_set[:, None] + np.log(_P_OUT_OF_SET))
+        others = mixture - np.log(1 - _P_TARGET)
     accepted = (scores - others)[:, present] > 1e-12
     rates = np.stack([accepted[labels == language].mean(0) for language in present])
     alarms = (rates.sum(0) - rates.diagonal()) / max(len(present) - 1, 1)

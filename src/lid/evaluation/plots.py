@@ -30,6 +30,7 @@ _STYLE: dict = {
     "text.parse_math": False,  # a dollar sign in a name is a dollar sign
 }
 _SIZE = (4.6, 3.8)
+_MAX_NUMBERED_COLUMNS = 30  # of a confusion matrix; beyond it the cells are too small for counts
 _DET_TICKS = np.array([0.1, 0.5, 2, 5, 10, 20, 40, 60])
 
 
@@ -46,12 +47,14 @@ class AttentionExample:
 
 @contextmanager
 def styled() -> Iterator[None]:
+    """The look of every figure that is drawn within the block."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")
         yield
 
 
 def short(text: str, limit: int = 32) -> str:
+    """A name that fits a label."""
     text = printable(text).lstrip("_")  # legends skip labels that start with an underscore
     return text if len(text) <= limit else text[: limit - 1] + "…"
 
@@ -63,22 +66,24 @@ def _axes(xlabel: str, ylabel: str, size: tuple[float, float] = _SIZE, grid: boo
 
 
 def _uri(axes: Axes) -> str:
-    image, figure = io.BytesIO(), axes.get_figure(root=True)
+    image = io.BytesIO()
+    figure = axes.get_figure(root=True)
     assert figure is not None
     figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None, "Type": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
 
 
 def det(runs: Sequence[Run]) -> str:
+    """Misses against false alarms, on normal-deviate axes."""
     axes = _axes("False alarms (%)", "Misses (%)")
     for run in runs:
-        misses, alarms = (
-            ndtri(rate.clip(1e-5, 1 - 1e-5))
-            for rate in run.trials.error_rates(np.ones(len(run.trials.labels)))
-        )
+        rates = run.trials.error_rates(np.ones(len(run.trials.labels)))
+        misses, alarms = ndtri(np.clip(rates, 1e-5, 1 - 1e-5))
+        # Points too close to be seen apart would only enlarge the page.
         kept = np.unique(((misses - alarms) * 100).round(), return_index=True)[1]
         axes.plot(alarms[kept], misses[kept], label=short(run.name))
-    ticks, labels = ndtri(_DET_TICKS / 100), [f"{tick:g}" for tick in _DET_TICKS]
+    ticks = ndtri(_DET_TICKS / 100)
+    labels = [f"{tick:g}" for tick in _DET_TICKS]
     axes.set(
         xticks=ticks, yticks=ticks, xticklabels=labels, yticklabels=labels, xlim=(-3.3, 0.6), ylim=(-3.3, 0.6)
     )
@@ -87,13 +92,16 @@ def det(runs: Sequence[Run]) -> str:
 
 
 def reliability(runs: Sequence[Run]) -> str:
+    """How often the best language is right, against how sure the system says it is."""
     axes = _axes("Stated probability of the best language", "Share that is right")
     axes.plot([0, 1], [0, 1], ":", color="#777777")
     for run in runs:
         share, sure, right = run.trials.reliability(np.ones(len(run.trials.labels)))
-        x, y = sure[share > 0] / share[share > 0], right[share > 0] / share[share > 0]
-        (line,) = axes.plot(x, y, linewidth=1, label=short(run.name))
-        axes.scatter(x, y, 8 + 250 * share[share > 0], line.get_color(), alpha=0.7, clip_on=False)
+        filled = share > 0
+        stated = sure[filled] / share[filled]
+        observed = right[filled] / share[filled]
+        (line,) = axes.plot(stated, observed, linewidth=1, label=short(run.name))
+        axes.scatter(stated, observed, 8 + 250 * share[filled], line.get_color(), alpha=0.7, clip_on=False)
     axes.set(xlim=(0, 1), ylim=(0, 1))
     axes.legend(loc="upper left", fontsize=8)
     return _uri(axes)
@@ -101,20 +109,18 @@ def reliability(runs: Sequence[Run]) -> str:
 
 def cost_against(runs: Sequence[Run], xlabel: str, series: dict[str, str]) -> str | None:
     """``series`` maps a legend suffix to a pattern that picks conditions and captures their number."""
-    axes, ticks = _axes(xlabel, "Cprimary"), set()
+    axes = _axes(xlabel, "Cprimary")
+    ticks: set[float] = set()
     for number, run in enumerate(runs):
+        colour = _COLOURS[number % len(_COLOURS)]
         for (suffix, pattern), line in zip(series.items(), ("-o", "--s")):
-            found = (
-                (re.fullmatch(pattern, name), metrics) for name, metrics in run.metrics["conditions"].items()
+            points = sorted(
+                (float(match[1]), metrics["cprimary"])
+                for name, metrics in run.metrics["conditions"].items()
+                if (match := re.fullmatch(pattern, name))
             )
-            if points := sorted((float(match[1]), metrics["cprimary"]) for match, metrics in found if match):
-                axes.plot(
-                    *zip(*points),
-                    line,
-                    color=_COLOURS[number % len(_COLOURS)],
-                    markersize=4,
-                    label=short(run.name) + suffix,
-                )
+            if points:
+                axes.plot(*zip(*points), line, color=colour, markersize=4, label=short(run.name) + suffix)
                 ticks |= {x for x, _ in points}
     if not ticks:
         return None
@@ -125,43 +131,47 @@ def cost_against(runs: Sequence[Run], xlabel: str, series: dict[str, str]) -> st
 
 def confusion(run: Run) -> str:
     """Rows are true languages, in cluster order; a column appears if it is true or was chosen."""
-    counts, names, clusters = run.trials.confusion(), run.targets.languages, run.language_clusters
-    rows = sorted(run.trials.present.tolist(), key=lambda at: (not clusters[at], clusters[at], names[at]))
+    counts = run.trials.confusion()
+    names = [short(name, 20) for name in run.targets.languages]
+    clusters = run.language_clusters
+    rows = sorted(
+        run.trials.present.tolist(),
+        key=lambda at: (not clusters[at], clusters[at], run.targets.languages[at]),
+    )
     columns = rows + [at for at in np.flatnonzero(counts.sum(0)).tolist() if at not in rows]
     counts = counts[np.ix_(rows, columns)]
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
-    cell, font = (0.36, 9) if len(columns) <= 30 else (0.15, 8)
-    margin = 1.0 + 0.06 * max(len(short(names[at], 20)) for at in columns)
+    roomy = len(columns) <= _MAX_NUMBERED_COLUMNS
+    cell = 0.36 if roomy else 0.15  # inches
+    font = 9 if roomy else 8
+    margin = 1.0 + 0.06 * max(len(names[at]) for at in columns)
     axes = _axes("Chosen", "True", (margin + 1 + cell * len(columns), margin + cell * len(rows)), grid=False)
     axes.imshow(np.sqrt(shares), cmap="Blues", vmin=0, vmax=1, interpolation="none")
-    axes.set_xticks(range(len(columns)), [short(names[at], 20) for at in columns], rotation=90, fontsize=font)
-    axes.set_yticks(range(len(rows)), [short(names[at], 20) for at in rows], fontsize=font)
-    for row, column in zip(*np.nonzero(counts)) if len(columns) <= 30 else ():
-        colour = "white" if shares[row, column] > 0.4 else "black"
-        axes.text(column, row, str(counts[row, column]), ha="center", va="center", fontsize=8, color=colour)
-    for cluster in set(clusters[at] for at in rows) - {""}:  # noqa: C401
-        members = [place for place, at in enumerate(rows) if clusters[at] == cluster]
-        low, high = members[0] - 0.5, members[-1] + 0.5
-        axes.plot(
-            [low, high, high, low, low],
-            [low, low, high, high, low],
-            color="#d55e00",
-            linewidth=0.8,
-            scalex=False,
-            scaley=False,
-        )
-        axes.text(
-            len(columns) - 0.2,
-            (low + high) / 2,
-            short(cluster, 16),
-            va="center",
-            fontsize=font,
-            color="#a84800",
-        )
+    axes.set_xticks(range(len(columns)), [names[at] for at in columns], rotation=90, fontsize=font)
+    axes.set_yticks(range(len(rows)), [names[at] for at in rows], fontsize=font)
+    if roomy:
+        for row, column in zip(*np.nonzero(counts)):
+            colour = "white" if shares[row, column] > 0.4 else "black"
+            axes.text(
+                column, row, str(counts[row, column]), ha="center", va="center", fontsize=8, color=colour
+            )
+    _box_clusters(axes, [clusters[at] for at in rows], len(columns), font)
     return _uri(axes)
 
 
+def _box_clusters(axes: Axes, row_clusters: list[str], columns: int, font: int) -> None:
+    """A square around each cluster's block of the matrix, named at the right edge."""
+    for cluster in sorted(set(row_clusters) - {""}):
+        low = row_clusters.index(cluster) - 0.5
+        high = low + row_clusters.count(cluster)
+        corners = [low, high, high, low, low], [low, low, high, high, low]
+        axes.plot(*corners, color="#d55e00", linewidth=0.8, scalex=False, scaley=False)
+        middle = (low + high) / 2
+        axes.text(columns - 0.2, middle, short(cluster, 16), va="center", fontsize=font, color="#a84800")
+
+
 def attention(example: AttentionExample) -> str:
+    """Attention weights over their spectrogram."""
     axes = _axes("Seconds", "Mel band", (9.4, 2.2), grid=False)
     extent = (0, example.seconds, 0, example.spectrogram.shape[1])
     axes.imshow(example.spectrogram.T, origin="lower", aspect="auto", extent=extent, cmap="Greys")

@@ -22,48 +22,47 @@ _ATTENTION_EXAMPLES = 3
 
 
 def show_metrics(title: str, rows: dict[str, dict[str, Any]]) -> None:
-    names = [
-        *HEADLINE,
-        *(["cavg_open_set"] if any("cavg_open_set" in found for found in rows.values()) else []),
-    ]
+    """A table of the headline figures. ``rows`` has each label's metrics."""
+    names = list(HEADLINE)
+    if any("cavg_open_set" in found for found in rows.values()):
+        names.append("cavg_open_set")
     cells = (
         [label, found["trials"], *(formatted(found.get(name), name) for name in names)]
         for label, found in rows.items()
     )
-    show_table(title, ["", "trials", *names], cells)
+    show_table(title, ["", "trials", *(name.replace("_accuracy", "") for name in names)], cells)
 
 
 def compare_runs(runs: Sequence[Run], resamples: int) -> dict[str, Any]:
     """Each later run against the first, on the plain audio and in every condition that both have."""
-    first, comparisons = runs[0], {}
+    _tell_apart(runs)
+    first = runs[0]
+    comparisons = {}
+    for run in runs[1:]:
+        comparisons[run.name] = run.difference_from(first, resamples)
+        for condition in run.conditions:
+            if condition in first.conditions:
+                comparisons[f"{run.name}, {condition}"] = run.difference_from(first, resamples, condition)
+    rows = []
+    for label, differences in comparisons.items():
+        for name in ("accuracy", "cprimary"):
+            found = differences[name]
+            figures = [formatted(value, name, "+") for value in (found["difference"], *found["interval"])]
+            rows.append([label, name, *figures, "yes" if found["differs"] else "no"])
+    if rows:
+        header = ["", "metric", "difference", "from", "to", "differs"]
+        show_table(f"Minus {first.name}, with the 95% interval", header, rows)
+    return comparisons
+
+
+def _tell_apart(runs: Sequence[Run]) -> None:
+    """Rename the runs whose names clash: by their folders, and failing that by number."""
     names = [run.name for run in runs]
     for number, run in enumerate(runs):
         if run.folder and names.count(run.name) > 1:
             run.name += f" ({run.folder.resolve().name})"
         if any(run.name == earlier.name for earlier in runs[:number]):
             run.name += f" #{number + 1}"
-    for run in runs[1:]:
-        for condition in (None, *(name for name in run.conditions if name in first.conditions)):
-            comparisons[run.name + (f", {condition}" if condition else "")] = run.difference_from(
-                first, resamples, condition
-            )
-    rows = (
-        [
-            label,
-            name,
-            *(formatted(value, name, "+") for value in (found[name]["difference"], *found[name]["interval"])),
-            "yes" if found[name]["differs"] else "no",
-        ]
-        for label, found in comparisons.items()
-        for name in ("accuracy", "cprimary")
-    )
-    if comparisons:
-        show_table(
-            f"Minus {first.name}, with the 95% interval",
-            ["", "metric", "difference", "from", "to", "differs"],
-            rows,
-        )
-    return comparisons
 
 
 def publish(
@@ -83,16 +82,16 @@ def publish(
         written = f"suspects.tsv, {written}"
     synthetic = " (synthetic speech)" if "synthetic" in run.key.get("source", ()) else ""
     show_metrics(run.name + synthetic, {rows: run.metrics, **run.metrics["conditions"]})
-    write_report(
-        folder / "report.html", [run, *others], compare_runs([run, *others], resamples or 1000), attention
-    )
+    runs = [run, *others]
+    write_report(folder / "report.html", runs, compare_runs(runs, resamples or 1000), attention)
     say(f"Wrote {written} in {folder}")
 
 
 def attention_examples(chain: Chain, corpus: Corpus, problems: Sequence[str]) -> list[AttentionExample]:
     """Clips spread over the corpus, where the system has attention."""
     usable = [row for row, problem in enumerate(problems) if not problem and "attention" in chain.roles]
-    examples, view = [], View("test", corpus)
+    view = View("test", corpus)
+    examples = []
     for row in usable[:: len(usable) // _ATTENTION_EXAMPLES + 1]:
         waveform = torch.from_numpy(next(view.waveforms(row, chain.sample_rate)))
         audio = Batch.of_waveforms([waveform], chain.sample_rate).named([(corpus["id"][row], 0.0)])

@@ -39,6 +39,7 @@ _OTHERS = {
 
 
 def formatted(value: float | None, metric: str = "", sign: str = "") -> str:
+    """A metric as tables show it. A ``sign`` of "+" marks a difference."""
     if value is None:
         return "–"
     return f"{100 * value:{sign}.1f}%" if metric in _PERCENTAGES else f"{value:{sign}.3f}"
@@ -59,7 +60,8 @@ def write_report(
             "Cost against duration": plots.cost_against(runs, "Seconds", {"": r"([\d.]+)s"}),
             "Cost against noise": plots.cost_against(runs, "SNR (dB)", noise),
         }
-        confusions, examples = [*map(plots.confusion, runs)], [*map(plots.attention, attention)]
+        confusions = [plots.confusion(run) for run in runs]
+        examples = [plots.attention(example) for example in attention]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -93,7 +95,10 @@ def _disputed(run: Run) -> list[Suspect]:
 
 
 def _worst_errors(run: Run) -> list[dict[str, Any]]:
-    trials, names, ids, paths = run.trials, run.targets.languages, run.column("segmentid"), run.column("path")
+    trials = run.trials
+    names = run.targets.languages
+    ids = run.column("segmentid")
+    paths = run.column("path")
     own = trials.log_posteriors[np.arange(len(trials.labels)), trials.labels]
     wrong = [row for row in np.argsort(own, kind="stable") if trials.decisions[row] != trials.labels[row]]
     return [

@@ -48,10 +48,12 @@ class Run:
 
     @cached_property
     def labels(self) -> np.ndarray:
+        """(segments,): the column of ``targets`` that is true, or -1 for a language out of set."""
         return self.targets.labels(self.key["language"])
 
     @cached_property
     def trials(self) -> Trials:
+        """The closed-set trials."""
         known = self.labels >= 0
         if not known.any() or len(self.targets.languages) < 2:
             raise LidError(
@@ -70,6 +72,7 @@ class Run:
 
     @property
     def speakers(self) -> list[str]:
+        """The unit that is resampled, by trial: the speaker, or else the segment itself."""
         return [
             f"s{speaker}" if speaker else f"i{name}"
             for speaker, name in zip(self.column("speaker"), self.column("segmentid"))
@@ -77,58 +80,51 @@ class Run:
 
     @property
     def language_clusters(self) -> list[str]:
+        """For each column of ``targets``, its cluster or an empty string."""
         folded = {language.casefold(): cluster for language, cluster in self.clusters.items()}
         return [folded.get(language.casefold(), "") for language in self.targets.languages]
 
     def under(self, condition: str | None) -> Run:
+        """The run in one of its conditions; None is the plain audio."""
         if condition is None:
             return self
-        scores, position = self.conditions[condition], {name: at for at, name in enumerate(self.scores.ids)}
+        scores = self.conditions[condition]
+        position = {name: at for at, name in enumerate(self.scores.ids)}
         key = {name: [cells[position[segment]] for segment in scores.ids] for name, cells in self.key.items()}
         return Run(self.name, scores, key, self.clusters)
 
     def measure(self, resamples: int = 1000, by: Sequence[str] = ()) -> None:
+        """Fill ``metrics``. ``by`` are columns of the key to break them down by, besides the obvious ones."""
         check_breakdown(by, self.key)
-        trials, languages = self.trials, self.targets.languages
+        trials = self.trials
+        languages = self.targets.languages
         metrics = {"format_version": FORMAT_VERSION, "name": self.name} | self._summary(resamples)
         ratios = None if self.pair_ratios is None else self.pair_ratios[self.labels >= 0]
         metrics |= trials.pair_costs(ratios)
         if (within := trials.cavg_within_clusters(self.language_clusters)) is not None:
             metrics["cavg_within_clusters"] = within
-        few = [
-            name
-            for name, cells in self.key.items()
-            if 1 < len(set(cells)) <= min(_MAX_GROUPS, len(cells) / 2)
-        ]
-        named = [name for name in ("data_source", "speech_duration") if name in self.key]
-        groups = {
-            name: self._by(name)
-            for name in dict.fromkeys([*(n for n in few if n not in _NOT_GROUPS), *named, *by])
-        }
-        if source := groups.get("data_source") or groups.get("source"):
-            metrics["cprimary_equalized_by_data_source"] = float(
-                np.mean([g["cprimary"] for g in source.values()])
-            )
-        if groups.get("speech_duration"):
-            metrics["cprimary_by_duration"] = {
-                name: group["cprimary"] for name, group in groups["speech_duration"].items()
-            }
+        groups = {name: self._by(name) for name in dict.fromkeys([*self._obvious_breakdowns(), *by])}
+        if sources := groups.get("data_source") or groups.get("source"):
+            costs = [source["cprimary"] for source in sources.values()]
+            metrics["cprimary_equalized_by_data_source"] = float(np.mean(costs))
+        if durations := groups.get("speech_duration"):
+            metrics["cprimary_by_duration"] = {name: group["cprimary"] for name, group in durations.items()}
         conditions = {name: self.under(name) for name in self.conditions}
-        self.metrics = (
-            self.metrics
-            | metrics
-            | {
-                "conditions": {
-                    name: run._summary(resamples)
-                    for name, run in conditions.items()
-                    if (run.labels >= 0).any()
-                },
-                "by": groups,
-                "by_language": {languages[column]: found for column, found in trials.by_language().items()},
-                "confusion": {"languages": languages, "counts": trials.confusion().tolist()},
-                "clusters": self.clusters,
-            }
-        )
+        metrics["conditions"] = {
+            name: run._summary(resamples) for name, run in conditions.items() if (run.labels >= 0).any()
+        }
+        metrics["by"] = groups
+        metrics["by_language"] = {languages[column]: found for column, found in trials.by_language().items()}
+        metrics["confusion"] = {"languages": languages, "counts": trials.confusion().tolist()}
+        metrics["clusters"] = self.clusters
+        self.metrics = self.metrics | metrics
+
+    def _obvious_breakdowns(self) -> list[str]:
+        """The key's columns that have few values, and those that NIST reports by."""
+        most_values = min(_MAX_GROUPS, len(self.scores.ids) / 2)
+        few = [name for name, cells in self.key.items() if 1 < len(set(cells)) <= most_values]
+        nist = [name for name in ("data_source", "speech_duration") if name in self.key]
+        return [name for name in few if name not in _NOT_GROUPS] + nist
 
     def _summary(self, resamples: int) -> dict[str, Any]:
         summary: dict[str, Any] = {"trials": len(self.trials.labels), **self.trials.metrics()}
@@ -140,10 +136,13 @@ class Run:
         return summary | {"intervals": intervals(self.trials, self.speakers, resamples)}
 
     def _by(self, name: str) -> dict[str, dict[str, Any]]:
-        cells, groups = np.array(self.column(name)), {}
+        cells = np.array(self.column(name))
+        groups = {}
+        # Numbers come first, in their own order.
         for value in sorted(set(cells.tolist()), key=lambda text: (not text.isdecimal(), text.zfill(20))):
-            found = self.trials.metrics(cells == value)
-            groups[value] = {"trials": int((cells == value).sum())} | {
+            members = cells == value
+            found = self.trials.metrics(members)
+            groups[value] = {"trials": int(members.sum())} | {
                 metric: found[metric] for metric in _GROUP_METRICS
             }
         return groups
@@ -152,11 +151,13 @@ class Run:
         self, base: Run, resamples: int = 1000, condition: str | None = None
     ) -> dict[str, dict]:
         """This run minus ``base``, paired by trial."""
-        base, own = base.under(condition), self.under(condition)
+        base = base.under(condition)
+        own = self.under(condition)
         aligned = Run(self.name, own.scores.like(base.scores), base.key)
         return paired_difference(base.trials, aligned.trials, base.speakers, resamples)
 
     def save(self, folder: Path) -> None:
+        """Write the scores, the key and the metrics."""
         self.scores.write(folder / "scores.tsv")
         header = ["language_code" if name == "language" else name for name in self.key]
         write_table(folder / "key.tsv", header, zip(*self.key.values()))
@@ -169,14 +170,13 @@ class Run:
 
     @classmethod
     def load(cls, folder: str | Path) -> Run:
+        """Read what ``save`` wrote."""
         folder = Path(folder).expanduser()
         try:
             metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
-            version, conditions, clusters = (
-                metrics["format_version"],
-                metrics["conditions"],
-                metrics["clusters"],
-            )
+            version = metrics["format_version"]
+            conditions = metrics["conditions"]
+            clusters = metrics["clusters"]
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise LidError(
                 f"{folder}: no readable metrics.json. Name a folder that train or evaluate wrote."
@@ -187,16 +187,12 @@ class Run:
         scores = Scores.read(folder / "scores.tsv").rows(key.columns["segmentid"], str(key.path))
         stored = {name: Scores.read(folder / "conditions" / f"{name}.tsv") for name in conditions}
         return cls(
-            str(metrics["name"]),
-            scores,
-            key.columns,
-            clusters,
-            stored,
-            metrics=metrics,
-            folder=folder,
+            str(metrics["name"]), scores, key.columns, clusters, stored, metrics=metrics, folder=folder
         )
 
 
 def check_breakdown(by: Sequence[str], columns: dict[str, list[str]]) -> None:
-    for name in (name for name in by if name not in columns):
-        raise LidError(f"There is no column '{name}' to break results down by. {suggest(name, columns)}")
+    """Refuse a name in ``by`` that is not among ``columns``."""
+    for name in by:
+        if name not in columns:
+            raise LidError(f"There is no column '{name}' to break results down by. {suggest(name, columns)}")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from lid.core.stage import OUT_OF_SET
-from lid.data.manifest import one_spelling
+from lid.data.labels import one_spelling
 from lid.data.tables import Table, read_table, write_table
 from lid.support.console import warn
 from lid.support.errors import LidError, some
@@ -37,6 +37,7 @@ class Scores:
 
     @classmethod
     def read(cls, path: str | Path) -> Scores:
+        """A table with ``segmentid`` and a column for each language."""
         table = read_table(Path(path).expanduser(), _ID, ["segmentid"])
         languages = [name for name in table.columns if name != "segmentid"]
         if remarks := [name for name in languages if not any(map(_NUMERIC.match, table.columns[name]))]:
@@ -45,14 +46,14 @@ class Scores:
         if len(languages) < 2 or len({name.casefold() for name in languages}) < len(languages):
             raise LidError(f"{path}: a score file needs one column for each language, and at least two.")
         values = np.array([table.numbers(name) for name in languages]).T
-        if np.abs(values).max() > _MAX_SCORE:
-            raise table.error(
-                int(np.abs(values).max(1).argmax()), f"a score is beyond ±{_MAX_SCORE:g}. Floor it."
-            )
+        largest = np.abs(values).max(1)
+        if largest.max() > _MAX_SCORE:
+            raise table.error(int(largest.argmax()), f"a score is beyond ±{_MAX_SCORE:g}. Floor it.")
         languages = [OUT_OF_SET if name.casefold() == OUT_OF_SET else name for name in languages]
         return cls(table.unique("segmentid"), languages, values, str(path))
 
     def write(self, path: Path) -> None:
+        """In the layout that ``read`` takes."""
         write_table(
             path,
             ["segmentid", *self.languages],
@@ -71,10 +72,11 @@ class Scores:
 
     def like(self, other: Scores) -> Scores:
         """With the rows and columns of ``other``, which must be the same sets."""
-        other.rows(self.ids, self.name)
+        other.rows(self.ids, self.name)  # refuses segments that only this file has
         return self.rows(other.ids, other.name).columns(other.languages, other.name)
 
     def columns(self, languages: Sequence[str], of: str) -> Scores:
+        """In the order of ``languages``, which come from the file ``of`` and must be the same set."""
         position = {name.casefold(): at for at, name in enumerate(self.languages)}
         if differing := position.keys() ^ {name.casefold() for name in languages}:
             raise LidError(
@@ -95,6 +97,7 @@ class Scores:
 
 
 def read_key(path: str | Path, labelled: bool = True) -> Table:
+    """A table with ``segmentid`` and, if ``labelled``, each segment's ``language``."""
     table = read_table(
         Path(path).expanduser(), _KEY, ["segmentid", "language"] if labelled else ["segmentid"]
     )
@@ -107,5 +110,6 @@ def read_key(path: str | Path, labelled: bool = True) -> Table:
 
 
 def read_clusters(path: str | Path) -> dict[str, str]:
+    """The cluster of each language, from a table of both."""
     table = read_table(Path(path).expanduser(), _LANGUAGE | {"cluster": ()}, ["language", "cluster"])
     return dict(zip(table.unique("language"), one_spelling(table.columns["cluster"])))

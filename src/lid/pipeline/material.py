@@ -33,6 +33,7 @@ def measured(corpus: Corpus, extractor: Extractor, name: str) -> tuple[Corpus, l
 
 
 def durations(corpus: Corpus) -> np.ndarray:
+    """(rows,), in seconds, of a corpus that has been ``measured``."""
     return np.array(corpus[SECONDS], dtype=float)
 
 
@@ -44,9 +45,11 @@ def centre_cuts(corpus: Corpus, seconds: float) -> Corpus:
 
 
 def random_cuts(corpus: Corpus, limits: tuple[float, float], seed: int) -> Corpus:
+    """A cut of each row, of a length within ``limits``. It depends on the row's id and ``seed`` alone."""
     draws = np.array([np.random.default_rng(seed_from("cut", seed, name)).random(2) for name in corpus["id"]])
     whole = durations(corpus)
-    shortest, longest = np.minimum(limits[0], whole), np.minimum(limits[1], whole)
+    shortest = np.minimum(limits[0], whole)
+    longest = np.minimum(limits[1], whole)
     seconds = shortest + draws[:, 0] * (longest - shortest)
     return corpus.cut((draws[:, 1] * (whole - seconds)).tolist(), seconds.tolist())
 
@@ -68,6 +71,7 @@ def report_unusable(corpus: Corpus, problems: list[str], path: Path, limit: floa
 
 
 def show_summary(corpus: Corpus) -> None:
+    """The clips, hours and speakers of each language and split."""
     clips: dict[tuple[str, str], list[tuple[float, str]]] = defaultdict(list)
     for language, split, seconds, speaker in zip(
         corpus["language"], corpus["split"], durations(corpus), corpus["speaker"]
@@ -88,10 +92,11 @@ def show_summary(corpus: Corpus) -> None:
 
 def clip_marks(corpus: Corpus) -> list[str]:
     """A short mark for each clip, the same in a moved corpus, to notice one that a model was fitted on."""
-    return [
-        digest(Path(s.path).name, Path(s.path).stat().st_size, s.start, s.channel)[:12]
-        for s in corpus.sources()
-    ]
+    marks = []
+    for source in corpus.sources():
+        path = Path(source.path)
+        marks.append(digest(path.name, path.stat().st_size, source.start, source.channel)[:12])
+    return marks
 
 
 @dataclass
@@ -142,11 +147,10 @@ class Material:
         paths = noise_files(folder, "noise") + noise_files(folder, "music")
         if not paths:
             raise LidError(f"{folder}: no noise recordings found.")
-        whole, problems = measured(
-            Corpus(folder, {"id": [Path(p).name for p in paths], "path": paths}), self.extractor, "noise"
-        )
-        for problem in (problem for problem in problems if problem not in ("", "no speech")):
-            raise LidError(f"A noise recording cannot be read: {problem}. Remove it.")
+        recordings = Corpus(folder, {"id": [Path(path).name for path in paths], "path": paths})
+        whole, problems = measured(recordings, self.extractor, "noise")
+        if unreadable := [problem for problem in problems if problem not in ("", "no speech")]:
+            raise LidError(f"A noise recording cannot be read: {unreadable[0]}. Remove it.")
         rows = whole.take(row for row in range(len(whole)) for _ in range(_NOISE_CUTS))
         rows = rows.with_columns(
             id=[f"{name} {at}" for at, name in enumerate(rows["id"])], language=[OUT_OF_SET] * len(rows)

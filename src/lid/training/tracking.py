@@ -22,9 +22,10 @@ class Tracker:
         if self.logger:
             with warnings.catch_warnings(action="ignore"):  # about a log folder that is used again
                 self.logger.log_hyperparams(config)
-                _ = getattr(self.logger, "experiment", None)
+                _ = getattr(self.logger, "experiment", None)  # opens the log now, before the long work
 
     def epoch(self, stage: str, record: Record) -> None:
+        """Log one epoch of a stage."""
         if self.logger:
             self.logger.log_metrics(
                 {f"{stage}/{name}": value for name, value in record.items()}, int(record["epoch"])
@@ -32,10 +33,10 @@ class Tracker:
             self.logger.save()
 
     def results(self, split: str, run: Run) -> None:
+        """Log a measured run's figures, and for W&B its confusions."""
         if self.logger:
-            self.logger.log_metrics(
-                {f"{split}/{k}": v for k, v in run.metrics.items() if isinstance(v, float)}, 0
-            )
+            figures = {name: value for name, value in run.metrics.items() if isinstance(value, float)}
+            self.logger.log_metrics({f"{split}/{name}": value for name, value in figures.items()}, 0)
         if isinstance(self.logger, WandbLogger):
             import wandb
 
@@ -48,6 +49,7 @@ class Tracker:
             self.logger.experiment.log({f"{split}/confusion": chart})
 
     def close(self, succeeded: bool) -> None:
+        """Finish the run's logs."""
         if self.logger:
             self.logger.finalize("success" if succeeded else "failed")
         if isinstance(self.logger, WandbLogger):
