@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat
+from scipy.fft import next_fast_len
 
 from lid.audio import effects
 from lid.audio.decode import Source
@@ -47,17 +48,24 @@ def noise_files(folder: str, kind: str | None = None) -> list[str]:
     return [str(path) for path in audio_files(root) if kind in (None, kind_of(path))]
 
 
-@lru_cache(maxsize=32)
-def _recording(identity: tuple[str, int, int], sample_rate: int) -> np.ndarray:
+def _read(identity: tuple[str, int, int], sample_rate: int) -> np.ndarray:
     try:
         return read(Source(identity[0], end=PIECE_SECONDS), sample_rate)
     except AudioError as error:  # not the fault of the row that it was to be added to
         raise LidError(f"A noise recording cannot be read: {error}. Remove it.") from error
 
 
-def excerpt(paths: Sequence[str], samples: int, sample_rate: int, random: np.random.Generator) -> np.ndarray:
+# Voices are many and short. In one cache they would keep pushing out the long recordings of noise.
+_recording = lru_cache(maxsize=32)(_read)
+_voice = lru_cache(maxsize=32)(_read)
+
+
+def excerpt(
+    paths: Sequence[str], samples: int, sample_rate: int, random: np.random.Generator, voice: bool = False
+) -> np.ndarray:
     """From a random place in a random recording, looped if need be."""
-    recording = _recording(file_identity(paths[random.integers(len(paths))]), sample_rate)
+    load = _voice if voice else _recording
+    recording = load(file_identity(paths[random.integers(len(paths))]), sample_rate)
     return recording.take(np.arange(samples) + random.integers(len(recording)), mode="wrap")
 
 
@@ -66,7 +74,7 @@ def babble(
 ) -> np.ndarray:
     """A few voices at once, or a ``crowd``: many, and all equally loud so that none stands out."""
     count = random.integers(*(_CROWD_VOICES if crowd else _BABBLE_VOICES))
-    voices = [excerpt(paths, samples, sample_rate, random) for _ in range(count)]
+    voices = [excerpt(paths, samples, sample_rate, random, voice=True) for _ in range(count)]
     return np.sum([level(voice) for voice in voices] if crowd else voices, axis=0)
 
 
@@ -166,7 +174,7 @@ class Augmentation(BaseModel):
         self, waveform: np.ndarray, sample_rate: int, random: np.random.Generator
     ) -> np.ndarray:
         kind = str(random.choice(["modulated", *self.recordings]))
-        noise = self._noise(kind, len(waveform), sample_rate, random)
+        noise = self._noise(kind, next_fast_len(len(waveform), real=True), sample_rate, random)
         snr_db = random.choice(self.partial_snr_db)
         share = random.uniform(*sorted(self.partial_share))
         return effects.add_noise(waveform, noise, snr_db, share, start=random.random())
