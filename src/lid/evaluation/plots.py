@@ -113,7 +113,7 @@ def cost_against(runs: Sequence[Run], xlabel: str, series: dict[str, str]) -> st
     ticks: set[float] = set()
     for number, run in enumerate(runs):
         colour = _COLOURS[number % len(_COLOURS)]
-        for (suffix, pattern), line in zip(series.items(), ("-o", "--s")):
+        for (suffix, pattern), line in zip(series.items(), ("-o", "--s", ":^")):
             points = sorted(
                 (float(match[1]), metrics["cprimary"])
                 for name, metrics in run.metrics["conditions"].items()

@@ -16,6 +16,11 @@ from lid.support.languages import english_name
 
 _WORST = 15
 _PERCENTAGES = ("accuracy", "balanced_accuracy", "eer")
+_NOISE_CONDITIONS = {
+    ", whole clip": r"noise_(.+)db",
+    ", first half": r"half_noise_(.+)db",
+    ", random place": r"partial_noise_(.+)db",
+}
 _TITLES = {
     "accuracy": "Accuracy",
     "balanced_accuracy": "Balanced accuracy",
@@ -53,12 +58,11 @@ def write_report(
 ) -> None:
     """``comparisons`` holds each later run's paired difference from the first."""
     with plots.styled():
-        noise = {", whole clip": r"noise_(.+)db", ", first half": r"half_noise_(.+)db"}
         figures = {
             "Detection errors, all languages pooled": plots.det(runs),
             "Calibration (a dot's area is its share of trials)": plots.reliability(runs),
             "Cost against duration": plots.cost_against(runs, "Seconds", {"": r"([\d.]+)s"}),
-            "Cost against noise": plots.cost_against(runs, "SNR (dB)", noise),
+            "Cost against noise": plots.cost_against(runs, "SNR (dB)", _NOISE_CONDITIONS),
         }
         confusions = [plots.confusion(run) for run in runs]
         examples = [plots.attention(example) for example in attention]

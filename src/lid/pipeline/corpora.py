@@ -9,14 +9,17 @@ from lid.data import demo
 from lid.data.corpus import Corpus
 from lid.data.labels import merged, one_spelling
 from lid.data.manifest import read_corpus
+from lid.data.view import View
 from lid.pipeline import ranks
 from lid.pipeline.cache import Cache
 from lid.pipeline.extraction import Extractor
-from lid.pipeline.material import measured, report_unusable
+from lid.pipeline.material import report_unusable, report_warnings, with_durations
 from lid.pipeline.settings import DataSettings
 from lid.support.console import say
 from lid.support.digest import digest
 from lid.support.errors import LidError
+
+UNCAPPED = "\0uncapped"  # a column that marks the rows of data.also, under a name that no table can have
 
 
 def open_corpus(data: DataSettings, cache: Cache, labelled: bool = True) -> Corpus:
@@ -30,7 +33,11 @@ def open_corpus(data: DataSettings, cache: Cache, labelled: bool = True) -> Corp
         read_corpus(location, labelled, commands, merge_labels=data.merge_labels)
         for location in (data.manifest, *data.also)
     ]
-    return joined(corpora, data.merge_labels) if data.also else corpora[0]
+    if not data.also:
+        return corpora[0]
+    if data.max_train_clips or data.max_dev_clips:
+        corpora[1:] = [more.with_columns(**{UNCAPPED: ["yes"] * len(more)}) for more in corpora[1:]]
+    return joined(corpora, data.merge_labels)
 
 
 def joined(corpora: Sequence[Corpus], merge_labels: bool) -> Corpus:
@@ -92,6 +99,7 @@ def checked_rows(
     too_many_missing = sum(map(bool, missing)) > limit * len(corpus)
     if ranks.on_first(lambda: too_many_missing):  # refused before any audio is decoded
         report_unusable(corpus, missing, folder / "unusable.tsv", limit, fate)
-    corpus, problems = measured(corpus, extractor, "the audio")
-    report_unusable(corpus, problems, folder / "unusable.tsv", limit, fate)
-    return corpus, problems
+    survey = extractor.survey(View("the audio", corpus))
+    report_unusable(corpus, survey.problems, folder / "unusable.tsv", limit, fate)
+    report_warnings(corpus, survey.warnings, folder / "warnings.tsv")
+    return with_durations(corpus, survey.seconds), survey.problems

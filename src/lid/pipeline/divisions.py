@@ -12,9 +12,9 @@ from lid.core.stage import OUT_OF_SET
 from lid.data.corpus import Corpus
 from lid.data.labels import respelled
 from lid.data.splits import check_folds, in_folds, warn_without_speakers, with_groups, with_splits
-from lid.pipeline.corpora import checked_rows
+from lid.pipeline.corpora import UNCAPPED, checked_rows
 from lid.pipeline.extraction import Extractor
-from lid.pipeline.material import SECONDS
+from lid.pipeline.material import durations, with_durations
 from lid.pipeline.settings import DataSettings
 from lid.support.errors import LidError, some, suggest
 
@@ -63,7 +63,7 @@ class Divisions:
         fate = "are skipped (in test, they get no answer)"
         listed, found = checked_rows(self.listed, extractor, folder, data.max_unusable, fate)
         problems = {row_id: problem for row_id, problem in zip(listed["id"], found) if problem}
-        seconds_of = dict(zip(listed["id"], listed[SECONDS]))
+        seconds_of = dict(zip(listed["id"], durations(listed)))
 
         def usable(corpus: Corpus) -> Corpus:
             corpus = corpus.where(
@@ -74,7 +74,7 @@ class Divisions:
             if data.max_train_seconds:
                 in_train = np.array(corpus["split"]) == "train"
                 seconds[in_train] = seconds[in_train].clip(max=data.max_train_seconds)
-            return corpus.with_columns(**{SECONDS: [*map(repr, seconds.tolist())]})
+            return with_durations(corpus, seconds)
 
         return Divisions(listed, usable(self.model), [*map(usable, self.folds)], problems)
 
@@ -94,16 +94,20 @@ def for_training(corpus: Corpus, data: DataSettings) -> Corpus:
 
 
 def _capped(corpus: Corpus, data: DataSettings) -> Corpus:
-    """The first clips of each language, its cap being shared evenly among its sources."""
+    """The first clips of each language, its cap being shared evenly among its sources.
+
+    Rows of ``data.also`` are all kept, and use up nothing of the cap.
+    """
     caps = {"train": data.max_train_clips, "dev": data.max_dev_clips}
-    rows = list(zip(corpus["split"], corpus["language"], corpus["source"]))
-    sources = Counter((split, language) for split, language, _ in set(rows))
-    seen: Counter[tuple[str, str, str]] = Counter()
+    rows = list(zip(corpus["split"], corpus["language"], corpus["source"], corpus[UNCAPPED]))
+    sources = Counter((split, language) for split, language, _, uncapped in set(rows) if not uncapped)
+    seen: Counter[tuple[str, ...]] = Counter()
     keep = []
-    for split, language, source in rows:
-        cap = caps.get(split)
-        keep.append(cap is None or seen[split, language, source] < cap / sources[split, language])
-        seen[split, language, source] += 1
+    for row in rows:
+        split, language, _, uncapped = row
+        cap = None if uncapped else caps.get(split)
+        keep.append(cap is None or seen[row] < cap / sources[split, language])
+        seen[row] += 1
     return corpus.where(keep)
 
 

@@ -29,7 +29,12 @@ _NOISE_CUT_SECONDS = (1.0, 8.0)
 def measured(corpus: Corpus, extractor: Extractor, name: str) -> tuple[Corpus, list[str]]:
     """The corpus with its durations, and for each row why it is unusable, or an empty string."""
     survey = extractor.survey(View(name, corpus))
-    return corpus.with_columns(**{SECONDS: [*map(repr, survey.seconds.tolist())]}), survey.problems
+    return with_durations(corpus, survey.seconds), survey.problems
+
+
+def with_durations(corpus: Corpus, seconds: np.ndarray) -> Corpus:
+    """The corpus with each row's ``seconds`` (rows,), for ``durations`` to read."""
+    return corpus.with_columns(**{SECONDS: [*map(repr, seconds.tolist())]})
 
 
 def durations(corpus: Corpus) -> np.ndarray:
@@ -41,7 +46,7 @@ def centre_cuts(corpus: Corpus, seconds: float) -> Corpus:
     """The middle ``seconds`` of the rows that are long enough."""
     corpus = corpus.where(durations(corpus) >= seconds)
     cuts = corpus.cut(((durations(corpus) - seconds) / 2).tolist(), [seconds] * len(corpus))
-    return cuts.with_columns(**{SECONDS: [repr(seconds)] * len(corpus)})
+    return with_durations(cuts, np.full(len(cuts), seconds))
 
 
 def random_cuts(corpus: Corpus, limits: tuple[float, float], seed: int) -> Corpus:
@@ -56,10 +61,7 @@ def random_cuts(corpus: Corpus, limits: tuple[float, float], seed: int) -> Corpu
 
 def report_unusable(corpus: Corpus, problems: list[str], path: Path, limit: float, fate: str) -> None:
     """List the rows that have a problem, and stop if they are more than ``limit`` of all."""
-    rows = [row for row in zip(corpus["id"], corpus["path"], problems) if row[2]]
-    ranks.on_first(
-        lambda: write_table(path, ["id", "path", "reason"], rows) if rows else path.unlink(missing_ok=True)
-    )
+    rows = _listed(corpus, problems, path)
     if len(rows) > limit * len(corpus):
         raise LidError(
             f"{len(rows)} of {len(corpus)} rows of {corpus.name} are unusable, such as '{rows[0][0]}' "
@@ -68,6 +70,26 @@ def report_unusable(corpus: Corpus, problems: list[str], path: Path, limit: floa
         )
     if rows:
         warn(f"{len(rows)} of {len(corpus)} rows are unusable and {fate}; see {path}.")
+
+
+def report_warnings(corpus: Corpus, warnings: list[str], path: Path) -> None:
+    """List the rows that were read, though something in them was lost or guessed."""
+    if rows := _listed(corpus, warnings, path):
+        warn(f"{len(rows)} of {len(corpus)} rows were read with a warning, such as {rows[0][2]}; see {path}.")
+
+
+def _listed(corpus: Corpus, reasons: list[str], path: Path) -> list[tuple[str, str, str]]:
+    """The id, path and reason of each row that has one. They are written to ``path``, if there are any."""
+    rows = [(name, audio, why) for name, audio, why in zip(corpus["id"], corpus["path"], reasons) if why]
+
+    def write() -> None:
+        if rows:
+            write_table(path, ["id", "path", "reason"], rows)
+        else:
+            path.unlink(missing_ok=True)
+
+    ranks.on_first(write)
+    return rows
 
 
 def show_summary(corpus: Corpus) -> None:
@@ -118,7 +140,7 @@ class Material:
         views = {"fit": self.views(step.fit, stage.reads_unknown)}
         if stage.reads_dev:
             dev = FitOn(split="dev", durations=step.fit.durations, augment=step.fit.augment_dev)
-            views["dev"] = self.views(dev)
+            views["dev"] = self.views(dev, stage.reads_unknown)
         return views
 
     def views(self, fit: FitOn, unknown: bool = False) -> list[View]:

@@ -21,7 +21,7 @@ from lid.evaluation.publish import attention_examples, publish, show_metrics
 from lid.evaluation.run import Run
 from lid.pipeline import ranks
 from lid.pipeline.cache import Cache
-from lid.pipeline.corpora import open_corpus
+from lid.pipeline.corpora import UNCAPPED, open_corpus
 from lid.pipeline.divisions import Divisions
 from lid.pipeline.extraction import Extractor
 from lid.pipeline.hardware import Hardware
@@ -190,7 +190,7 @@ class _Training:
 
     def _score(self, chain: Chain, corpus: Corpus, conditions: Conditions) -> Run:
         run = Scorer(chain, self.extractor).run(self.job.plan.name, corpus, conditions, chain.clusters)
-        run.key.pop(GROUP, None)
+        run.key = {name: cells for name, cells in run.key.items() if name not in (GROUP, UNCAPPED)}
         return run
 
     def _save(self, chain: Chain) -> None:
