@@ -13,19 +13,14 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from lid.support.console import warn
-from lid.support.files import writing
+from lid.support.files import cache_folder, writing
 
 FORMAT_VERSION = 1
 KINDS = ("corpora", "stages", "outputs")
+_PREPARED = "prepared"  # single files that encoders derive from their weights
 _SEAL = "seal.json"
 _SECONDS_A_DAY = 86_400
 _BLOCK_BYTES = 1 << 22
-
-
-def default_folder() -> Path:
-    """``$LID_CACHE``, or ``lid`` in the user's cache folder."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("LID_CACHE") or home / "lid")
 
 
 @dataclass(frozen=True)
@@ -42,7 +37,7 @@ class Cache:
     """Any number of jobs may share one, on a file system whose locks work."""
 
     def __init__(self, folder: str | Path | None) -> None:
-        self.folder = Path(folder or default_folder()).expanduser().absolute()
+        self.folder = Path(folder or cache_folder()).expanduser().absolute()
         self.root = self.folder / f"v{FORMAT_VERSION}"
         self._verified: set[Path] = set()
 
@@ -106,11 +101,18 @@ class Cache:
                     size = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
                     idle_seconds = time.time() - path.stat().st_mtime
                     yield Entry(path, label, size, idle_seconds / _SECONDS_A_DAY)
+        for path in sorted((self.folder / _PREPARED).glob("*.safetensors")):
+            with suppress(FileNotFoundError):
+                status = path.stat()
+                idle_seconds = time.time() - max(status.st_atime, status.st_mtime)
+                yield Entry(path, "encoder weights", status.st_size, idle_seconds / _SECONDS_A_DAY)
 
     def remove(self, entry: Path) -> bool:
         """Remove an entry unless a job is building it."""
         with self.locked(entry, wait=False) as free, writing(self.folder):
-            if free:
+            if free and entry.is_file():
+                entry.unlink()
+            elif free:
                 shutil.rmtree(entry)
                 self._verified.discard(entry)
         return free
