@@ -25,6 +25,7 @@ COMMANDS = {
     "compare": "put several runs in one report, and test whether they differ",
     "systems": "list the systems",
     "cache": "show or prune the cache",
+    "doctor": "show versions and devices, and check a GPU against the CPU",
 }
 _CARRY_ON = "The same command carries on from what was finished."
 _BY_SIGNAL = 128  # shells give this plus the signal's number as the status

@@ -1,0 +1,55 @@
+"""Small pretrained-style models with random weights, with which ``lid doctor`` needs no download."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from safetensors.torch import save_file
+
+# The sizes of whisper-tiny, but for its vocabulary.
+_WIDTH = 384
+_LAYERS = 4
+_HEADS = 6
+_MELS = 80
+_POSITIONS = 1500
+_LANGUAGES = ("en", "de", "fr")
+
+
+def write_whisper(folder: Path) -> None:
+    """A Whisper in Hugging Face's format."""
+    config = {
+        "d_model": _WIDTH,
+        "num_mel_bins": _MELS,
+        "encoder_attention_heads": _HEADS,
+        "encoder_layers": _LAYERS,
+        "decoder_layers": _LAYERS,
+        "decoder_start_token_id": 0,
+    }
+    tokens = {f"<|{code}|>": token for token, code in enumerate(_LANGUAGES, start=1)}
+    tensors = {}
+    for name, shape in _whisper_shapes():
+        is_gain = len(shape) == 1
+        weight = torch.ones(shape) if is_gain else torch.randn(shape) / torch.Size(shape[1:]).numel() ** 0.5
+        tensors[f"{name}.weight"] = weight
+        tensors[f"{name}.bias"] = torch.zeros(shape[0])
+    save_file(tensors, folder / "model.safetensors")
+    (folder / "config.json").write_text(json.dumps(config))
+    (folder / "generation_config.json").write_text(json.dumps({"lang_to_id": tokens}))
+
+
+def _whisper_shapes() -> Iterator[tuple[str, tuple[int, ...]]]:
+    yield "encoder.conv1", (_WIDTH, _MELS, 3)
+    yield "encoder.conv2", (_WIDTH, _WIDTH, 3)
+    yield "decoder.embed_tokens", (1 + len(_LANGUAGES), _WIDTH)
+    for side, attentions in (("encoder", ["self_attn"]), ("decoder", ["self_attn", "encoder_attn"])):
+        yield f"{side}.embed_positions", (_POSITIONS, _WIDTH)
+        yield f"{side}.layer_norm", (_WIDTH,)
+        for layer in (f"{side}.layers.{number}" for number in range(_LAYERS)):
+            yield f"{layer}.fc1", (4 * _WIDTH, _WIDTH)
+            yield f"{layer}.fc2", (_WIDTH, 4 * _WIDTH)
+            yield f"{layer}.final_layer_norm", (_WIDTH,)
+            for attention in attentions:
+                yield f"{layer}.{attention}_layer_norm", (_WIDTH,)
+                for projection in ("q", "k", "v", "out"):
+                    yield f"{layer}.{attention}.{projection}_proj", (_WIDTH, _WIDTH)
