@@ -23,23 +23,31 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
     cache = Cache(options.dir)
     if options.action == "prune":
-        if options.older_than is None and options.max_gb is None:
-            raise LidError("Say what to prune: --older-than DAYS or --max-gb GB (0 for everything).")
-        entries = sorted(cache.entries(), key=lambda entry: -entry.idle_days)
-        size = before = sum(entry.size for entry in entries)
-        for entry in entries:
-            old = options.older_than is not None and entry.idle_days >= options.older_than
-            if (old or (options.max_gb is not None and size > options.max_gb * 1e9)) and cache.remove(
-                entry.path
-            ):
-                size -= entry.size
-        say(f"Freed {(before - size) / 1e6:.1f} MB")
+        _prune(cache, options.older_than, options.max_gb)
+    _show(cache)
+
+
+def _prune(cache: Cache, older_than: float | None, max_gb: float | None) -> None:
+    if older_than is None and max_gb is None:
+        raise LidError("Say what to prune: --older-than DAYS or --max-gb GB (0 for everything).")
+    entries = sorted(cache.entries(), key=lambda entry: entry.idle_days, reverse=True)
+    total = sum(entry.size for entry in entries)
+    freed = 0
+    for entry in entries:
+        too_old = older_than is not None and entry.idle_days >= older_than
+        too_much = max_gb is not None and total - freed > max_gb * 1e9
+        if (too_old or too_much) and cache.remove(entry.path):
+            freed += entry.size
+    say(f"Freed {freed / 1e6:.1f} MB")
+
+
+def _show(cache: Cache) -> None:
+    entries = list(cache.entries())
     groups: dict[str, list[Entry]] = defaultdict(list)
-    for entry in cache.entries():
+    for entry in entries:
         groups[f"{entry.path.parent.name}: {entry.label}"].append(entry)
-    groups = dict(sorted(groups.items())) | {"all": [entry for group in groups.values() for entry in group]}
-    rows = (
-        [name, len(group), f"{sum(entry.size for entry in group) / 1e6:.1f}"]
-        for name, group in groups.items()
-    )
+    rows = []
+    for name, group in [*sorted(groups.items()), ("all", entries)]:
+        megabytes = sum(entry.size for entry in group) / 1e6
+        rows.append([name, len(group), f"{megabytes:.1f}"])
     show_table(str(cache.folder), ["", "entries", "MB"], rows)

@@ -19,7 +19,7 @@ def main(arguments: list[str]) -> None:
     )
     parser.add_argument("--resamples", type=int, default=1000, help="of the paired bootstrap")
     options = parser.parse_args(arguments)
-    runs = [*map(Run.load, options.runs)]
+    runs = [Run.load(folder) for folder in options.runs]
     comparisons = compare_runs(runs, max(1, options.resamples))
     show_metrics("Runs", {run.name: run.metrics for run in runs})
     write_report(options.output, runs, comparisons)

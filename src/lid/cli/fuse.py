@@ -38,54 +38,71 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: list[str]) -> None:
     options = _parser().parse_args(arguments)
-    if (options.test or options.output or options.jackknife < 1) and not (
-        len(options.test) == len(options.dev) and options.output
-    ):
-        raise LidError("Give --test with one file for each --dev file and --output, or --jackknife N.")
-    if options.output and options.output.resolve() in {
-        Path(p).resolve() for p in (*options.dev, *options.test, options.key)
-    }:
-        raise LidError(f"--output {options.output} is one of the inputs. Choose another name.")
-    timed, key = options.duration != "none", read_key(options.key)
-    dev = [
-        scores.rows(key.columns["segmentid"], options.key)
-        for scores in fusion.aligned([*map(Scores.read, options.dev)])
-    ]
-    languages, labels = dev[0].languages, dev[0].labels(key.columns["language"])
-    if OUT_OF_SET in languages:
-        labels[labels < 0] = languages.index(OUT_OF_SET)
-    if unknown := sorted({name for name, label in zip(key.columns["language"], labels) if label < 0}):
-        raise LidError(
-            f"{options.key} has languages with no score column: {some(unknown)}. Remove their rows."
-        )
-    members = fusion.Members([scores.values for scores in dev], _seconds(key if timed else None, dev[0].ids))
+    _check(options)
+    key = read_key(options.key)
+    systems = fusion.aligned([Scores.read(path) for path in options.dev])
+    dev = [scores.rows(key.columns["segmentid"], options.key) for scores in systems]
+    labels = _labels(dev[0], key)
+    seconds = _seconds(key if options.duration != "none" else None, dev[0].ids)
+    members = fusion.Members([scores.values for scores in dev], seconds)
     if options.jackknife > 0:
-        speakers = [a or f"\t{b}" for a, b in zip(key.columns.get("speaker") or [""] * len(key), dev[0].ids)]
-        found = fusion.jackknife(
-            members, labels, speakers, languages, options.method, options.duration, options.jackknife
-        )
-        show_table(
-            "Jack-knife on dev", ["", "mean", "deviation"], ([name, *pair] for name, pair in found.items())
-        )
+        _show_jackknife(members, labels, key, dev[0], options)
     if options.test:
-        if timed and not options.durations:
-            raise LidError(
-                f"--duration {options.duration} needs --durations, a table of the test segments' seconds."
-            )
-        test = [
-            scores.columns(languages, dev[0].name)
-            for scores in fusion.aligned([*map(Scores.read, options.test)])
-        ]
-        seconds = _seconds(read_key(options.durations, labelled=False) if timed else None, test[0].ids)
-        calibration = fusion.fit(members, labels, languages, options.method, options.duration)
-        fused = calibration.apply_scores(
-            *fusion.Members([scores.values for scores in test], seconds).tensors()
+        _fuse_test(members, labels, dev[0], options)
+
+
+def _check(options: argparse.Namespace) -> None:
+    only_jackknife = options.jackknife > 0 and not options.test and not options.output
+    can_fuse = len(options.test) == len(options.dev) and options.output
+    if not (only_jackknife or can_fuse):
+        raise LidError("Give --test with one file for each --dev file and --output, or --jackknife N.")
+    inputs = [*options.dev, *options.test, options.key, options.durations]
+    if options.output and options.output.resolve() in {Path(path).resolve() for path in inputs if path}:
+        raise LidError(f"--output {options.output} is one of the inputs. Choose another name.")
+    if options.test and options.duration != "none" and not options.durations:
+        raise LidError(
+            f"--duration {options.duration} needs --durations, a table of the test segments' seconds."
         )
-        Scores(test[0].ids, languages, fused.numpy()).write(options.output)
-        say(f"Scales: {calibration.notes['scales']}. Wrote {options.output}")
+
+
+def _labels(dev: Scores, key: Table) -> np.ndarray:
+    """Each dev segment's column. A language with none of its own is out of set, if the scores have that."""
+    labels = dev.labels(key.columns["language"])
+    if OUT_OF_SET in dev.languages:
+        labels[labels < 0] = dev.languages.index(OUT_OF_SET)
+    unknown = sorted({name for name, label in zip(key.columns["language"], labels) if label < 0})
+    if unknown:
+        raise LidError(f"{key.path} has languages with no score column: {some(unknown)}. Remove their rows.")
+    return labels
+
+
+def _show_jackknife(
+    members: fusion.Members, labels: np.ndarray, key: Table, dev: Scores, options: argparse.Namespace
+) -> None:
+    named = key.columns.get("speaker") or [""] * len(key)
+    # A segment with no speaker is a speaker of its own. The tab keeps its id apart from any real name.
+    speakers = [speaker or f"\t{segment}" for speaker, segment in zip(named, dev.ids)]
+    costs = fusion.jackknife(
+        members, labels, speakers, dev.languages, options.method, options.duration, options.jackknife
+    )
+    rows = ([name, mean, deviation] for name, (mean, deviation) in costs.items())
+    show_table("Jack-knife on dev", ["", "mean", "deviation"], rows)
+
+
+def _fuse_test(members: fusion.Members, labels: np.ndarray, dev: Scores, options: argparse.Namespace) -> None:
+    systems = fusion.aligned([Scores.read(path) for path in options.test])
+    test = [scores.columns(dev.languages, dev.name) for scores in systems]
+    ids = test[0].ids
+    durations = read_key(options.durations, labelled=False) if options.duration != "none" else None
+    test_members = fusion.Members([scores.values for scores in test], _seconds(durations, ids))
+    calibration = fusion.fit(members, labels, dev.languages, options.method, options.duration)
+    fused = calibration.apply_scores(*test_members.tensors())
+    Scores(ids, dev.languages, fused.numpy()).write(options.output)
+    say(f"Scales: {calibration.notes['scales']}. Wrote {options.output}")
 
 
 def _seconds(table: Table | None, ids: list[str]) -> np.ndarray:
+    """Each segment's duration. Without a table, where the method reads none, all are 1."""
     if table is None:
         return np.ones(len(ids))
     column = next((name for name in ("speech_duration", "duration") if name in table.columns), None)

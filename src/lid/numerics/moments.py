@@ -5,13 +5,23 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from lid.core.batch import Batch
 from lid.core.stage import Data
 
 _RIDGE = 1e-6  # relative to the mean variance; keeps a rank-deficient covariance invertible
 
 
 class Moments:
-    """Of vectors (count, features) with labels (count,). Classes that never occur have a count of 0."""
+    """Of batches of vectors (count, features) with their labels (count,).
+
+    Attributes:
+        counts: (classes,). A class that never occurs has a count of 0, and the overall mean as its own.
+        mean: (features,), over all vectors.
+        means: (classes, features).
+        total: The covariance (features, features) of all vectors.
+        within: The covariance around each vector's class mean.
+        between: The covariance of the class means.
+    """
 
     def __init__(self, batches: Iterable[tuple[Tensor, Tensor]], classes: int) -> None:
         for number, (vectors, labels) in enumerate(batches):
@@ -25,26 +35,28 @@ class Moments:
             scatter.addmm_(vectors.T, vectors)
         count = self.counts.sum()
         self.mean = sums.sum(0) / count
-        self.means = torch.where(
-            self.counts[:, None] > 0, sums / self.counts[:, None].clamp(min=1), self.mean
-        )
+        occurs = self.counts > 0
+        self.means = torch.where(occurs[:, None], sums / self.counts[:, None].clamp(min=1), self.mean)
         self.total = scatter / count - torch.outer(self.mean, self.mean)
         self.within = (scatter - sums.T @ self.means) / count
         # Each class counts once, so that large languages do not choose the directions.
-        spread = self.means[self.counts > 0] - self.means[self.counts > 0].mean(0)
+        spread = self.means[occurs] - self.means[occurs].mean(0)
         self.between = spread.T @ spread / len(spread)
 
     @classmethod
     def of_steps(cls, data: Data, classes: int, limit: int | None = None) -> "Moments":
         """Every step of a stage's first input, under its item's label."""
-        batches = ((batch.inputs[0], batch.labels) for batch in data.batches(limit))
-        return cls(
-            ((x.values[x.mask], labels.repeat_interleave(x.lengths)) for x, labels in batches), classes
-        )
+        steps = (labelled_steps(examples.inputs[0], examples.labels) for examples in data.batches(limit))
+        return cls(steps, classes)
+
+
+def labelled_steps(batch: Batch, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """The real steps (steps, features) of all items, and each step's label (steps,)."""
+    return batch.values[batch.mask], labels.repeat_interleave(batch.lengths)
 
 
 def shrunk(covariance: Tensor, shrinkage: float) -> Tensor:
-    """Pulled towards its own diagonal."""
+    """The covariance pulled towards its own diagonal: not at all by 0, wholly by 1."""
     diagonal = covariance.diagonal()
     return (1 - shrinkage) * covariance + torch.diag(shrinkage * diagonal + _RIDGE * diagonal.mean() + 1e-12)
 
@@ -58,8 +70,10 @@ def whitener(covariance: Tensor) -> Tensor:
 def principal_axes(covariance: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The largest eigenvalues (count,) and their vectors (features, count), each with a fixed sign."""
     values, vectors = torch.linalg.eigh(covariance)
-    values, vectors = values.flip(0)[:count], vectors.flip(1)[:, :count]
-    return values, vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
+    values = values.flip(0)[:count]
+    vectors = vectors.flip(1)[:, :count]
+    largest_entries = vectors.gather(0, vectors.abs().argmax(0, keepdim=True))
+    return values, vectors * largest_entries.sign()
 
 
 def discriminants(moments: Moments, count: int, shrinkage: float, nuisance: Tensor | float = 0.0) -> Tensor:

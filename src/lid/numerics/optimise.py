@@ -14,14 +14,13 @@ def balanced_weights(labels: Tensor) -> Tensor:
 
 
 def cross_entropy(scores: Tensor, labels: Tensor, smoothing: float = 0.0) -> Tensor:
-    """In nats, for scores (items, classes)."""
-    return balanced_weights(labels) @ F.cross_entropy(
-        scores.double(), labels, reduction="none", label_smoothing=smoothing
-    )
+    """In nats, for scores (items, classes), with the same weight for every class."""
+    losses = F.cross_entropy(scores.double(), labels, reduction="none", label_smoothing=smoothing)
+    return balanced_weights(labels) @ losses
 
 
 def minimise(loss: Callable[[], Tensor], parameters: Sequence[Tensor], iterations: int = 300) -> None:
-    """Changes ``parameters`` in place."""
+    """Change ``parameters`` in place to where ``loss()``, which reads them, is lowest."""
     optimiser = torch.optim.LBFGS(
         [parameter.requires_grad_() for parameter in parameters],
         max_iter=iterations,
@@ -39,4 +38,5 @@ def minimise(loss: Callable[[], Tensor], parameters: Sequence[Tensor], iteration
     with torch.enable_grad():
         optimiser.step(closure)
     for parameter in parameters:
-        parameter.requires_grad_(False).grad = None
+        parameter.requires_grad_(False)
+        parameter.grad = None

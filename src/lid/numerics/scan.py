@@ -13,18 +13,32 @@ def scan(combine: Callable[[Elements, Elements], Elements], elements: Elements) 
     steps = elements[0].shape[1]
     if steps < 2:
         return elements
-    pairs = combine(tuple(e[:, 0 : steps - 1 : 2] for e in elements), tuple(e[:, 1::2] for e in elements))
+    # Neighbours are combined, and the half as many pairs scanned: that gives the prefixes at odd steps.
+    pairs = combine(_sliced(elements, slice(0, steps - 1, 2)), _sliced(elements, slice(1, None, 2)))
     odd = scan(combine, pairs)
-    even = combine(tuple(o[:, : (steps - 1) // 2] for o in odd), tuple(e[:, 2::2] for e in elements))
+    # A prefix at an even step is the one before it and one more element.
+    even = combine(_sliced(odd, slice((steps - 1) // 2)), _sliced(elements, slice(2, None, 2)))
     results = tuple(torch.empty_like(element) for element in elements)
     for result, element, odd_part, even_part in zip(results, elements, odd, even):
-        result[:, 0], result[:, 1::2], result[:, 2::2] = element[:, 0], odd_part, even_part
+        result[:, 0] = element[:, 0]
+        result[:, 1::2] = odd_part
+        result[:, 2::2] = even_part
     return results
+
+
+def _sliced(elements: Elements, steps: slice) -> Elements:
+    return tuple(element[:, steps] for element in elements)
 
 
 def linear_recurrence(decay: Tensor, drive: Tensor) -> Tensor:
     """``y[t] = decay[t] * y[t-1] + drive[t]`` from ``y[-1] = 0``. Both are (batch, steps, ...)."""
-    return scan(lambda a, b: (a[0] * b[0], torch.addcmul(b[1], a[1], b[0])), (decay, drive))[1]
+
+    def combine(earlier: Elements, later: Elements) -> Elements:
+        earlier_decay, earlier_drive = earlier
+        later_decay, later_drive = later
+        return earlier_decay * later_decay, torch.addcmul(later_drive, earlier_drive, later_decay)
+
+    return scan(combine, (decay, drive))[1]
 
 
 def two_state_odds(evidence: Tensor, mask: Tensor, switch: float, best_path: bool) -> Tensor:
@@ -38,7 +52,9 @@ def two_state_odds(evidence: Tensor, mask: Tensor, switch: float, best_path: boo
     transition = switch * (1 - torch.eye(2, device=evidence.device))
 
     def combine(earlier: Elements, later: Elements) -> Elements:
-        first, second = earlier[0], later[0]
+        """The product of 2 x 2 matrices in the log domain, scaled so that it cannot overflow."""
+        (first,) = earlier
+        (second,) = later
         product = add(first[..., :, :1] + second[..., :1, :], first[..., :, 1:] + second[..., 1:, :])
         return (product - product.amax((2, 3), keepdim=True),)
 
@@ -47,4 +63,5 @@ def two_state_odds(evidence: Tensor, mask: Tensor, switch: float, best_path: boo
         arriving = add(paths[:, :, 0], paths[:, :, 1])
         return arriving[..., 1] - arriving[..., 0]
 
-    return forward_odds(emission) + forward_odds(emission.flip(1)).flip(1) - emission[..., 1]
+    backward_odds = forward_odds(emission.flip(1)).flip(1)
+    return forward_odds(emission) + backward_odds - emission[..., 1]  # each pass counted the step itself

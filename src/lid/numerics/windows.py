@@ -20,6 +20,7 @@ class Windows:
 
     @classmethod
     def of(cls, spec: Spec, window_seconds: float, hop_seconds: float) -> "Windows":
+        """For a sequence at the rate of ``spec``."""
         hops = window_seconds / hop_seconds
         if round(hops) < 1 or abs(hops - round(hops)) > 1e-6:
             raise LidError(f"A window of {window_seconds} s is not a whole number of {hop_seconds} s hops.")
@@ -27,12 +28,15 @@ class Windows:
 
     @property
     def size(self) -> int:
+        """The steps in a whole window."""
         return self.hop * self.hops
 
     def spec(self, frames: Spec, dim: int) -> Spec:
+        """The shape of an output with ``dim`` features for each window over ``frames``."""
         return Spec(dim, frames.rate / self.hop)
 
     def hop_counts(self, lengths: Tensor) -> Tensor:
+        """The hops that each item touches, the last of which may be short."""
         return (lengths + self.hop - 1) // self.hop
 
     def layout(self, frames: Batch) -> Batch:
@@ -47,17 +51,14 @@ class Windows:
     def unfold(self, values: Tensor, count: int) -> Tensor:
         """(batch, steps, features) to (batch, count, size, features), padded with zeros."""
         needed = (count - 1) * self.hop + self.size
-        return (
-            F.pad(values, (0, 0, 0, needed - values.shape[1])).unfold(1, self.size, self.hop).transpose(2, 3)
-        )
+        padded = F.pad(values, (0, 0, 0, needed - values.shape[1]))
+        return padded.unfold(1, self.size, self.hop).transpose(2, 3)
 
     def means(self, frames: Batch) -> Batch:
-        """Each hop is summed once, and each window from its hops."""
+        """(batch, windows, features). Each hop is summed once, and each window from its hops."""
         layout = self.layout(frames)
-        count = layout.values.shape[1]
-        hops = (
-            Windows(self.hop, 1)
-            .unfold(frames.values.float() * frames.mask[..., None], count + self.hops - 1)
-            .sum(2)
-        )
-        return layout.with_values(hops.unfold(1, self.hops, 1).sum(3) / layout.values)
+        hop_count = layout.values.shape[1] + self.hops - 1
+        real_steps = frames.values.float() * frames.mask[..., None]
+        hop_sums = Windows(self.hop, 1).unfold(real_steps, hop_count).sum(2)
+        window_sums = hop_sums.unfold(1, self.hops, 1).sum(3)
+        return layout.with_values(window_sums / layout.values)

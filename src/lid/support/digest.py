@@ -19,9 +19,11 @@ def seed_from(*parts: object) -> int:
 
 
 def tensor_digest(tensors: Mapping[str, Tensor]) -> str:
+    """A key for the names, types, shapes and bytes of some tensors, wherever they are."""
     hashed = hashlib.sha256()
     for name, tensor in sorted(tensors.items()):
         hashed.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())
         if tensor.numel():
-            hashed.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+            flat = tensor.detach().cpu().contiguous().flatten()
+            hashed.update(flat.view(torch.uint8).numpy().data)
     return hashed.hexdigest()[:32]

@@ -7,10 +7,12 @@ from builders import InMemory, context, sequences
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lid.core.batch import Batch
 from lid.core.stage import Spec
+from lid.stages.phonetics.external import HubCtc
 from lid.stages.phonetics.ngrams import NgramCounts, NgramVector, expected_counts
 from lid.stages.phonetics.pllr import Pllr
-from lid.stages.phonetics.recogniser import edit_distance, transcribe
+from lid.stages.phonetics.recogniser import ctc_loss, phone_errors, transcribe
 
 
 @given(st.integers(1, 6), st.integers(0, 99))
@@ -68,7 +70,41 @@ def test_unusable_transcripts_are_counted():
 
 
 @pytest.mark.parametrize(
-    ("a", "b", "distance"), [("kitten", "sitting", 3), ("", "abc", 3), ("abc", "", 3), ("flaw", "lawn", 2)]
+    ("path", "target", "errors"),
+    [
+        ([1, 1, 0, 1, 2, 2], [1, 1, 2], 0),
+        ([1, 1, 2], [1, 1, 2], 1),
+        ([0, 0], [3, 4], 2),
+        ([5, 1, 2], [1, 2, 3], 2),
+    ],
 )
-def test_edit_distance(a, b, distance):
-    assert edit_distance([*map(ord, a)], [*map(ord, b)]) == distance
+def test_phone_errors_are_counted_on_what_a_path_spells(path, target, errors):
+    assert phone_errors(path, target) == errors
+
+
+def test_the_ctc_loss_sums_over_every_path_that_spells_the_target():
+    posteriors = torch.randn(2, 4, 3).softmax(2)
+    lengths, targets = [4, 3], [[1, 1], [2]]
+    expected = 0.0
+    for item, length, target in zip(posteriors, lengths, targets):
+        paths = [path for path in product(range(3), repeat=length) if not phone_errors(list(path), target)]
+        expected -= np.log(sum(float(item[range(length), path].prod()) for path in paths))
+    assert float(ctc_loss(posteriors.log(), torch.tensor(lengths), targets)) == pytest.approx(
+        expected, rel=1e-5
+    )
+
+
+def test_a_ctc_model_stored_in_float16_gives_the_posteriors_of_float32(tmp_path):
+    from transformers import Wav2Vec2Config, Wav2Vec2ForCTC
+
+    layers = {"num_hidden_layers": 1, "num_attention_heads": 2, "num_conv_pos_embedding_groups": 2}
+    config = Wav2Vec2Config(vocab_size=6, hidden_size=8, intermediate_size=8, conv_dim=[4] * 7, **layers)
+    model = Wav2Vec2ForCTC(config)
+    model.half().save_pretrained(tmp_path / "half")
+    model.float().save_pretrained(tmp_path / "float")
+    audio = Batch.of_waveforms([torch.randn(8000)], 16_000)
+    half, full = (
+        HubCtc(context(Spec(1, 16_000)), model=str(tmp_path / name))(audio).values
+        for name in ("half", "float")
+    )
+    torch.testing.assert_close(half, full)

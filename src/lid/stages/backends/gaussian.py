@@ -20,12 +20,15 @@ def gaussian_weights(moments: Moments, shrinkage: float) -> tuple[Tensor, Tensor
     """``Σ⁻¹ μ`` (features, classes) and ``-μᵀ Σ⁻¹ μ / 2``, for vectors centred on their mean."""
     means = moments.means - moments.mean
     weight = torch.linalg.solve(shrunk(moments.within, shrinkage), means.T)
-    return weight, -(means * weight.T).sum(1) / 2 - moments.mean @ weight
+    bias = -(means * weight.T).sum(1) / 2 - moments.mean @ weight
+    return weight, bias
 
 
 class LinearClassifier(ClosedForm):
+    """Scores ``x weight + bias``. Subclasses differ in how they fit the two."""
+
     weight: Tensor  # (features, languages)
-    bias: Tensor
+    bias: Tensor  # (languages,)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -39,7 +42,8 @@ class Cosine(LinearClassifier):
     """The cosine between a vector and each language's mean (LEAP 3.4)."""
 
     def fit(self, data: Data) -> None:
-        self.weight = F.normalize(Moments.of_steps(data, len(self.context.languages)).means, dim=1).T.float()
+        means = Moments.of_steps(data, len(self.context.languages)).means
+        self.weight = F.normalize(means, dim=1).T.float()
         self.bias = torch.zeros_like(self.weight[0])
 
     def forward(self, vectors: Batch) -> Batch:
@@ -47,17 +51,21 @@ class Cosine(LinearClassifier):
 
 
 class Gaussian(LinearClassifier):
-    """One Gaussian a language with a shared covariance (L2F 3.3.3); with ``shrinkage``, a shrinkage LDA.
+    """One Gaussian a language with a shared covariance (L2F 3.3.3), also known as a shrinkage LDA.
 
-    With ``by_source`` there is one model for each language and value of the manifest's ``source`` column,
-    and a Gaussian calibration maps their scores to languages (L2F 4.1.1).
+    Settings:
+        shrinkage: How far the within-language covariance is pulled towards its diagonal, from 0 to 1.
+            Raise it when there are few clips for the size of the vectors.
+        by_source: Fit one Gaussian for each language and value of the manifest's source column.
+            calibration=gaussian then maps their scores to languages (L2F 4.1.1).
     """
 
     reads_columns = ("source",)
 
     def __init__(self, context: Context, *, shrinkage: Share = 0.1, by_source: bool = False) -> None:
         super().__init__(context)
-        self.shrinkage, self.by_source = shrinkage, by_source
+        self.shrinkage = shrinkage
+        self.by_source = by_source
 
     @property
     def specs(self) -> dict[str, Spec]:
@@ -65,28 +73,45 @@ class Gaussian(LinearClassifier):
 
     def fit(self, data: Data) -> None:
         if self.by_source:
-            pairs = list(zip(data.column("language"), data.column("source")))
-            number = {pair: at for at, pair in enumerate(sorted(set(pairs)))}
-            models = [number[pair] for pair in pairs]
-            batches = ((e.inputs[0].vectors, e.items.new_tensor(models)[e.items]) for e in data.batches())
-            moments = Moments(batches, len(number))
+            moments = _moments_by_source(data)
         else:
             moments = Moments.of_steps(data, len(self.context.languages))
-        self.weight, self.bias = (part.float() for part in gaussian_weights(moments, self.shrinkage))
+        weight, bias = gaussian_weights(moments, self.shrinkage)
+        self.weight = weight.float()
+        self.bias = bias.float()
+
+
+def _moments_by_source(data: Data) -> Moments:
+    """With each pair of a language and a source as a class."""
+    pairs = list(zip(data.column("language"), data.column("source")))
+    numbers = {pair: number for number, pair in enumerate(sorted(set(pairs)))}
+    classes = [numbers[pair] for pair in pairs]
+    batches = (
+        (examples.inputs[0].vectors, examples.items.new_tensor(classes)[examples.items])
+        for examples in data.batches()
+    )
+    return Moments(batches, len(numbers))
 
 
 class MmiGaussian(ClosedForm):
     """The two-covariance model in LDA space, refined by MMI: first a scale, then the means (JHU 3.3, 4.1).
 
-    There the within-class covariance is I and the across-class one a diagonal ``a``. ``ml`` starts from the
-    sample means. ``bayesian`` scores by the predictive Gaussian after ``n`` cuts, with mean
-    ``n a / (n a + 1)`` of the sample mean and variance ``1 + a / (n a + 1)``; ``single-cut`` takes ``n = 1``.
+    In that space the within-class covariance is I and the across-class one a diagonal ``a``. After ``n``
+    cuts, a language's predictive Gaussian has ``n a / (n a + 1)`` of the sample mean as its mean, and the
+    variance ``1 + a / (n a + 1)``.
+
+    Settings:
+        start: The Gaussians that MMI starts from: ml (the sample means), bayesian (the predictive
+            Gaussians) or single-cut (those, as if each language had been heard once).
+        shrinkage: How far the within-language covariance is pulled towards its diagonal, from 0 to 1.
+            Raise it when there are few clips for the size of the vectors.
+        penalty: Strength of the L2 penalty on how far MMI moves the means.
     """
 
-    centre: Tensor
-    projection: Tensor
+    centre: Tensor  # (features,)
+    projection: Tensor  # (features, dim)
     means: Tensor  # (languages, dim)
-    variances: Tensor
+    variances: Tensor  # (languages, dim)
 
     def __init__(
         self,
@@ -97,40 +122,45 @@ class MmiGaussian(ClosedForm):
         penalty: NonNegativeFloat = 0.01,
     ) -> None:
         super().__init__(context)
-        self.start, self.shrinkage, self.penalty = start, shrinkage, penalty
+        self.start = start
+        self.shrinkage = shrinkage
+        self.penalty = penalty
         self.declare("centre", "projection", "means", "variances")
 
     def fit(self, data: Data) -> None:
         classes = len(self.context.languages)
         moments = Moments.of_steps(data, classes)
         projection = discriminants(moments, min(classes - 1, self.context.input.dim), self.shrinkage)
-        means = (moments.means - moments.mean) @ projection
-        variances = torch.ones_like(means)
-        if self.start != "ml":
-            across = (projection.T @ moments.between @ projection).diagonal()
-            cuts = moments.counts[:, None] if self.start == "bayesian" else variances
-            means, variances = means * cuts * across / (cuts * across + 1), 1 + across / (cuts * across + 1)
+        means, variances = self._first_gaussians(moments, projection)
         vectors, labels, _ = gather(data, MAX_ITEMS)
-        points, log_scale, shift = (
-            (vectors - moments.mean) @ projection,
-            means.new_zeros(()),
-            torch.zeros_like(means),
-        )
+        points = (vectors - moments.mean) @ projection
+        log_scale = means.new_zeros(())
+        shift = torch.zeros_like(means)
+        smoothing = 1 / (len(labels) + 2)  # keeps the scale finite where the languages are separable
 
         def loss() -> Tensor:
             scores = _log_densities(points, means + shift, variances * log_scale.exp())
-            return (
-                cross_entropy(scores, labels, 1 / (len(labels) + 2))
-                + self.penalty * shift.square().sum() / classes
-            )
+            return cross_entropy(scores, labels, smoothing) + self.penalty * shift.square().sum() / classes
 
         objectives = [-float(loss())]
         for parameter in (log_scale, shift):
             minimise(loss, [parameter])
             objectives.append(-float(loss()))
         self.notes["mmi_objective"] = [round(value, 5) for value in objectives]
-        self.centre, self.projection = moments.mean.float(), projection.float()
-        self.means, self.variances = (means + shift).float(), (variances * log_scale.exp()).float()
+        self.centre = moments.mean.float()
+        self.projection = projection.float()
+        self.means = (means + shift).float()
+        self.variances = (variances * log_scale.exp()).float()
+
+    def _first_gaussians(self, moments: Moments, projection: Tensor) -> tuple[Tensor, Tensor]:
+        """The means and variances, both (languages, dim), that ``start`` asks for."""
+        means = (moments.means - moments.mean) @ projection
+        if self.start == "ml":
+            return means, torch.ones_like(means)
+        across = (projection.T @ moments.between @ projection).diagonal()
+        cuts = moments.counts[:, None] if self.start == "bayesian" else torch.ones_like(means)
+        evidence = cuts * across + 1
+        return means * cuts * across / evidence, 1 + across / evidence
 
     def forward(self, vectors: Batch) -> Batch:
         points = (vectors.vectors - self.centre) @ self.projection
@@ -138,5 +168,6 @@ class MmiGaussian(ClosedForm):
 
 
 def _log_densities(points: Tensor, means: Tensor, variances: Tensor) -> Tensor:
+    """(items, dim) to (items, languages), under diagonal Gaussians and up to one constant."""
     constant = (means.square() / variances + variances.log()).sum(1)
     return points @ (means / variances).T - (points.square() @ variances.reciprocal().T + constant) / 2

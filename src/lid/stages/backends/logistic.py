@@ -1,6 +1,7 @@
 """Regularised multiclass logistic regression with equal weight for every language (BUT 4.1)."""
 
 from pydantic import PositiveFloat
+from torch import Tensor
 
 from lid.core.stage import Context, Data
 from lid.numerics.optimise import cross_entropy, minimise
@@ -9,7 +10,12 @@ from lid.stages.backends.transforms import gather
 
 
 class Logistic(LinearClassifier):
-    """The L2 ``penalty`` is relative to the mean square of the inputs, so their scale does not matter."""
+    """Multiclass logistic regression on vectors, with equal weight for every language.
+
+    Settings:
+        penalty: Strength of the L2 penalty on the weights. It is relative to the mean square of the
+            inputs, so their scale does not matter.
+    """
 
     def __init__(self, context: Context, *, penalty: PositiveFloat = 0.1) -> None:
         super().__init__(context)
@@ -22,8 +28,11 @@ class Logistic(LinearClassifier):
         inputs = (vectors - mean) / scale
         weight = inputs.new_zeros(inputs.shape[1], len(self.context.languages))
         bias = weight[0].clone()
-        minimise(
-            lambda: cross_entropy(inputs @ weight + bias, labels) + self.penalty / 2 * weight.square().sum(),
-            [weight, bias],
-        )
-        self.weight, self.bias = (weight / scale).float(), (bias - mean @ weight / scale).float()
+
+        def loss() -> Tensor:
+            return cross_entropy(inputs @ weight + bias, labels) + self.penalty / 2 * weight.square().sum()
+
+        minimise(loss, [weight, bias])
+        # The scaling of the inputs is folded into the weights.
+        self.weight = (weight / scale).float()
+        self.bias = (bias - mean @ weight / scale).float()

@@ -9,12 +9,18 @@ from lid.core.batch import Batch
 from lid.core.stage import MAIN, ClosedForm, Context, Data, Share, Spec, Stage
 from lid.numerics.moments import Moments, discriminants, shrunk, whitener
 
-_SVD_ITEMS = 10_000
+_SVD_ITEMS = 10_000  # the sample that a randomised SVD is given
 
 
 def gather(data: Data, limit: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
     """All vectors (items, features) of a stage's first input, their labels and their places in the data."""
-    vectors, labels, items = zip(*((e.inputs[0].vectors, e.labels, e.items) for e in data.batches(limit)))
+    vectors: list[Tensor] = []
+    labels: list[Tensor] = []
+    items: list[Tensor] = []
+    for examples in data.batches(limit):
+        vectors.append(examples.inputs[0].vectors)
+        labels.append(examples.labels)
+        items.append(examples.items)
     return torch.cat(vectors), torch.cat(labels), torch.cat(items)
 
 
@@ -30,14 +36,19 @@ class Mean(Stage):
 
 
 class _Linear(ClosedForm):
-    """``(x - mean) matrix`` on every step, then scaled to unit length if ``length_norm``."""
+    """``(x - mean) matrix`` on every step.
 
-    mean: Tensor
-    matrix: Tensor
+    Settings:
+        length_norm: Scale each result to unit length.
+    """
+
+    mean: Tensor  # (features,)
+    matrix: Tensor  # (features, dim)
 
     def __init__(self, context: Context, dim: int, length_norm: bool) -> None:
         super().__init__(context)
-        self.dim, self.length_norm = min(dim, context.input.dim), length_norm
+        self.dim = min(dim, context.input.dim)
+        self.length_norm = length_norm
         self.declare("mean", "matrix")
 
     @property
@@ -50,7 +61,12 @@ class _Linear(ClosedForm):
 
 
 class Wccn(_Linear):
-    """Within-class covariance normalisation. A ``shrinkage`` of 1 only standardises each dimension."""
+    """Within-class covariance normalisation: whitens the spread of vectors around their language's mean.
+
+    Settings:
+        shrinkage: How far the within-language covariance is pulled towards its diagonal. At 1 each
+            dimension is only standardised.
+    """
 
     def __init__(self, context: Context, *, shrinkage: Share = 0.1, length_norm: bool = True) -> None:
         super().__init__(context, context.input.dim, length_norm)
@@ -58,14 +74,18 @@ class Wccn(_Linear):
 
     def fit(self, data: Data) -> None:
         moments = Moments.of_steps(data, len(self.context.languages))
-        self.mean, self.matrix = (
-            moments.mean.float(),
-            whitener(shrunk(moments.within, self.shrinkage)).float(),
-        )
+        self.mean = moments.mean.float()
+        self.matrix = whitener(shrunk(moments.within, self.shrinkage)).float()
 
 
 class Lda(_Linear):
-    """To ``dim`` dimensions, by default one fewer than the languages."""
+    """Linear discriminant analysis: keeps the directions that best tell the languages apart.
+
+    Settings:
+        dim: Dimensions kept; null is one fewer than the languages.
+        shrinkage: How far the within-language covariance is pulled towards its diagonal, from 0 to 1.
+            Raise it when there are few clips for the size of the vectors.
+    """
 
     def __init__(
         self,
@@ -80,14 +100,16 @@ class Lda(_Linear):
 
     def fit(self, data: Data) -> None:
         moments = Moments.of_steps(data, len(self.context.languages))
-        self.mean, self.matrix = (
-            moments.mean.float(),
-            discriminants(moments, self.dim, self.shrinkage).float(),
-        )
+        self.mean = moments.mean.float()
+        self.matrix = discriminants(moments, self.dim, self.shrinkage).float()
 
 
 class Pca(_Linear):
-    """For vectors too long for a covariance matrix, such as n-gram counts."""
+    """Principal components of vectors too long for a covariance matrix, such as n-gram counts.
+
+    Settings:
+        dim: Components kept.
+    """
 
     def __init__(self, context: Context, *, dim: PositiveInt = 500, length_norm: bool = False) -> None:
         super().__init__(context, dim, length_norm)
@@ -99,13 +121,19 @@ class Pca(_Linear):
 
 
 class Nap(ClosedForm):
-    """Nuisance attribute projection: removes the ``rank`` directions that vary most within a language."""
+    """Nuisance attribute projection: removes the directions that vary most within a language.
 
-    axes: Tensor
+    Settings:
+        rank: Directions removed; 0 removes none.
+        length_norm: Scale each result to unit length.
+    """
+
+    axes: Tensor  # (features, rank)
 
     def __init__(self, context: Context, *, rank: NonNegativeInt = 0, length_norm: bool = False) -> None:
         super().__init__(context)
-        self.rank, self.length_norm = rank, length_norm
+        self.rank = rank
+        self.length_norm = length_norm
         self.declare("axes")
 
     @property
@@ -120,11 +148,15 @@ class Nap(ClosedForm):
             self.axes = _leading_axes(vectors - means[labels], self.rank)
 
     def forward(self, inputs: Batch) -> Batch:
-        values = inputs.values - inputs.values @ self.axes @ self.axes.T if self.rank else inputs.values
+        values = inputs.values
+        if self.rank:
+            values = values - values @ self.axes @ self.axes.T
         return inputs.with_values(F.normalize(values, dim=2) if self.length_norm else values)
 
 
 def _leading_axes(centred: Tensor, count: int) -> Tensor:
     """(features, count); columns beyond the data's rank are zero."""
-    axes = torch.svd_lowrank(centred, q=min(count + 10, *centred.shape), niter=4)[2][:, :count]
+    searched = min(count + 10, *centred.shape)  # a few more than are kept makes those accurate
+    _, _, axes = torch.svd_lowrank(centred, q=searched, niter=4)
+    axes = axes[:, :count]
     return F.pad(axes, (0, count - axes.shape[1]))

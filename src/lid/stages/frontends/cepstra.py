@@ -17,37 +17,48 @@ from lid.numerics.spectra import FRAME_RATE, log_mel
 from lid.support.errors import LidError
 
 Dynamics = Literal["none", "deltas", "sdc"]
-_SDC_SHIFT, _SDC_BLOCKS = 3, 7
-_COPIES = {"none": 1, "deltas": 3, "sdc": 1 + _SDC_BLOCKS}
+_SDC_SHIFT = 3  # P: frames from one block to the next
+_SDC_BLOCKS = 7  # k
+_COPIES = {"none": 1, "deltas": 3, "sdc": 1 + _SDC_BLOCKS}  # features for each static one
 
 
 def deltas(values: Tensor, lengths: Tensor) -> Tensor:
     """(batch, frames, features) to the same shape."""
-    around = shifted(values, lengths, (-2, -1, 1, 2))
-    return (around[:, :, 2] - around[:, :, 1] + 2 * (around[:, :, 3] - around[:, :, 0])) / 10
+    two_back, one_back, one_ahead, two_ahead = shifted(values, lengths, (-2, -1, 1, 2)).unbind(2)
+    return (one_ahead - one_back + 2 * (two_ahead - two_back)) / 10
 
 
 def shifted_deltas(values: Tensor, lengths: Tensor) -> Tensor:
     """(batch, frames, cepstra) to (batch, frames, 7 * cepstra)."""
     centres = [block * _SDC_SHIFT for block in range(_SDC_BLOCKS)]
-    ahead, behind = (shifted(values, lengths, [centre + side for centre in centres]) for side in (1, -1))
+    ahead = shifted(values, lengths, [centre + 1 for centre in centres])
+    behind = shifted(values, lengths, [centre - 1 for centre in centres])
     return (ahead - behind).flatten(2)
 
 
 class CepstralFrontEnd(Stage):
-    """Subclasses give the static cepstra, c0 included."""
+    """A front end of 100 frames a second. Subclasses give the static cepstra.
+
+    Settings:
+        cepstra: Static coefficients in a frame, c0 included.
+        dynamics: What is appended to them: none, deltas (first and second), or sdc (seven blocks of
+            shifted deltas, which span 0.2 s).
+    """
 
     cached = True
 
     def __init__(self, context: Context, cepstra: int, dynamics: Dynamics) -> None:
         super().__init__(context)
-        self.sample_rate, self.cepstra, self.dynamics = int(context.input.rate), cepstra, dynamics
+        self.sample_rate = int(context.input.rate)
+        self.cepstra = cepstra
+        self.dynamics = dynamics
 
     @property
     def specs(self) -> dict[str, Spec]:
         return {MAIN: Spec(self.cepstra * _COPIES[self.dynamics], FRAME_RATE)}
 
     def static(self, audio: Batch) -> Batch:
+        """Waveforms (batch, samples, 1) to (batch, frames, cepstra)."""
         raise NotImplementedError
 
     def forward(self, audio: Batch) -> Batch:
@@ -56,13 +67,17 @@ class CepstralFrontEnd(Stage):
         if self.dynamics == "sdc":
             parts.append(shifted_deltas(frames.values, frames.lengths))
         elif self.dynamics == "deltas":
-            parts.append(deltas(parts[-1], frames.lengths))
-            parts.append(deltas(parts[-1], frames.lengths))
+            velocity = deltas(frames.values, frames.lengths)
+            parts += [velocity, deltas(velocity, frames.lengths)]
         return frames.with_values(torch.cat(parts, dim=2))
 
 
 class Cepstra(CepstralFrontEnd):
-    """The orthonormal DCT-II of log mel energies."""
+    """Mel cepstra (MFCC): the orthonormal DCT-II of log mel energies.
+
+    Settings:
+        bands: Mel filters; at least as many as there are cepstra.
+    """
 
     def __init__(
         self,
@@ -86,7 +101,11 @@ class Cepstra(CepstralFrontEnd):
 
 
 class LogMel(CepstralFrontEnd):
-    """Log mel energies themselves."""
+    """Log mel energies, with no cepstral transform and no deltas.
+
+    Settings:
+        bands: Mel filters, and so features in a frame.
+    """
 
     def __init__(self, context: Context, *, bands: PositiveInt = 24) -> None:
         super().__init__(context, bands, "none")

@@ -8,22 +8,26 @@ from torch import Tensor
 
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, ClosedForm, Context, Data, Share, Spec
-from lid.numerics.moments import Moments, discriminants, principal_axes
+from lid.numerics.moments import Moments, discriminants, labelled_steps, principal_axes
 from lid.numerics.windows import Windows
 
 _SAMPLE_ITEMS = 5000
 
 
 class Projection(ClosedForm):
-    """To ``dim`` dimensions of unit variance; a ``dim`` of None leaves the frames whole.
+    """Projects wide frames to a few dimensions of unit variance.
 
-    ``pca`` keeps the largest variance, which is mostly phonetic. ``discriminant`` first takes the LDA
-    directions of 1 s means, where the language lies, and fills up with the principal axes of the rest.
+    Settings:
+        dim: Dimensions kept; null leaves the frames whole.
+        method: pca keeps the largest variance, which is mostly phonetic. discriminant first takes the LDA
+            directions of 1 s means, where the language lies, and fills up with the principal axes of the
+            rest.
+        shrinkage: How far that LDA pulls its within-language covariance towards the diagonal, from 0 to 1.
     """
 
     cached = True
-    mean: Tensor
-    matrix: Tensor
+    mean: Tensor  # (features,)
+    matrix: Tensor  # (features, dim)
 
     def __init__(
         self,
@@ -34,7 +38,9 @@ class Projection(ClosedForm):
         shrinkage: Share = 0.1,
     ) -> None:
         super().__init__(context)
-        self.whole, self.method, self.shrinkage = dim is None, method, shrinkage
+        self.whole = dim is None
+        self.method = method
+        self.shrinkage = shrinkage
         self.dim = min(dim or context.input.dim, context.input.dim)
         self.declare("mean", "matrix")
 
@@ -45,26 +51,35 @@ class Projection(ClosedForm):
     def fit(self, data: Data) -> None:
         if self.whole:
             return
-        classes = len(self.context.languages)
-        frames = Moments.of_steps(data, classes, _SAMPLE_ITEMS)
-        covariance, leading = frames.total, frames.total[:, :0]
+        frames = Moments.of_steps(data, len(self.context.languages), _SAMPLE_ITEMS)
+        covariance = frames.total
         if self.method == "discriminant":
-            second = Windows.of(self.context.input, 1.0, 1.0)
-            means = ((second.means(batch.inputs[0]), batch.labels) for batch in data.batches(_SAMPLE_ITEMS))
-            moments = Moments(((x.values[x.mask], y.repeat_interleave(x.lengths)) for x, y in means), classes)
-            leading = discriminants(moments, min(classes - 1, self.dim), self.shrinkage)
-            # What the discriminants already predict of a frame is taken out before the PCA.
-            explained = covariance @ leading @ torch.linalg.pinv(leading.T @ covariance @ leading)
-            residual = torch.eye(len(covariance), device=leading.device) - leading @ explained.T
-            axes = (
-                residual @ principal_axes(residual.T @ covariance @ residual, self.dim - leading.shape[1])[1]
-            )
+            leading = self._discriminants(data)
+            matrix = torch.cat([leading, _remaining_axes(covariance, leading, self.dim)], dim=1)
         else:
-            axes = principal_axes(covariance, self.dim)[1]
-        matrix = torch.cat([leading, axes], dim=1)
+            matrix = principal_axes(covariance, self.dim)[1].contiguous()
         deviation = (matrix.T @ covariance @ matrix).diagonal().clamp(min=1e-8).sqrt()
-        self.mean, self.matrix = frames.mean.float(), (matrix / deviation).float()
+        self.mean = frames.mean.float()
+        self.matrix = (matrix / deviation).float()
+
+    def _discriminants(self, data: Data) -> Tensor:
+        """(features, at most languages - 1), from the mean of each second."""
+        classes = len(self.context.languages)
+        seconds = Windows.of(self.context.input, window_seconds=1.0, hop_seconds=1.0)
+        means = (
+            labelled_steps(seconds.means(examples.inputs[0]), examples.labels)
+            for examples in data.batches(_SAMPLE_ITEMS)
+        )
+        return discriminants(Moments(means, classes), min(classes - 1, self.dim), self.shrinkage)
 
     def forward(self, frames: Batch) -> Batch:
         values = frames.values.float()
         return frames.with_values(values if self.whole else (values - self.mean) @ self.matrix)
+
+
+def _remaining_axes(covariance: Tensor, leading: Tensor, dim: int) -> Tensor:
+    """The principal axes of what the ``leading`` directions do not predict, to make ``dim`` in all."""
+    explained = covariance @ leading @ torch.linalg.pinv(leading.T @ covariance @ leading)
+    residual = torch.eye(len(covariance), device=leading.device) - leading @ explained.T
+    _, axes = principal_axes(residual.T @ covariance @ residual, dim - leading.shape[1])
+    return residual @ axes

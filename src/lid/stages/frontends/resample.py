@@ -9,6 +9,12 @@ from lid.core.stage import MAIN, Context, Spec, Stage
 
 
 class Resample(Stage):
+    """The waveform at another sample rate, levelled again as if it had been decoded at that rate.
+
+    Settings:
+        sample_rate: The new rate, in Hz.
+    """
+
     def __init__(self, context: Context, *, sample_rate: PositiveInt) -> None:
         super().__init__(context)
         check_format(sample_rate, 1)

@@ -25,36 +25,42 @@ class Background(nn.Module):
 
     def __init__(self, units: int, covariance: Covariance) -> None:
         super().__init__()
-        self.units, self.full = units, covariance == "full"
+        self.units = units
+        self.full = covariance == "full"
         for name in ("weights", "means", "whiteners"):
             self.register_buffer(name, torch.empty(0))
 
     def fit(self, data: Data, classes: int) -> None:
+        """From a sample of the data, whose first two inputs are frames and their alignment."""
         overall = Moments.of_steps(data, classes, _SAMPLE_ITEMS)
-        centre, scale, dim = overall.mean, overall.total.diagonal().clamp(min=1e-10).sqrt(), len(overall.mean)
-        unit_sphere = torch.eye(dim, dtype=centre.dtype, device=centre.device) * dim**0.5
-        prior = expand(torch.cat([unit_sphere, -unit_sphere]), self.full).mean(0)
+        centre = overall.mean
+        scale = overall.total.diagonal().clamp(min=1e-10).sqrt()
+        moments = self._moments(data, centre, scale)
+        counts = moments[:, 0]
+        means, second = (moments[:, 1:] / counts[:, None]).tensor_split([len(centre)], dim=1)
+        covariances = floored_covariances(means, second, self.full)
+        whiteners = whitener(covariances) / scale[:, None] if self.full else covariances.rsqrt() / scale
+        self.weights = (counts / counts.sum()).float()
+        self.means = (means * scale + centre).float()
+        self.whiteners = whiteners.float()
+
+    def _moments(self, data: Data, centre: Tensor, scale: Tensor) -> Tensor:
+        """Each unit's sum of ``φ`` (units, terms) over standardised frames, with a few of the prior."""
+        dim = len(centre)
+        axes = torch.eye(dim, dtype=centre.dtype, device=centre.device) * dim**0.5
+        prior = expand(torch.cat([axes, -axes]), self.full).mean(0)  # the moments of N(0, I)
         moments = _PRIOR_FRAMES * prior.repeat(self.units, 1)
+        chunk = max(1, _CHUNK_ELEMENTS // max(len(prior), self.units))
         for examples in data.batches(_SAMPLE_ITEMS):
             frames, alignment = examples.inputs[:2]
-            size = max(1, _CHUNK_ELEMENTS // max(len(prior), self.units))
-            for values, aligned in zip(
-                frames.values[frames.mask].split(size), alignment.values[frames.mask].split(size)
-            ):
+            frame_chunks = frames.values[frames.mask].split(chunk)
+            alignment_chunks = alignment.values[frames.mask].split(chunk)
+            for values, aligned in zip(frame_chunks, alignment_chunks):
                 units, posteriors = aligned.chunk(2, dim=1)
-                dense = posteriors.new_zeros(len(values), self.units).scatter_add_(
-                    1, units.long(), posteriors
-                )
+                dense = posteriors.new_zeros(len(values), self.units)
+                dense.scatter_add_(1, units.long(), posteriors)
                 moments += dense.T @ expand(((values - centre) / scale).float(), self.full)
-        means, second = (moments[:, 1:] / moments[:, :1]).tensor_split([dim], dim=1)
-        covariances = floored_covariances(means, second, self.full)
-        self.weights, self.means = (
-            (moments[:, 0] / moments[:, 0].sum()).float(),
-            (means * scale + centre).float(),
-        )
-        self.whiteners = (
-            whitener(covariances) / scale[:, None] if self.full else covariances.rsqrt() / scale
-        ).float()
+        return moments
 
     def centred(
         self, frames: Batch, alignment: Batch, weights: Tensor | None = None, segments: Tensor | None = None
@@ -66,9 +72,8 @@ class Background(nn.Module):
             return replace(statistics, first=first * self.whiteners[statistics.units])
         size = max(1, _CHUNK_ELEMENTS // self.whiteners[0].numel())
         chunks = zip(first.split(size), statistics.units.split(size))
-        return replace(
-            statistics, first=torch.cat([(f[:, None] @ self.whiteners[u])[:, 0] for f, u in chunks])
-        )
+        whitened = [(sums[:, None] @ self.whiteners[units])[:, 0] for sums, units in chunks]
+        return replace(statistics, first=torch.cat(whitened))
 
     def dense(self, frames: Batch, alignment: Batch, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Per item: ``N`` (batch, units) and the whitened ``F`` (batch, units, features)."""

@@ -32,9 +32,17 @@ _START_ITEMS = 2000
 
 
 class Ubm(EmStage):
-    """Its output is the alignment: each frame's ``top`` components and their posteriors.
+    """The universal background model: a Gaussian mixture over the frames of all languages.
 
-    The parameters describe frames standardised by ``centre`` and ``scale``, which keeps float32 accurate.
+    Its output is the alignment: each frame's likeliest components and their posteriors. The parameters
+    describe frames standardised by ``centre`` and ``scale``, which keeps float32 accurate.
+
+    Settings:
+        components: Gaussians in the mixture.
+        covariance: Whether each has a diagonal or a full covariance.
+        passes: EM passes over all the training frames, after the mixture was grown on a sample.
+        top: The most components that a frame is shared among.
+        min_posterior: A component with less than this share of a frame is dropped from it.
     """
 
     cached = True
@@ -55,8 +63,11 @@ class Ubm(EmStage):
         min_posterior: Share = 0.025,
     ) -> None:
         super().__init__(context)
-        self.components, self.covariance, self.passes = components, covariance, passes
-        self.top, self.min_posterior = min(top, components), min_posterior
+        self.components = components
+        self.covariance = covariance
+        self.passes = passes
+        self.top = min(top, components)
+        self.min_posterior = min_posterior
         self.declare("centre", "scale", "weights", "means", "covariances")
 
     @property
@@ -69,21 +80,15 @@ class Ubm(EmStage):
 
     def start(self, data: Data) -> None:
         """Grow a diagonal mixture by splitting, on a sample of the frames."""
-        wanted = _START_FRAMES_PER_COMPONENT * self.components
-        per_item = math.ceil(wanted / min(len(data), _START_ITEMS))
-        sample = []
-        for examples in data.batches(_START_ITEMS):
-            frames = examples.inputs[0].values[examples.inputs[0].mask].float()
-            sample.append(
-                frames[torch.randperm(len(frames), device=frames.device)[: per_item * len(examples.items)]]
-            )
-        frames = torch.cat(sample)
+        frames = self._sample(data)
         if len(frames) < self.components:
             raise LidError(
                 f"{len(frames)} frames cannot fit {self.components} Gaussians. Lower system.ubm.components."
             )
-        self.centre, self.scale = frames.mean(0), frames.std(0, correction=0).clamp(min=1e-5)
-        self.weights, self.means = frames.new_ones(1), torch.zeros_like(frames[:1])
+        self.centre = frames.mean(0)
+        self.scale = frames.std(0, correction=0).clamp(min=1e-5)
+        self.weights = frames.new_ones(1)
+        self.means = torch.zeros_like(frames[:1])
         self.covariances = torch.ones_like(self.means)
         while len(self.weights) < self.components:
             self._split(min(len(self.weights), self.components - len(self.weights)))
@@ -94,10 +99,25 @@ class Ubm(EmStage):
         if self.covariance == "full":
             self.covariances = torch.diag_embed(self.covariances)
 
+    def _sample(self, data: Data) -> Tensor:
+        """Random frames (frames, features), about as many from every item."""
+        wanted = _START_FRAMES_PER_COMPONENT * self.components
+        per_item = math.ceil(wanted / min(len(data), _START_ITEMS))
+        sample = []
+        for examples in data.batches(_START_ITEMS):
+            batch = examples.inputs[0]
+            frames = batch.values[batch.mask].float()
+            shuffled = torch.randperm(len(frames), device=frames.device)
+            sample.append(frames[shuffled[: per_item * len(batch)]])
+        return torch.cat(sample)
+
     def new_totals(self) -> Totals:
-        dim = self.means.shape[1]
-        moments = self.means.new_zeros(len(self.means), 1 + dim + (packed_size(dim) if self._full else dim))
-        return {"moments": moments.double(), "log_likelihood": moments.new_zeros((), dtype=torch.float64)}
+        components, dim = self.means.shape
+        terms = 1 + dim + (packed_size(dim) if self._full else dim)
+        return {
+            "moments": self.means.new_zeros(components, terms, dtype=torch.float64),
+            "log_likelihood": self.means.new_zeros((), dtype=torch.float64),
+        }
 
     def accumulate(self, totals: Totals, *inputs: Batch) -> None:
         self.add_frames(totals, inputs[0].values[inputs[0].mask])
@@ -109,14 +129,16 @@ class Ubm(EmStage):
             moments = torch.zeros_like(coefficients)
             for expanded, scores in self._log_densities(block, coefficients):
                 peak = scores.amax(1, keepdim=True)
-                mass = scores.sub_(peak).clamp_(min=_MIN_LOG2_POSTERIOR).exp2_().sum(1, keepdim=True)
+                densities = scores.sub_(peak).clamp_(min=_MIN_LOG2_POSTERIOR).exp2_()
+                mass = densities.sum(1, keepdim=True)
                 # Dividing the narrow φ by the mass is cheaper than normalising the wide posteriors.
-                moments += product(expanded.div_(mass).T, scores)
+                moments += product(expanded.div_(mass).T, densities)
                 totals["log_likelihood"] += (peak + mass.log2()).sum(dtype=torch.float64) * math.log(2)
             totals["moments"] += moments.T
 
     def update(self, totals: Totals) -> float:
-        moments, dim = totals["moments"], self.means.shape[1]
+        moments = totals["moments"]
+        dim = self.means.shape[1]
         counts = moments[:, 0]
         live = counts >= MIN_COUNT
         means, second = (moments[live, 1:] / counts[live, None]).tensor_split([dim], dim=1)
@@ -135,7 +157,8 @@ class Ubm(EmStage):
         return frames.with_values(values)
 
     def _chunk_frames(self) -> int:
-        return max(64, _CHUNK_ELEMENTS["cpu" if self.means.is_cpu else "gpu"] // max(len(self.means), 256))
+        budget = _CHUNK_ELEMENTS["cpu" if self.means.is_cpu else "gpu"]
+        return max(64, budget // max(len(self.means), 256))
 
     def _log_densities(self, frames: Tensor, coefficients: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Chunks of ``φ`` (frames, terms) and weighted log densities (frames, components)."""
@@ -144,21 +167,26 @@ class Ubm(EmStage):
             yield expanded, product(expanded, coefficients)
 
     def _coefficients(self, factor: float = 1.0) -> Tensor:
-        """``W`` (terms, components)."""
-        means, covariances = self.means.double(), self.covariances.double()
+        """``W`` (terms, components), times ``factor``."""
+        means = self.means.double()
+        covariances = self.covariances.double()
         if self._full:
             root = torch.linalg.cholesky(covariances)
-            precision, log_det = torch.cholesky_inverse(root), 2 * root.diagonal(0, 1, 2).log().sum(1)
+            precision = torch.cholesky_inverse(root)
+            log_det = 2 * root.diagonal(0, 1, 2).log().sum(1)
             linear = (precision @ means[..., None])[..., 0]
+            # A triangle holds each product off the diagonal once, so those count double.
             quadratic = pack(0.5 * torch.diag_embed(precision.diagonal(0, 1, 2)) - precision)
         else:
-            linear, quadratic, log_det = means / covariances, -0.5 / covariances, covariances.log().sum(1)
-        constant = (
-            self.weights.log() - (log_det + (linear * means).sum(1) + means.shape[1] * math.log(math.tau)) / 2
-        )
+            log_det = covariances.log().sum(1)
+            linear = means / covariances
+            quadratic = -0.5 / covariances
+        normaliser = log_det + (linear * means).sum(1) + means.shape[1] * math.log(math.tau)
+        constant = self.weights.log() - normaliser / 2
         return torch.cat([constant[:, None], linear, quadratic], dim=1).mul(factor).T.float().contiguous()
 
     def _split(self, count: int) -> None:
+        """Make two of each of the ``count`` heaviest components, a little to either side of it."""
         heaviest = self.weights.topk(count).indices
         nudge = 0.2 * self.covariances[heaviest].sqrt() * torch.randn_like(self.means[heaviest])
         self.weights[heaviest] /= 2

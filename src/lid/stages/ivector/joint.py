@@ -15,7 +15,16 @@ from lid.stages.ivector.weight_model import Backtracking, Local, WeightModel, as
 
 
 class JointSubspace(TotalVariability):
-    """Uses a fitted i-vector stage as the start of ``Tm``. ``count_scale`` weighs the counts' evidence."""
+    """One i-vector that explains both the means and the weights of the units (JHU 2.3).
+
+    It uses a fitted i-vector stage, which gives its rank and the start of ``Tm``.
+
+    Settings:
+        passes: Training passes over the data.
+        iterations: Steps in the search for each recording's i-vector.
+        penalty: Strength of the L2 penalty on the weights' subspace.
+        count_scale: The weight of the counts' evidence against that of the means.
+    """
 
     def __init__(
         self,
@@ -29,30 +38,32 @@ class JointSubspace(TotalVariability):
         acoustic = context.parent(TotalVariability)
         covariance: Covariance = "full" if acoustic.background.full else "diagonal"
         super().__init__(context, rank=acoustic.rank, passes=passes, covariance=covariance)
-        self.iterations, self.count_scale = iterations, count_scale
-        self.model, self.search = WeightModel(penalty), Backtracking()
+        self.iterations = iterations
+        self.count_scale = count_scale
+        self.model = WeightModel(penalty)
+        self.search = Backtracking()
 
     def start(self, data: Data) -> None:
         acoustic = self.context.parent(TotalVariability)
-        self.restore(
-            self.state_dict() | {name: value.clone() for name, value in acoustic.state_dict().items()}
-        )
+        inherited = {name: value.clone() for name, value in acoustic.state_dict().items()}
+        self.restore(self.state_dict() | inherited)
         weights = self.background.weights
-        self.model.start(
-            weights * 1e9, torch.zeros_like(weights).long(), weights.new_zeros(len(weights), self.rank)
-        )
+        counts = weights * 1e9  # so many that the smoothing of counts leaves the weights as they are
+        one_group = torch.zeros_like(weights).long()
+        self.model.start(counts, one_group, subspace=weights.new_zeros(len(weights), self.rank))
 
     def local(
         self, counts: Tensor, factor: Tensor, linear: Tensor, latent: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The log posterior (batch,), its gradient and its diagonal curvature (batch, rank) at ``latent``."""
         value, gradient, expected = self.model.evaluate(counts, latent)
-        pulled = (factor @ (factor.mT @ latent[..., None]))[..., 0]
+        pulled = (factor @ (factor.mT @ latent[..., None]))[..., 0]  # L z
         value = value + (latent * (linear - pulled / 2)).sum(1)
         return value, gradient + linear - pulled, self.model.diagonal_curvature(expected)
 
     def estimate(self, zeroth: Tensor, factor: Tensor, linear: Tensor) -> Local:
-        counts, diagonal = zeroth.double() * self.count_scale, factor.square().sum(2)
+        counts = zeroth.double() * self.count_scale
+        diagonal = factor.square().sum(2)  # of the acoustic precision L
 
         def at(latent: Tensor) -> Local:
             value, gradient, curvature = self.local(counts, factor, linear, latent)
@@ -80,7 +91,9 @@ class JointSubspace(TotalVariability):
         self._unstack(self.search.settle())
 
     def _stacked(self) -> Tensor:
+        """``Tm`` and ``Tw`` as one tensor (units, features + 1, rank), so that they step back together."""
         return torch.cat([self.subspace, self.model.subspace[:, None]], dim=1)
 
     def _unstack(self, stacked: Tensor) -> None:
-        self.subspace, self.model.subspace = stacked[:, :-1].contiguous(), stacked[:, -1].contiguous()
+        self.subspace = stacked[:, :-1].contiguous()
+        self.model.subspace = stacked[:, -1].contiguous()

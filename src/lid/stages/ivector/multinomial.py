@@ -12,6 +12,9 @@ from lid.stages.ivector.total_variability import MATRIX_ELEMENTS, solve
 from lid.stages.ivector.weight_model import Backtracking, Local, WeightModel, ascend
 
 _START_ITEMS = 5000
+# The first subspace is kept small, since the deviations of rare events are mostly sampling noise.
+_START_SCALE = 0.3
+_MIN_DEVIATION = 0.3
 
 
 class Occupancy(Stage):
@@ -28,7 +31,17 @@ class Occupancy(Stage):
 
 
 class MultinomialSubspace(EmStage):
-    """Takes count vectors. If it uses the stage that made them, that stage's ``groups`` share a softmax."""
+    """A low-dimensional vector that explains a recording's counts of units or n-grams.
+
+    If it uses the stage that made the count vectors, each of that stage's ``groups`` has its own softmax.
+
+    Settings:
+        rank: Size of the vector.
+        passes: Training passes over the data.
+        iterations: Newton steps in the search for each recording's vector.
+        hessian: Whether those steps use the full Hessian, or its diagonal, which is cheaper at a high rank.
+        penalty: Strength of the L2 penalty on the subspace.
+    """
 
     cached = True
 
@@ -43,13 +56,12 @@ class MultinomialSubspace(EmStage):
         penalty: NonNegativeFloat = 1.0,
     ) -> None:
         super().__init__(context)
-        self.rank, self.passes, self.iterations, self.hessian = (
-            min(rank, context.input.dim),
-            passes,
-            iterations,
-            hessian,
-        )
-        self.model, self.search = WeightModel(penalty), Backtracking()
+        self.rank = min(rank, context.input.dim)
+        self.passes = passes
+        self.iterations = iterations
+        self.hessian = hessian
+        self.model = WeightModel(penalty)
+        self.search = Backtracking()
 
     @property
     def specs(self) -> dict[str, Spec]:
@@ -60,24 +72,22 @@ class MultinomialSubspace(EmStage):
         counts = torch.cat([examples.inputs[0].vectors for examples in data.batches(_START_ITEMS)])
         parents = self.context.parents
         groups = parents[0].get_buffer("groups").clone() if parents else torch.zeros_like(counts[0]).long()
-        self.model.start(
-            counts.sum(0), groups.to(counts.device), counts.new_zeros(counts.shape[1], self.rank)
-        )
+        subspace = counts.new_zeros(counts.shape[1], self.rank)
+        self.model.start(counts.sum(0), groups.to(counts.device), subspace)
         expected = self.model.group_sums(counts) * self.model.log_background.exp()
         deviation = (expected.mean(0) + 1e-3).sqrt()
         rank = min(self.rank, len(counts))
         _, values, axes = torch.svd_lowrank((counts - expected) / deviation, q=rank, niter=4)
-        # Small, since the deviations of rare events are mostly sampling noise.
-        self.model.subspace[:, :rank] = (
-            0.3 * axes * values / len(counts) ** 0.5 / deviation.clamp(min=0.3)[:, None]
-        )
+        shrunk_axes = _START_SCALE * axes * values / len(counts) ** 0.5
+        self.model.subspace[:, :rank] = shrunk_axes / deviation.clamp(min=_MIN_DEVIATION)[:, None]
 
     def estimate(self, counts: Tensor) -> Local:
         """MAP ``z`` (batch, rank) and the log posterior (batch,) there."""
 
         def at(latent: Tensor) -> Local:
             value, gradient, expected = self.model.evaluate(counts, latent)
-            value, gradient = value - latent.square().sum(1) / 2, gradient - latent
+            value = value - latent.square().sum(1) / 2  # the prior N(0, I)
+            gradient = gradient - latent
             if self.hessian == "diagonal":
                 return value, gradient / (1 + self.model.diagonal_curvature(expected))
             curvature = self.model.curvature(expected) + torch.eye(self.rank, device=latent.device)
@@ -90,9 +100,8 @@ class MultinomialSubspace(EmStage):
         return counts.vectors.double().split(max(1, size))
 
     def forward(self, counts: Batch) -> Batch:
-        return counts.with_vectors(
-            torch.cat([self.estimate(chunk)[0] for chunk in self._chunks(counts)]).float()
-        )
+        latents = [self.estimate(chunk)[0] for chunk in self._chunks(counts)]
+        return counts.with_vectors(torch.cat(latents).float())
 
     def new_totals(self) -> Totals:
         zero = self.model.subspace.new_zeros((), dtype=torch.float64)

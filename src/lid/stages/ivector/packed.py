@@ -17,17 +17,18 @@ def _positions(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def packed_size(size: int) -> int:
+    """The entries in the triangle of a matrix of (size, size)."""
     return size * (size + 1) // 2
 
 
 def pack(matrices: Tensor) -> Tensor:
     """(count, size, size) to (count, size (size + 1) / 2)."""
-    return matrices.flatten(1).gather(
-        1, _positions(matrices.shape[1], matrices.device)[0].expand(len(matrices), -1)
-    )
+    in_matrix, _ = _positions(matrices.shape[1], matrices.device)
+    return matrices.flatten(1).gather(1, in_matrix.expand(len(matrices), -1))
 
 
 def unpack(triangles: Tensor) -> Tensor:
+    """The inverse of ``pack``."""
     size = (math.isqrt(8 * triangles.shape[1] + 1) - 1) // 2
-    positions = _positions(size, triangles.device)[1].expand(len(triangles), -1)
-    return triangles.gather(1, positions).unflatten(1, (size, size))
+    _, in_triangle = _positions(size, triangles.device)
+    return triangles.gather(1, in_triangle.expand(len(triangles), -1)).unflatten(1, (size, size))

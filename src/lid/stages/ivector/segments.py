@@ -16,7 +16,12 @@ from lid.stages.ivector.total_variability import TotalVariability, solve
 
 
 class SegmentIvectors(Stage):
-    """Uses a fitted i-vector stage; takes the same frames and alignment."""
+    """An i-vector for each short window. It uses a fitted i-vector stage, and takes the same inputs.
+
+    Settings:
+        window_seconds: The speech in a window; a whole number of hops.
+        hop_seconds: The speech from the start of one window to that of the next.
+    """
 
     cached = True
     needs_float64 = True  # stays on the device of its parent
@@ -32,46 +37,43 @@ class SegmentIvectors(Stage):
         return {MAIN: self.windows.spec(self.context.input, self.context.parent(TotalVariability).rank)}
 
     def forward(self, frames: Batch, alignment: Batch) -> Batch:
-        model, layout, hops = (
-            self.context.parent(TotalVariability),
-            self.windows.layout(frames),
-            self.windows.hops,
-        )
+        model = self.context.parent(TotalVariability)
+        layout = self.windows.layout(frames)
         # Hops are numbered through the whole batch. A short item gets empty ones to fill its window.
-        hop_counts = layout.lengths + hops - 1
+        hop_counts = layout.lengths + self.windows.hops - 1
         first_hops = (hop_counts.cumsum(0) - hop_counts)[:, None]
         steps = torch.arange(max(frames.values.shape[1], 1), device=first_hops.device)
-        statistics = model.background.centred(
-            frames, alignment, segments=first_hops + steps // self.windows.hop
-        )
+        hop_of_frame = first_hops + steps // self.windows.hop
+        statistics = model.background.centred(frames, alignment, segments=hop_of_frame)
         starts = (first_hops + steps[: layout.mask.shape[1]])[layout.mask]
+        ivectors = [self._solve(model, statistics, part) for part in starts.split(model.chunk)]
         values = model.subspace.new_zeros(*layout.mask.shape, model.rank)
-        values[layout.mask] = torch.cat(
-            [self._solve(model, statistics, part) for part in starts.split(model.chunk)]
-        )
+        values[layout.mask] = torch.cat(ivectors)
         return layout.with_values(values)
 
     def _solve(self, model: TotalVariability, statistics: Statistics, starts: Tensor) -> Tensor:
         """The i-vectors (windows, rank) of the windows that begin at the hops ``starts``."""
-        device, hops, dim = starts.device, self.windows.hops, statistics.first.shape[1]
-        bounds = torch.searchsorted(
-            statistics.segments, torch.arange(int(starts[0]), int(starts[-1]) + hops + 1, device=device)
-        )
-        entries, sizes = slice(int(bounds[0]), int(bounds[-1])), bounds.diff()
-        units, members = (
-            statistics.units[entries],
-            (starts - starts[0])[:, None] + torch.arange(hops, device=device),
-        )
+        device = starts.device
+        hops = self.windows.hops
+        dim = statistics.first.shape[1]
+        # The statistics are sorted by hop, so those of these windows are one run of entries.
+        spanned = torch.arange(int(starts[0]), int(starts[-1]) + hops + 1, device=device)
+        bounds = torch.searchsorted(statistics.segments, spanned)
+        entries = slice(int(bounds[0]), int(bounds[-1]))
+        entries_per_hop = bounds.diff()
+        units = statistics.units[entries]
+        hops_of_window = (starts - starts[0])[:, None] + torch.arange(hops, device=device)
 
         def over_windows(by_hop: Tensor) -> Tensor:
-            return torch.nn.functional.embedding_bag(members, by_hop, mode="sum")
+            return torch.nn.functional.embedding_bag(hops_of_window, by_hop, mode="sum")
 
         rows = (units[:, None] * dim + torch.arange(dim, device=device)).flatten()
-        linear = weighted_sums(
-            model.subspace.flatten(0, 1), rows, statistics.first[entries].flatten(), sizes * dim
-        )
+        first = statistics.first[entries].flatten()
+        linear = weighted_sums(model.subspace.flatten(0, 1), rows, first, entries_per_hop * dim)
         zeroth = statistics.zeroth[entries].contiguous()
-        blocks = [over_windows(weighted_sums(block, units, zeroth, sizes)) for block in model.grams()]
+        blocks = [
+            over_windows(weighted_sums(block, units, zeroth, entries_per_hop)) for block in model.grams()
+        ]
         precision = model.precision(torch.stack(blocks, dim=1).transpose(0, 1))
         # L is at least I and a window has few frames, so float32 is accurate enough here.
         return solve(torch.linalg.cholesky(precision), over_windows(linear))

@@ -15,7 +15,8 @@ from lid.core.batch import Batch
 
 def pruned_alignment(units: Tensor, posteriors: Tensor, min_posterior: float) -> Tensor:
     """Drop small posteriors, but never the best, and renormalise. Both are (..., top), best first."""
-    kept = posteriors * ((posteriors >= min_posterior) | (posteriors == posteriors[..., :1]))
+    is_best = posteriors == posteriors[..., :1]
+    kept = posteriors * ((posteriors >= min_posterior) | is_best)
     return torch.cat([units.float(), kept / kept.sum(-1, keepdim=True).clamp(min=1e-20)], dim=-1)
 
 
@@ -33,27 +34,30 @@ class Statistics:
 
     def dense(self, segments: int, units: int) -> tuple[Tensor, Tensor]:
         """``N`` (segments, units) and ``F`` (segments, units, features)."""
-        zeroth, first = (
-            self.zeroth.new_zeros(segments, units),
-            self.first.new_zeros(segments, units, self.first.shape[1]),
-        )
-        zeroth[self.segments, self.units], first[self.segments, self.units] = self.zeroth, self.first
+        zeroth = self.zeroth.new_zeros(segments, units)
+        zeroth[self.segments, self.units] = self.zeroth
+        first = self.first.new_zeros(segments, units, self.first.shape[1])
+        first[self.segments, self.units] = self.first
         return zeroth, first
 
 
 def baum_welch(
     frames: Batch, alignment: Batch, units: int, weights: Tensor | None = None, segments: Tensor | None = None
 ) -> Statistics:
-    """``weights`` and ``segments`` are (batch, frames); by default each item is one segment."""
+    """The statistics of each segment, for an alignment to ``units`` units.
+
+    ``weights`` and ``segments`` are (batch, frames); by default each item is one segment.
+    """
     mask = frames.mask
     indices, posteriors = alignment.values[mask].chunk(2, dim=1)
     if weights is not None:
         posteriors = posteriors * weights[mask][:, None]
     segment = mask.nonzero()[:, 0] if segments is None else segments[mask]
     frame, slot = posteriors.nonzero(as_tuple=True)
+    # One key for each (segment, unit) pair; sorting brings the frames of a pair together.
     keys, order = (segment[frame] * units + indices[frame, slot].long()).sort(stable=True)
     pairs, sizes = keys.unique_consecutive(return_counts=True)
-    values = F.pad(frames.values[mask].float(), (1, 0), value=1.0)
+    values = F.pad(frames.values[mask].float(), (1, 0), value=1.0)  # the leading 1 sums to N
     sums = weighted_sums(values, frame[order], posteriors[frame, slot][order], sizes)
     return Statistics(pairs // units, pairs % units, sums[:, 0], sums[:, 1:])
 

@@ -12,6 +12,12 @@ from lid.stages.ivector.background import Background
 
 
 class Supervector(ClosedForm):
+    """The shifts of all the units' means towards a recording, as one long vector (L2F 3.2.2).
+
+    Settings:
+        relevance: The frames that a unit needs for its mean to move halfway.
+    """
+
     cached = True
 
     def __init__(self, context: Context, *, relevance: PositiveFloat = 16.0) -> None:

@@ -5,6 +5,8 @@ With statistics and ``T`` whitened by each unit's covariance, the posterior of `
 ``(bᵀ L⁻¹ b - log|L|) / 2``, the part of the log-likelihood that depends on ``T``.
 """
 
+import math
+
 import torch
 from pydantic import PositiveInt
 from torch import Tensor
@@ -20,7 +22,13 @@ _BLOCK_COLUMNS = 512  # one block of every unit's TᵀT fits a CPU's cache
 
 
 class TotalVariability(EmStage):
-    """Takes frames and their alignment; gives one i-vector an item."""
+    """The i-vector extractor. Takes frames and their alignment, and gives one i-vector a recording.
+
+    Settings:
+        rank: Size of the i-vector.
+        passes: EM passes over the training data.
+        covariance: Whether each unit's statistics are whitened by a diagonal or a full covariance.
+    """
 
     cached = True
     subspace: Tensor  # T: (units, features, rank)
@@ -34,7 +42,8 @@ class TotalVariability(EmStage):
         covariance: Covariance = "diagonal",
     ) -> None:
         super().__init__(context)
-        self.rank, self.passes = rank, passes
+        self.rank = rank
+        self.passes = passes
         self.background = Background(context.inputs[1].units, covariance)
         self.declare("subspace")
         self._grams: tuple[Tensor, Tensor] | None = None
@@ -45,21 +54,26 @@ class TotalVariability(EmStage):
 
     @property
     def chunk(self) -> int:
+        """How many matrices of (rank, rank) are handled at once."""
         return max(1, MATRIX_ELEMENTS // self.rank**2)
 
     def grams(self) -> Tensor:
         """Each unit's packed ``T_cᵀ T_c`` as (blocks, units, columns), kept until ``T`` is replaced."""
         if self._grams is None or self._grams[0] is not self.subspace:
             self._grams = None  # frees the old ones first: a gigabyte at the papers' size
-            size, units = packed_size(self.rank), len(self.subspace)
-            columns = min(_BLOCK_COLUMNS, size)
-            blocks = self.subspace.new_empty(-(-size // columns), units, columns)
-            for first in range(0, units, self.chunk):
-                part = self.subspace[first : first + self.chunk]
-                padded = torch.nn.functional.pad(pack(part.mT @ part), (0, -size % columns))
-                blocks[:, first : first + self.chunk] = padded.unflatten(1, (-1, columns)).transpose(0, 1)
-            self._grams = self.subspace, blocks
+            self._grams = (self.subspace, self._new_grams())
         return self._grams[1]
+
+    def _new_grams(self) -> Tensor:
+        size = packed_size(self.rank)
+        units = len(self.subspace)
+        columns = min(_BLOCK_COLUMNS, size)
+        blocks = self.subspace.new_empty(math.ceil(size / columns), units, columns)
+        for first in range(0, units, self.chunk):
+            part = self.subspace[first : first + self.chunk]
+            padded = torch.nn.functional.pad(pack(part.mT @ part), (0, -size % columns))
+            blocks[:, first : first + self.chunk] = padded.unflatten(1, (-1, columns)).transpose(0, 1)
+        return blocks
 
     def precision(self, blocks: Tensor) -> Tensor:
         """``L`` (count, rank, rank) from ``Σ_c N_c T_cᵀ T_c`` as (blocks, count, columns)."""
@@ -78,6 +92,7 @@ class TotalVariability(EmStage):
         return means, (means * linear).sum(1) / 2
 
     def extract(self, frames: Batch, alignment: Batch, weights: Tensor | None = None) -> Batch:
+        """The i-vectors, with each frame counted by its ``weights`` (batch, frames) if those are given."""
         zeroth, first = self.background.dense(frames, alignment, weights)
         vectors = []
         for counts, sums in zip(zeroth.split(self.chunk), first.split(self.chunk)):
@@ -132,8 +147,10 @@ class TotalVariability(EmStage):
 
     def maximise(self, totals: Totals) -> None:
         """``T_c = (Σ F_c E[y]ᵀ)(Σ N_c E[y yᵀ])⁻¹`` for the units that were seen."""
-        subspace, cross = self.subspace.clone(), totals["cross"].view(self.subspace.shape)
-        for units in (totals["counts"] >= MIN_COUNT).nonzero()[:, 0].split(self.chunk):
+        subspace = self.subspace.clone()
+        cross = totals["cross"].view(subspace.shape)
+        seen = (totals["counts"] >= MIN_COUNT).nonzero()[:, 0]
+        for units in seen.split(self.chunk):
             factor = torch.linalg.cholesky(unpack(totals["weighted_second"][units]))
             subspace[units] = torch.cholesky_solve(cross[units].mT, factor).mT.float()
         self.subspace = subspace

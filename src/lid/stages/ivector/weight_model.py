@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from lid.core.stage import Totals
 
 _MAX_LOGIT_STEP = 1.0  # RMS change of one event's logit in one update
+_PSEUDO_COUNT = 0.1  # added to every event, so that none has a probability of zero
 
 
 class WeightModel(nn.Module):
@@ -30,8 +31,9 @@ class WeightModel(nn.Module):
 
     def start(self, counts: Tensor, groups: Tensor, subspace: Tensor) -> None:
         """``counts`` (events,) are those of the whole training set."""
-        self.groups, self.subspace = groups, subspace
-        smoothed = counts[None].double() + 0.1
+        self.groups = groups
+        self.subspace = subspace
+        smoothed = counts[None].double() + _PSEUDO_COUNT
         self.log_background = (smoothed / self.group_sums(smoothed))[0].log().float()
 
     def group_sums(self, values: Tensor) -> Tensor:
@@ -40,6 +42,7 @@ class WeightModel(nn.Module):
         return sums.index_select(1, self.groups)
 
     def log_weights(self, latent: Tensor) -> Tensor:
+        """``log w`` (batch, events)."""
         logits = self.log_background + latent @ self.subspace.to(latent.dtype).T
         logits = logits - logits.detach().amax(1, keepdim=True)
         return logits - self.group_sums(logits.exp()).clamp(min=1e-300).log()
@@ -56,9 +59,8 @@ class WeightModel(nn.Module):
         subspace = self.subspace.to(expected.dtype)
         weighted = expected[..., None] * subspace
         sums = weighted.new_zeros(len(expected), int(self.groups.max()) + 1, subspace.shape[1])
-        sums.index_add_(
-            1, self.groups, weighted / self.group_sums(expected).clamp(min=1e-30).sqrt()[..., None]
-        )
+        group_roots = self.group_sums(expected).clamp(min=1e-30).sqrt()
+        sums.index_add_(1, self.groups, weighted / group_roots[..., None])
         return weighted.mT @ subspace - sums.mT @ sums
 
     def diagonal_curvature(self, expected: Tensor) -> Tensor:
@@ -66,11 +68,13 @@ class WeightModel(nn.Module):
         return expected @ self.subspace.to(expected.dtype).square()
 
     def new_totals(self) -> Totals:
+        """Zeroed statistics for ``step``."""
         events, rank = self.subspace.shape
         shapes = {"gradient": (events, rank), "event_mass": (events,), "latent_spread": (rank, rank)}
         return {name: self.subspace.new_zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
 
     def accumulate(self, totals: Totals, counts: Tensor, latent: Tensor) -> None:
+        """Add a batch, with its estimates of ``z``, to ``totals``."""
         expected = self.evaluate(counts, latent)[2]
         totals["gradient"].addmm_((counts - expected).T, latent)
         mass = torch.maximum(counts, expected)
@@ -78,15 +82,18 @@ class WeightModel(nn.Module):
         totals["latent_spread"].addmm_(latent.T * mass.sum(1), latent)
 
     def log_prior(self) -> Tensor:
+        """What the penalty takes from the objective."""
         return -self.penalty / 2 * self.subspace.double().square().sum()
 
     def step(self, totals: Totals) -> Tensor:
         """A Newton step for ``Tw``. Every event's Hessian is taken as its mass times one shared matrix."""
         spread, axes = torch.linalg.eigh(totals["latent_spread"] / totals["event_mass"].sum())
+        spread = spread.clamp(min=0)
         gradient = (totals["gradient"] - self.penalty * self.subspace) @ axes
-        step = gradient / (totals["event_mass"][:, None] * spread.clamp(min=0) + self.penalty + 1e-6)
-        size = (step.square() * spread.clamp(min=0)).sum(1, keepdim=True).sqrt()
-        return (step * (_MAX_LOGIT_STEP / size.clamp(min=_MAX_LOGIT_STEP)) @ axes.T).float()
+        step = gradient / (totals["event_mass"][:, None] * spread + self.penalty + 1e-6)
+        logit_change = (step.square() * spread).sum(1, keepdim=True).sqrt()
+        limited = step * (_MAX_LOGIT_STEP / logit_change.clamp(min=_MAX_LOGIT_STEP))
+        return (limited @ axes.T).float()
 
 
 Local = tuple[Tensor, Tensor]
@@ -97,29 +104,26 @@ def ascend(at: Callable[[Tensor], Local], start: Tensor, iterations: int) -> Loc
 
     An item's step grows while it helps, and is taken back and halved when it does not (JHU 2.3).
     """
-    latent, (value, direction) = start, at(start)
+    latent = start
+    value, direction = at(start)
     step = torch.ones_like(value)
     for _ in range(iterations):
         trial = latent + step[:, None] * direction
         trial_value, trial_direction = at(trial)
         better = trial_value >= value
-        latent, direction = (
-            torch.where(better[:, None], trial, latent),
-            torch.where(better[:, None], trial_direction, direction),
-        )
-        value, step = (
-            torch.where(better, trial_value, value),
-            torch.where(better, (step * 1.5).clamp(max=1), step / 2),
-        )
+        latent = torch.where(better[:, None], trial, latent)
+        direction = torch.where(better[:, None], trial_direction, direction)
+        value = torch.where(better, trial_value, value)
+        step = torch.where(better, (step * 1.5).clamp(max=1), step / 2)
     return latent, value
 
 
 class Backtracking(nn.Module):
     """Keeps an EM-like update from lowering its objective: a step that did is halved and tried again."""
 
-    best: Tensor
-    origin: Tensor
-    step: Tensor
+    best: Tensor  # the highest objective so far
+    origin: Tensor  # the subspace that reached it
+    step: Tensor  # what is being tried from there
 
     def __init__(self) -> None:
         super().__init__()
@@ -131,11 +135,14 @@ class Backtracking(nn.Module):
         if self.best.numel() and objective < self.best:
             self.step = self.step / 2
         else:
-            self.best, self.origin, self.step = objective.clone(), subspace, step
+            self.best = objective.clone()
+            self.origin = subspace
+            self.step = step
         return self.origin + self.step
 
     def settle(self) -> Tensor:
         """The best subspace that was measured. Frees the rest."""
         origin = self.origin
-        self.best, self.origin, self.step = (origin.new_empty(0) for _ in range(3))
+        for name in ("best", "origin", "step"):
+            setattr(self, name, origin.new_empty(0))
         return origin

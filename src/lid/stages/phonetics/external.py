@@ -19,15 +19,16 @@ from lid.support import hub
 from lid.support.errors import LidError
 
 _CHUNK_SECONDS = 30
-_MIN_SAMPLES = 800
+_MIN_SAMPLES = 800  # shorter input gives these models no frame
+_SAMPLE_RATE = 16_000
 
 
 def _blank_first(posteriors: Tensor, blank: int | None) -> Tensor:
+    """(frames, units) with the column ``blank`` moved to the front, or with a new one of zeros there."""
     if blank is None:
         return F.pad(posteriors, (1, 0))
-    return torch.cat(
-        [posteriors[:, blank : blank + 1], posteriors[:, :blank], posteriors[:, blank + 1 :]], dim=1
-    )
+    earlier, own, later = posteriors.tensor_split([blank, blank + 1], dim=1)
+    return torch.cat([own, earlier, later], dim=1)
 
 
 def _sequences(items: list[Tensor], rate: float, audio: Batch) -> Batch:
@@ -43,15 +44,18 @@ def _ctc_model(folder: Path, device: torch.device) -> Any:
         raise LidError(
             "phones=hub needs transformers. Install lid's 'hub' extra, or: pip install transformers"
         ) from error
-    return (
-        AutoModelForCTC.from_pretrained(folder, use_safetensors=True, trust_remote_code=False)
-        .to(device)
-        .eval()
-    )
+    model = AutoModelForCTC.from_pretrained(folder, use_safetensors=True, trust_remote_code=False)
+    # transformers keeps the type that the weights were stored in, which may be float16.
+    return model.to(device, torch.float32).eval()
 
 
 class HubCtc(Stage):
-    """A frozen wav2vec 2.0 style model. Its units are whatever it was trained on, often letters."""
+    """Posteriors from a frozen wav2vec 2.0 style CTC model. Its units are often letters, not phones.
+
+    Settings:
+        model: The model's name on the Hugging Face hub, or a local folder.
+        revision: A branch, tag or commit of it; null is the latest. The checkpoint records the commit.
+    """
 
     cached = True
 
@@ -59,19 +63,17 @@ class HubCtc(Stage):
         self, context: Context, *, model: str = "facebook/wav2vec2-base-960h", revision: str | None = None
     ) -> None:
         super().__init__(context)
-        self.model, self.revision = model, revision
+        self.model = model
+        self.revision = revision
+        path = hub.model_folder(model, revision) / "config.json"
         try:
-            config = json.loads(
-                (hub.model_folder(model, revision) / "config.json").read_text(encoding="utf-8")
-            )
-            self.units, self.blank, self.stride = (
-                config["vocab_size"],
-                config["pad_token_id"],
-                math.prod(config["conv_stride"]),
-            )
+            config = json.loads(path.read_text(encoding="utf-8"))
+            self.units = config["vocab_size"]
+            self.blank = config["pad_token_id"]
+            self.stride = math.prod(config["conv_stride"])
         except (ValueError, KeyError) as error:
             raise LidError(f"{model} is not a wav2vec 2.0 style CTC model (config.json: {error}).") from error
-        if context.input.rate != 16_000:
+        if context.input.rate != _SAMPLE_RATE:
             raise LidError(f"{model} takes 16 kHz: set frontend.sample_rate=16000.")
 
     @property
@@ -82,23 +84,31 @@ class HubCtc(Stage):
         return hub.weights_identity(self.model, self.revision)
 
     def forward(self, audio: Batch) -> Batch:
-        model, items = _ctc_model(hub.model_folder(self.model, self.revision), audio.values.device), []
+        model = _ctc_model(hub.model_folder(self.model, self.revision), audio.values.device)
         # One clip at a time: the group normalisation of these models cannot mask padding.
-        for wave, length in zip(audio.values[..., 0], audio.lengths.tolist()):
-            wave = F.layer_norm(wave[:length], (length,))
-            chunks = wave.tensor_split(math.ceil(length / (_CHUNK_SECONDS * self.context.input.rate)))
-            logits = [
-                model(F.pad(chunk, (0, max(0, _MIN_SAMPLES - len(chunk))))[None]).logits[0]
-                for chunk in chunks
-            ]
-            items.append(_blank_first(torch.cat(logits).softmax(1), self.blank))
+        waveforms = (wave[:length] for wave, length in zip(audio.values[..., 0], audio.lengths.tolist()))
+        items = [self._posteriors(model, waveform) for waveform in waveforms]
         return _sequences(items, self.specs[MAIN].rate, audio)
+
+    def _posteriors(self, model: Any, waveform: Tensor) -> Tensor:
+        """(samples,) to (frames, units)."""
+        standardised = F.layer_norm(waveform, waveform.shape)
+        logits = []
+        for chunk in standardised.tensor_split(math.ceil(len(waveform) / (_CHUNK_SECONDS * _SAMPLE_RATE))):
+            padded = F.pad(chunk, (0, max(0, _MIN_SAMPLES - len(chunk))))
+            logits.append(model(padded[None]).logits[0])
+        return _blank_first(torch.cat(logits).softmax(1), self.blank)
 
 
 class PosteriorArchive(Stage):
     """Matrices (frames, units) of posteriors or their logs, by row id, in a binary Kaldi ``ark`` or ``scp``.
 
     A recording that is not in the archive cannot be scored, and neither can a cut or distorted one.
+
+    Settings:
+        path: The ark or scp file.
+        rate: Its frames a second.
+        blank: The column of the CTC blank, counted from 0; null if there is none.
     """
 
     cached = True
@@ -108,38 +118,44 @@ class PosteriorArchive(Stage):
         self, context: Context, *, path: str, rate: PositiveFloat = 100.0, blank: NonNegativeInt | None = None
     ) -> None:
         super().__init__(context)
-        self.path, self.rate, self.blank = Path(path).expanduser(), rate, blank
+        self.path = Path(path).expanduser()
+        self.rate = rate
+        self.blank = blank
 
     @cached_property
     def index(self) -> dict[str, tuple[Path, int]]:
+        """Each id's file, and its offset there."""
         return index_archive(self.path)
 
     @cached_property
     def units(self) -> int:
-        return read_matrix(*next(iter(self.index.values()))).shape[1]
+        """The columns of the first matrix, which all must have."""
+        first = next(iter(self.index.values()))
+        return read_matrix(*first).shape[1]
 
     @property
     def specs(self) -> dict[str, Spec]:
         return {MAIN: Spec(self.units + (self.blank is None), self.rate)}
 
     def identity(self) -> object:
-        return [
-            file_identity(str(path))
-            for path in sorted({self.path, *(path for path, _ in self.index.values())})
-        ]
+        files = {self.path, *(path for path, _ in self.index.values())}
+        return [file_identity(str(path)) for path in sorted(files)]
 
     def forward(self, audio: Batch) -> Batch:
         items = []
         for (name, start), seconds in zip(audio.origins or [("", 0.0)], audio.seconds.tolist()):
-            if name not in self.index:
-                raise LidError(f"{self.path} has no posteriors for '{name}'. Add them under that id.")
-            matrix = audio.values.new_tensor(read_matrix(*self.index[name]))
-            if matrix.shape[1] != self.units or not len(matrix) or matrix.isnan().any():
-                raise LidError(
-                    f"{self.path}: '{name}' must be a matrix of numbers with {self.units} columns."
-                )
+            matrix = self._matrix(name, like=audio.values)
             first = min(round(start * self.rate), len(matrix) - 1)
             part = matrix[first : first + max(1, round(seconds * self.rate))]
-            part = part.softmax(1) if matrix.min() < 0 else F.normalize(part, p=1, dim=1)
-            items.append(_blank_first(part, self.blank))
+            holds_logs = matrix.min() < 0
+            posteriors = part.softmax(1) if holds_logs else F.normalize(part, p=1, dim=1)
+            items.append(_blank_first(posteriors, self.blank))
         return _sequences(items, self.rate, audio)
+
+    def _matrix(self, name: str, like: Tensor) -> Tensor:
+        if name not in self.index:
+            raise LidError(f"{self.path} has no posteriors for '{name}'. Add them under that id.")
+        matrix = like.new_tensor(read_matrix(*self.index[name]))
+        if matrix.shape[1] != self.units or not len(matrix) or matrix.isnan().any():
+            raise LidError(f"{self.path}: '{name}' must be a matrix of numbers with {self.units} columns.")
+        return matrix

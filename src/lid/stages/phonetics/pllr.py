@@ -14,12 +14,21 @@ _MAX_BLANK = 0.9  # with ``drop``, frames that are more surely blank than this a
 
 
 class Pllr(ClosedForm):
-    mean: Tensor
-    axes: Tensor
+    """Turns phone posteriors into decorrelated log-likelihood ratios with their deltas (BUT 3.5).
+
+    Settings:
+        blank: What becomes of CTC's blank. keep: it is one more unit. remove: the phones are renormalised
+            without it. drop: the same, and frames that are over 90% blank are left out.
+    """
+
+    mean: Tensor  # (phones,)
+    axes: Tensor  # (phones, phones - 1)
 
     def __init__(self, context: Context, *, blank: Blank = "remove") -> None:
         super().__init__(context)
-        self.blank, self.dim = blank, context.input.dim - (blank != "keep") - 1
+        self.blank = blank
+        phones = context.input.dim if blank == "keep" else context.input.dim - 1
+        self.dim = phones - 1  # the ratios sum to zero
         self.declare("mean", "axes")
 
     @property
@@ -27,15 +36,19 @@ class Pllr(ClosedForm):
         return {MAIN: Spec(2 * self.dim, self.context.input.rate)}
 
     def ratios(self, posteriors: Tensor) -> Tensor:
+        """Posteriors (..., units) to logits (..., phones) that sum to zero."""
         logits = treated(posteriors, self.blank).double().logit(POSTERIOR_FLOOR).float()
         return logits - logits.mean(-1, keepdim=True)
 
     def fit(self, data: Data) -> None:
-        frames = (
-            examples.inputs[0].values[examples.inputs[0].mask] for examples in data.batches(_SAMPLE_ITEMS)
-        )
-        moments = Moments(((self.ratios(part), torch.zeros_like(part[:, 0]).long()) for part in frames), 1)
-        self.mean, self.axes = moments.mean.float(), principal_axes(moments.total, self.dim)[1].float()
+        def of_one_class(phones: Batch) -> tuple[Tensor, Tensor]:
+            ratios = self.ratios(phones.values[phones.mask])
+            return ratios, ratios.new_zeros(len(ratios), dtype=torch.long)
+
+        batches = (of_one_class(examples.inputs[0]) for examples in data.batches(_SAMPLE_ITEMS))
+        moments = Moments(batches, classes=1)
+        self.mean = moments.mean.float()
+        self.axes = principal_axes(moments.total, self.dim)[1].float()
 
     def forward(self, phones: Batch) -> Batch:
         static = (self.ratios(phones.values) - self.mean) @ self.axes

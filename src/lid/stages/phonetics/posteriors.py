@@ -17,7 +17,7 @@ POSTERIOR_FLOOR = 1e-7  # keeps logits finite; float32 cannot tell smaller dista
 
 
 def treated(posteriors: Tensor, blank: Blank) -> Tensor:
-    """(..., units) to (..., units) or (..., units - 1)."""
+    """Posteriors (..., units) with the blank kept, or without it and renormalised: (..., units - 1)."""
     if blank == "keep":
         return posteriors
     phones = posteriors[..., 1:] + 1e-30
@@ -25,7 +25,14 @@ def treated(posteriors: Tensor, blank: Blank) -> Tensor:
 
 
 class PhoneAlignment(Stage):
-    """Phone posteriors in place of a UBM's (JHU 2.1). Takes the frames to align, then the posteriors."""
+    """Phone posteriors in place of a UBM's (JHU 2.1). Takes the frames to align, then the posteriors.
+
+    Settings:
+        blank: What becomes of CTC's blank. keep: it is one more unit. remove: the phones are renormalised
+            without it. drop: the same, and a frame counts only as far as it is not blank.
+        top: The most units that a frame is shared among.
+        min_posterior: A unit with less than this share of a frame is dropped from it.
+    """
 
     cached = True
 
@@ -38,7 +45,8 @@ class PhoneAlignment(Stage):
         min_posterior: Share = 0.025,
     ) -> None:
         super().__init__(context)
-        self.blank, self.min_posterior = blank, min_posterior
+        self.blank = blank
+        self.min_posterior = min_posterior
         self.units = context.inputs[1].dim - (blank != "keep")
         self.top = min(top, self.units)
 
@@ -50,5 +58,6 @@ class PhoneAlignment(Stage):
         posteriors = phones.at(frames.times)
         best, units = treated(posteriors, self.blank).topk(self.top, dim=2)
         units, weights = pruned_alignment(units, best, self.min_posterior).chunk(2, dim=2)
-        weights = weights * (1 - posteriors[..., :1]).clamp(min=0) if self.blank == "drop" else weights
+        if self.blank == "drop":
+            weights = weights * (1 - posteriors[..., :1]).clamp(min=0)
         return frames.with_values(torch.cat([units, weights], dim=2))
