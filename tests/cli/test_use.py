@@ -1,7 +1,10 @@
 """identify, evaluate, extract and fuse."""
 
+import io
 import json
 import shutil
+import sys
+from pathlib import Path
 
 import kaldiio
 import numpy as np
@@ -64,7 +67,15 @@ def test_bad_files_cost_only_themselves(identify, corpus, tmp_path):
     )
     assert "empty" in broken["error"]
     assert (silent["language"], silent["reason"]) == (None, "no speech")
-    assert list(good) == ["path", "language", "probability", "probabilities", "speech_seconds"]
+    assert list(good) == [
+        "path",
+        "language",
+        "probability",
+        "probabilities",
+        "speech_seconds",
+        "heard_seconds",
+        "warnings",
+    ]
 
 
 def test_a_list_of_languages(identify, refused, model, corpus):
@@ -256,3 +267,34 @@ def test_evaluate_refuses_what_it_cannot_score(score_files, refused, tmp_path):
         "evaluate", f"scores={score_files('a')}", f"key={score_files('key')}", f"output_dir={tmp_path}"
     )
     assert "scores=FILE with key=FILE" in refused("evaluate")
+
+
+def test_each_channel_of_a_call_from_standard_input(identify, corpus, monkeypatch):
+    call = np.stack([speech(corpus, name)[:80_000] for name in ("de", "fr")], axis=1)
+    piped = io.BytesIO()
+    soundfile.write(piped, call, 16_000, format="WAV")
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(piped.getvalue())))
+    found = [*map(json.loads, identify("--json", "--channel", "each", "-"))]
+    assert [(one["channel"], one["language"]) for one in found] == [(0, "de"), (1, "fr")]
+
+
+def test_a_stream_prints_a_line_when_its_answer_changes(identify, corpus, monkeypatch):
+    wave = np.concatenate([speech(corpus, name)[: 15 * 16_000] for name in ("de", "fr")])
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO((wave * 32767).astype("<i2").tobytes())))
+    lines = [*map(json.loads, identify("--json", "--stream", "-"))]
+    assert [line["language"] for line in lines if line["seconds"] < 15][-1] == "de"
+    assert lines[-1]["language"] == "fr"
+    assert len(lines) < 8
+
+
+def test_one_path_bytes_and_file_objects(model, corpus):
+    recogniser, path = lid.load(model), Path(corpus["path"][0])
+    (expected,) = recogniser.identify_many(str(path))
+    assert (
+        recogniser.identify(path.read_bytes())
+        == recogniser.identify(io.BytesIO(path.read_bytes()))
+        == expected
+    )
+    np.testing.assert_allclose(
+        recogniser.embed(path), lid.extract(recogniser, [{"id": "a", "path": str(path)}])["a"], atol=1e-4
+    )

@@ -1,25 +1,45 @@
+from itertools import groupby, product
+
 import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from lid.inference.result import Span
-from lid.inference.timeline import Cell, best_path, spans
+from lid.inference.timeline import Cell, best_path, changes, spans
 
 
-def sure(states):
-    return 50 * np.eye(2)[states]
+def sure(states, count=2):
+    return 50 * np.eye(count)[states]
 
 
 def test_a_brief_outlier_is_smoothed_and_a_lasting_change_is_kept():
     assert best_path(sure([0, 0, 0, 1, 0, 0, 0, 1, 1, 1])) == [0] * 7 + [1] * 3
-
-
-def test_an_outlier_at_either_edge_is_smoothed_like_one_in_the_middle():
-    assert best_path(sure([1, 1, 0, 0, 0, 0, 0, 1, 1])) == [0] * 9
     assert best_path(sure([1])) == [1]
 
 
-def test_a_change_moves_to_the_nearest_pause():
-    cells = [
-        Cell(2.0 * n, scores, [(2.0 * n, 2.0 * n + 2)]) for n, scores in enumerate(sure([0, 0, 0, 1, 1, 1]))
-    ]
-    cells[3] = Cell(6.0, cells[3].scores, [(6.0, 6.5), (7.0, 8.0)])
-    assert spans(cells, ["a", "b"]) == [Span(0, 6.5, "a"), Span(7, 12, "b")]
+@pytest.mark.parametrize("turn", [[1], [1, 1], [1, 2], [1, 1, 2, 2], [1, 1, 1, 2]])
+def test_a_turn_gets_the_same_verdict_at_either_edge_and_in_the_middle(turn):
+    verdicts = [best_path(sure([0] * at + turn + [0] * (8 - at), 3))[at : at + len(turn)] for at in (0, 4, 8)]
+    assert verdicts[0] == verdicts[1] == verdicts[2]
+
+
+@given(st.integers(0, 10_000))
+def test_the_path_is_the_best_of_all(seed):
+    scores = 5 * np.random.default_rng(seed).normal(size=(5, 3))
+    evidence = np.maximum(scores - np.log(np.exp(scores).sum(1, keepdims=True)), -8)
+    main = evidence.sum(0).argmax()
+
+    def worth(path):
+        return evidence[range(5), path].sum() - 6 * (len(list(groupby([main, *path, main]))) - 1)
+
+    assert worth(best_path(scores)) == pytest.approx(max(map(worth, product(range(3), repeat=5))))
+
+
+def test_a_change_goes_where_the_probes_say_or_else_to_a_pause():
+    cells = [Cell(np.zeros(2), [(0.0, 4.0)]), Cell(np.zeros(2), [(4.0, 5.0), (5.5, 8.0)])]
+    speech = [stretch for cell in cells for stretch in cell.speech]
+    found = changes(cells, [0, 1])
+    assert spans(speech, found, ["a", "b"]) == [Span(0, 5, "a"), Span(5.5, 8, "b")]
+    found[0].evidence = [-4, 4, 4, 4]
+    assert spans(speech, found, ["a", "b"]) == [Span(0, 2.5, "a"), Span(2.5, 8, "b")]

@@ -1,139 +1,192 @@
-"""``lid identify``: the language of each file."""
+"""``lid identify``: the language of each file, or of a live stream."""
 
 import argparse
 import json
 import os
-import re
 import sys
-from dataclasses import asdict
+from collections import deque
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
-import lid
-from lid.audio.folders import audio_files
+from lid.audio.folders import walk
+from lid.audio.live import live_blocks
+from lid.cli import answers
+from lid.inference.inputs import EACH, Choice, Recording, recordings
+from lid.inference.recogniser import Recogniser
 from lid.inference.result import Result
-from lid.support.console import printable, progress
+from lid.support.console import printable, progress, warn
 from lid.support.errors import LidError
 from lid.support.files import atomic
-from lid.support.languages import english_name
 
-_UNKNOWN = "unknown"
+_SURE = 0.9  # a stream reports it when its answer first becomes this likely
+
+
+def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags that say which model to load, and where to run it."""
+    parser.add_argument("--model", help="a checkpoint, default, fast, or any multilingual Whisper")
+    parser.add_argument("--encoder", metavar="FOLDER", help="a local copy of the model's Whisper")
+    parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:1 or mps")
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("lid identify", description="Name the language of recordings.")
-    parser.add_argument("paths", nargs="+", metavar="PATH", help="audio or video files, or folders of them")
-    parser.add_argument("--model", help="a checkpoint, or a ready model: default or fast")
-    parser.add_argument("--encoder", metavar="FOLDER", help="a local copy of the model's Whisper")
-    parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:1 or mps")
-    parser.add_argument("--languages", metavar="LIST", help="choose among these only, as in de,nl")
-    parser.add_argument("--top", type=int, metavar="N", help="list the N likeliest languages")
-    parser.add_argument("--force", action="store_true", help="name a language even where none seems to fit")
-    parser.add_argument("--timeline", action="store_true", help="give spans of language")
-    parser.add_argument("--format", choices=("table", "json", "rttm", "audacity"), default="table")
-    parser.add_argument(
-        "--json", action="store_const", const="json", dest="format", help="one JSON object a line"
+    add = parser.add_argument
+    add(
+        "paths",
+        nargs="*",
+        metavar="PATH",
+        help="audio or video files, folders of them, or - for standard input",
     )
-    parser.add_argument(
-        "--plot", type=Path, metavar="FILE", help="draw the timelines in a .png, .svg or .pdf"
+    add_model_arguments(parser)
+    add("--precision", choices=("int8", "bfloat16", "float32", "auto"), help="of the model's Whisper")
+    add("--languages", metavar="LIST", help="choose among these only, as in de,nl")
+    add("--prior", metavar="TABLE", help="your own table of language and share, or flat")
+    add("--listen", metavar="SECONDS", help="the most speech to hear; or all, or auto to stop when sure")
+    add("--channel", type=_number_or_each, metavar="N", help="one channel, from 0, or each")
+    add("--track", type=_number_or_each, metavar="N", help="one sound track, from 0, or each")
+    add("--top", type=int, metavar="N", help="list the N likeliest languages")
+    add("--force", action="store_true", help="name a language even where none seems to fit")
+    add("--timeline", action="store_true", help="give spans of language")
+    add("--format", choices=tuple(answers.WRITERS), default="table")
+    add("--json", action="store_const", const="json", dest="format", help="one JSON object a line")
+    add("--plot", type=Path, metavar="FILE", help="draw the timelines in a .png, .svg or .pdf")
+    add(
+        "--stream", action="store_true", help="follow live WAV audio, with a line whenever the answer changes"
     )
+    add("--rate", type=int, default=16_000, help="of a stream of 16-bit samples with no header")
     return parser
 
 
+def _number_or_each(text: str) -> Choice:
+    if text.lower() != EACH and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a number from 0, or {EACH}")
+    return int(text) if text.isdecimal() else EACH
+
+
 def main(arguments: list[str]) -> int:
-    options = _parser().parse_intermixed_args(arguments)
-    paths = [
-        str(file)
-        for path in options.paths
-        for file in (audio_files(Path(path)) or [path] if os.path.isdir(path) else [path])
-    ]
+    """Returns 1 if any recording could not be read."""
+    parser = _parser()
+    options = parser.parse_intermixed_args(arguments)
+    if not options.paths:
+        parser.error("the following arguments are required: PATH")
+    options.timeline |= options.format in ("rttm", "audacity") or bool(options.plot)
+    paths = [file for path in options.paths for file in _files(path)]
+    _check(options, paths)
+    model = Recogniser.load(options.model, options.device, options.encoder, options.precision)
+    choices = {"languages": options.languages, "prior": options.prior, "force": options.force}
+    if options.stream:
+        return _follow(model, paths[0], options, choices)
+    return _identify(
+        model, paths, options, choices | {"timeline": options.timeline, "listen": options.listen}
+    )
+
+
+def _files(path: str) -> list[str]:
+    """A folder's recordings. One that has none stands for itself, and so gets its error."""
+    folder = os.path.expanduser(path)
+    if not os.path.isdir(folder):
+        return [path]
+    files, left_out = walk(Path(folder))
+    if left_out:
+        warn(f"{path}: left out {left_out} of its files, which have no suffix of audio or video.")
+    return [*map(str, files)] or [folder]
+
+
+def _check(options: argparse.Namespace, paths: list[str]) -> None:
     if options.top is not None and options.top < 1:
         raise LidError("--top must be at least 1.")
-    if options.format == "audacity" and len(paths) > 1:
+    if options.format == "audacity" and (len(paths) > 1 or EACH in (options.channel, options.track)):
         raise LidError("Audacity labels describe one recording. Give one file, or use --format rttm.")
     if options.plot and options.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise LidError(f"--plot {options.plot}: the name must end in .png, .svg or .pdf.")
-    timeline = options.timeline or options.format in ("rttm", "audacity") or bool(options.plot)
-    model = lid.load(options.model, device=options.device, encoder=options.encoder)
-    results = model.identify_many(paths, languages=options.languages, force=options.force, timeline=timeline)
-    failed, drawn = False, []
+    if paths.count("-") > 1:
+        raise LidError("Standard input can be read only once. Give - once.")
+    unsuited = options.timeline or options.listen or options.track is not None or options.channel == EACH
+    if options.stream and (len(paths) > 1 or unsuited):
+        raise LidError("--stream follows one input, with no timeline, --listen, --track or --channel each.")
+
+
+def _identify(
+    model: Recogniser, paths: list[str], options: argparse.Namespace, choices: dict[str, Any]
+) -> int:
+    awaited: deque[tuple[str, float]] = deque()  # the path of each result to come, and its share of the file
+
+    def opened() -> Iterator[Recording]:
+        for path in paths:
+            if os.path.isdir(path):
+                parts = [Recording(error=f"{path}: the folder holds no audio files")]
+            else:
+                parts = recordings(path, None, options.channel, options.track)
+            awaited.extend((path, 1 / len(parts)) for _ in parts)
+            yield from parts
+
+    failed = False
+    drawn = []
     # On a terminal the lines themselves show the progress.
     with progress("identifying", len(paths), visible=not sys.stdout.isatty()) as advance:
-        for path, result in zip(paths, results):
-            if result.error and os.path.isdir(path):
-                result = Result(error=f"{path}: the folder holds no audio files")
+        for result in model.identify_recordings(opened(), **choices):
+            path, share = awaited.popleft()
+            _print(path, result, options)
             failed |= bool(result.error)
-            if result.error and options.format != "json":
-                print(f"Error: {printable(result.error)}", file=sys.stderr)
-            else:
-                for line in _WRITERS[options.format](path, result, options.top):
-                    print(line, flush=True)
-            drawn += [(path, result)] if options.plot and not result.error else []
-            advance(1)
+            if options.plot and not result.error:
+                drawn.append((answers.title(Path(path).name, result), result.timeline or []))
+            advance(share)
     if drawn:
         from lid.evaluation.timeline_plot import draw
 
         with atomic(options.plot) as temporary:
-            draw(
-                [(Path(path).name, result.timeline or []) for path, result in drawn],
-                temporary,
-                options.plot.suffix[1:].lower(),
-            )
+            draw(drawn, temporary, options.plot.suffix[1:].lower())
     return int(failed)
 
 
-def _json(path: str, result: Result, top: int | None) -> list[str]:
-    if result.error:
-        return [json.dumps({"path": path, "error": result.error})]
-    found: dict[str, object] = {
-        "path": path,
-        "language": result.language,
-        "probability": result.probability,
-        "probabilities": dict(list(result.probabilities.items())[:top]),
-        "speech_seconds": result.speech_seconds,
-    }
-    found |= {"reason": result.reason} if result.reason else {}
-    found |= {"timeline": [*map(asdict, result.timeline)]} if result.timeline is not None else {}
-    return [json.dumps(found)]
+def _print(path: str, result: Result, options: argparse.Namespace) -> None:
+    for warning in result.warnings:
+        warn(f"{answers.title(path, result)}: {warning}")
+    if result.error and options.format != "json":
+        print(f"Error: {printable(result.error)}", file=sys.stderr)
+        return
+    for line in answers.WRITERS[options.format](path, result, options.top):
+        print(line, flush=True)
 
 
-def _named(language: str | None) -> str:
-    name = english_name(language) if language else None
-    return (language or _UNKNOWN) if name == language else f"{language} ({name})"
+def _follow(model: Recogniser, path: str, options: argparse.Namespace, choices: dict[str, Any]) -> int:
+    """A line when the language changes, and when it becomes sure."""
+    if path == "-" and sys.stdin.isatty():
+        raise LidError("Nothing is piped in. Try: arecord -f S16_LE -r 16000 | lid identify --stream -")
+    last: Result | None = None
+    was_sure = False
+    for seconds, result in _live_results(model, path, options, choices):
+        is_new = last is None or (result.language, result.reason) != (last.language, last.reason)
+        is_sure = (result.probability or 0) >= _SURE
+        if is_new or (is_sure and not was_sure):
+            fields = {"seconds": round(seconds, 2)} | answers.json_fields(result, options.top)
+            words = f"{answers.clock(seconds)}\t{answers.answer(result, options.top)}"
+            print(json.dumps(fields) if options.format == "json" else printable(words), flush=True)
+            last = result
+            was_sure = is_sure
+    return 0
 
 
-def _table(path: str, result: Result, top: int | None) -> list[str]:
-    ranked = [
-        f"{_named(name)} {probability:.1%}"
-        for name, probability in list(result.probabilities.items())[: top or 1]
-    ]
-    answer = ranked if result.language else [f"none: {result.reason}", *(ranked if top else [])]
-    spans = [
-        f"  {_clock(span.start)} - {_clock(span.end)}  {_named(span.language)}"
-        for span in result.timeline or ()
-    ]
-    return [printable(line).replace("\n", "\\n") for line in (f"{path}\t{', '.join(answer)}", *spans)]
-
-
-def _clock(seconds: float) -> str:
-    minutes, tenths = divmod(round(seconds * 10), 600)
-    return f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}"
-
-
-def _one_word(text: str | None) -> str:
-    return re.sub(r"\s", "_", printable(text or _UNKNOWN))
-
-
-def _rttm(path: str, result: Result, top: int | None) -> list[str]:
-    """The language stands where the speaker would, which is what diarisation tools read."""
-    return [
-        f"SPEAKER {_one_word(Path(path).stem)} 1 {span.start:.2f} {span.end - span.start:.2f} <NA> <NA> "
-        f"{_one_word(span.language)} <NA> <NA>"
-        for span in result.timeline or ()
-    ]
-
-
-def _audacity(path: str, result: Result, top: int | None) -> list[str]:
-    return [f"{span.start:.2f}\t{span.end:.2f}\t{_one_word(span.language)}" for span in result.timeline or ()]
-
-
-_WRITERS = {"table": _table, "json": _json, "rttm": _rttm, "audacity": _audacity}
+def _live_results(
+    model: Recogniser, path: str, options: argparse.Namespace, choices: dict[str, Any]
+) -> Iterator[tuple[float, Result]]:
+    """The seconds so far with each answer, from the first speech on, and the final one in any case."""
+    try:
+        file = sys.stdin.buffer if path == "-" else open(os.path.expanduser(path), "rb")  # noqa: SIM115
+    except OSError as error:
+        raise LidError(f"{path}: {error.strerror}.") from error
+    with file:
+        blocks = live_blocks(file, options.rate)
+        if (first := next(blocks, None)) is None:
+            raise LidError(f"{path}: the stream holds no audio.")
+        rate, channels = first[0], first[1].shape[1]
+        if (options.channel or 0) >= channels:
+            raise LidError(f"The stream has no channel {options.channel}: it has {channels}, counted from 0.")
+        stream = model.stream(rate, **choices)
+        for _, block in chain([first], blocks):
+            result = stream.feed(block if options.channel is None else block[:, options.channel])
+            if result.speech_seconds:
+                yield stream.seconds, result
+        yield stream.seconds, stream.finish()

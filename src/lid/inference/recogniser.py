@@ -2,231 +2,260 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain as chained
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from lid.audio.decode import Source, decode
-from lid.audio.waveform import PIECE_SECONDS, array_blocks, level, pieces
-from lid.core import checkpoint
-from lid.core.batch import Batch, group_by_budget
-from lid.core.chain import AUDIO, MIN_SPEECH_SECONDS, Chain, pool_pieces, split_reference
-from lid.core.stage import OUT_OF_SET, OUT_OF_SET_PRIOR
-from lid.inference import timeline
+from lid.audio.decode import check_format, is_encoded
+from lid.audio.waveform import PIECE_SECONDS
+from lid.core.chain import MIN_SPEECH_SECONDS, Chain
+from lid.inference import listening
+from lid.inference.decision import Decider, known_languages
+from lid.inference.hearing import Clip, Ear, Heard
+from lid.inference.inputs import EACH, Choice, Recording, check_choice, recordings
+from lid.inference.listening import Budget, Listen
+from lid.inference.loading import LISTENS_UNTIL_SURE, UNCALIBRATED, Named, load_chain, model_path
+from lid.inference.prior import Prior
 from lid.inference.result import Result
+from lid.inference.stream import Stream
+from lid.inference.timeline import timeline as find_timeline
 from lid.support.devices import pick_device
-from lid.support.errors import AudioError
-from lid.support.languages import match_languages
+from lid.support.digest import digest
+from lid.support.errors import AudioError, LidError
+from lid.support.prefetch import run_ahead
 
-READY_MODELS = ("default", "fast")
-_BATCH_ITEMS = 64
-_OUTSIDE_LIST_ODDS = 9.0  # a user's list is overruled when the other languages hold 90% of the probability
-
-
-def model_path(model: str | os.PathLike[str] | None) -> Path:
-    """A checkpoint's own path, or that of a ready model by its name."""
-    if model is None or (model in READY_MODELS and not os.path.isfile(model)):
-        return Path(__file__).parent / "models" / f"{model or READY_MODELS[0]}.ckpt"
-    return Path(model)
+Languages = Sequence[str] | str | None
 
 
 @dataclass
-class _Recording:
-    """What has been gathered of one recording so far."""
+class _Progress:
+    """What has been gathered of one recording. ``result`` is set where it was listened to in windows."""
 
-    name: str
-    waiting: list[tuple[int, np.ndarray]] = field(default_factory=list)
-    scores: list[torch.Tensor] = field(default_factory=list)
-    seconds: list[torch.Tensor] = field(default_factory=list)
-    cells: list[timeline.Cell] = field(default_factory=list)
-    error: str | None = None
+    recording: Recording
+    waiting: list[Clip] = field(default_factory=list)
+    parts: list[Heard] = field(default_factory=list)
+    result: Result | None = None
 
 
 class Recogniser:
-    """Made by ``lid.load``."""
+    """Made by ``lid.load``. ``path`` is its checkpoint, if it has one."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, path: Path | None = None) -> None:
+        self.chain = chain
+        self.path = path
         self._chain = chain
-        self._known = [name for name in chain.languages if name != OUT_OF_SET]
-        last = chain.nodes[split_reference(chain.roles["scores"])[0]]
-        prior = last.settings.get("prior", OUT_OF_SET_PRIOR)
-        self._unknown_log_odds = float(np.log(prior / (1 - prior)))
+        self._ear = Ear(chain)
 
     @classmethod
-    def load(
-        cls, model: str | os.PathLike[str] | None, device: str, encoder: str | os.PathLike[str] | None
-    ) -> Recogniser:
-        return cls(
-            checkpoint.load(model_path(model), Path(encoder) if encoder else None).to(pick_device(device))
-        )
+    def load(cls, model: Named, device: str, encoder: Named, precision: str | None = None) -> Recogniser:
+        """See ``lid.load``."""
+        chain = load_chain(model, encoder, precision).to(pick_device(device))
+        path = model_path(model)
+        return cls(chain, path if path.is_file() else None)
 
     @property
     def languages(self) -> list[str]:
-        return list(self._known)
+        """Those that it can name."""
+        return known_languages(self.chain)
 
     @property
     def sample_rate(self) -> int:
-        return self._chain.sample_rate
+        """What audio is converted to."""
+        return self.chain.sample_rate
+
+    @property
+    def calibrated(self) -> bool:
+        """False for a bare Whisper."""
+        return not self.chain.about.get(UNCALIBRATED)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A key for the model's weights, settings and precision."""
+        return digest(self.chain.key(self.chain.roles["scores"]), self.chain.about.get(LISTENS_UNTIL_SURE))
 
     def identify(
         self,
         audio: Any,
         sample_rate: int | None = None,
         *,
-        languages: Sequence[str] | str | None = None,
+        languages: Languages = None,
+        prior: Prior = None,
         force: bool = False,
         timeline: bool = False,
-    ) -> Result:
-        """``audio`` is a path, or a waveform with its ``sample_rate``. Unreadable audio raises ``LidError``.
+        listen: Listen = None,
+        channel: Choice = None,
+        track: Choice = None,
+    ) -> Any:
+        """The ``Result`` for one recording; or a list of them, where a channel or track is ``"each"``.
 
-        ``languages`` restricts the choice. ``force`` names the best language even where none seems to fit.
+        It takes the choices of ``identify_many``. Unreadable audio raises ``LidError``.
         """
-        (result,) = self.identify_many(
-            [audio], sample_rate, languages=languages, force=force, timeline=timeline
+        results = list(
+            self.identify_many(
+                [audio],
+                sample_rate,
+                languages=languages,
+                prior=prior,
+                force=force,
+                timeline=timeline,
+                listen=listen,
+                channel=channel,
+                track=track,
+            )
         )
-        if result.error:
-            raise AudioError(result.error)
-        return result
+        for result in results:
+            if result.error:
+                raise AudioError(result.error)
+        return results if EACH in (channel, track) else results[0]
 
     def identify_many(
         self,
         audios: Iterable[Any],
         sample_rate: int | None = None,
         *,
-        languages: Sequence[str] | str | None = None,
+        languages: Languages = None,
+        prior: Prior = None,
         force: bool = False,
         timeline: bool = False,
+        listen: Listen = None,
+        channel: Choice = None,
+        track: Choice = None,
     ) -> Iterator[Result]:
-        """One result for each, in order, scored in batches. An unreadable one has its ``error`` set."""
-        if isinstance(languages, str):
-            languages = languages.split(",")
-        allowed = self._known if languages is None else match_languages(languages, self._known)
-        return (
-            self._result(done, allowed, force, timeline)
-            for done in self._scored(audios, sample_rate, timeline)
+        """A result for each, in order, scored in batches. An unreadable one has its ``error`` set.
+
+        Args:
+            audios: Paths, bytes, file objects, or waveforms as arrays or tensors.
+            sample_rate: Of the waveforms.
+            languages: Choose among these only, with a flat prior.
+            prior: ``"flat"``, shares by language, or the path of a table of them. By default the model's own.
+            force: Name the best language even where none seems to fit.
+            timeline: Also give the spans of language.
+            listen: ``"all"``, ``"auto"`` to stop once the answer is settled, or the most seconds to hear.
+                By default ``"auto"`` for a ready model and ``"all"`` for others.
+            channel: One channel, from 0, or ``"each"`` for a result a channel. By default they are mixed.
+            track: One sound track, from 0, or ``"each"``. By default the one that a player takes.
+        """
+        check_choice("channel", channel)
+        check_choice("track", track)
+        inputs = [audios] if is_encoded(audios) else audios  # a path is iterable too, letter by letter
+        opened = (one for audio in inputs for one in recordings(audio, sample_rate, channel, track))
+        return self.identify_recordings(
+            opened, languages=languages, prior=prior, force=force, timeline=timeline, listen=listen
         )
 
-    def _scored(
-        self, audios: Iterable[Any], sample_rate: int | None, with_timeline: bool
-    ) -> Iterator[_Recording]:
-        """Never more than about two pieces of audio are in memory."""
-        open_ones: list[_Recording] = []
-        for audio in audios:
-            is_path = isinstance(audio, str | os.PathLike)
-            recording = _Recording(Path(audio).stem if is_path else "")
-            open_ones.append(recording)
-            try:
-                blocks = decode(Source(os.fspath(audio))) if is_path else array_blocks(audio, sample_rate)
-                for number, piece in enumerate(pieces(blocks, self.sample_rate)):
-                    recording.waiting.append((number * PIECE_SECONDS, piece))
-                    if (
-                        sum(len(wave) for one in open_ones for _, wave in one.waiting)
-                        >= PIECE_SECONDS * self.sample_rate
-                    ):
-                        self._score_waiting(open_ones, with_timeline)
-                        yield from open_ones[:-1]
-                        open_ones = [recording]
-            except AudioError as error:
-                recording.error, recording.waiting = str(error), []
-        self._score_waiting(open_ones, with_timeline)
-        yield from open_ones
+    def identify_recordings(
+        self,
+        opened: Iterable[Recording],
+        *,
+        languages: Languages = None,
+        prior: Prior = None,
+        force: bool = False,
+        timeline: bool = False,
+        listen: Listen = None,
+    ) -> Iterator[Result]:
+        """``identify_many`` for inputs that are divided into channels and tracks already: one result each."""
+        decider = Decider(self.chain, languages, prior, force)
+        budget = Budget.of(listen, bool(self.chain.about.get(LISTENS_UNTIL_SURE)))
+        if budget:
+            self._require_sound("listen to part of a recording")
+        return (self._result(done, decider, timeline) for done in self._heard(opened, decider, budget))
 
-    def _score_waiting(self, recordings: list[_Recording], with_timeline: bool) -> None:
-        waiting = [(recording, start, wave) for recording in recordings for start, wave in recording.waiting]
-        outputs = self._run([(recording.name, start, wave) for recording, start, wave in waiting])
-        for (recording, start, wave), (scores, seconds, _) in zip(waiting, outputs):
-            recording.scores.append(scores)
-            recording.seconds.append(seconds)
-            recording.cells += self._cells(recording.name, start, wave) if with_timeline else []
-            recording.waiting = []
-
-    def _run(self, clips: list[tuple[str, float, np.ndarray]]) -> list[tuple[torch.Tensor, ...]]:
-        """For each (id, start, waveform): its scores, its seconds of speech, and the times of that speech."""
-        outputs, roles = {}, self._chain.roles
-        for group in group_by_budget(
-            [len(clip[2]) for clip in clips], PIECE_SECONDS * self.sample_rate, _BATCH_ITEMS
-        ):
-            audio = Batch.of_waveforms([torch.from_numpy(clips[at][2]) for at in group], self.sample_rate)
-            known = {AUDIO: audio.named([clips[at][:2] for at in group])}
-            scores, speech = (
-                batch.to(audio.values.device)
-                for batch in self._chain.compute([roles["scores"], roles["speech"]], known)
-            )
-            spoken = (speech.values[..., 0] > 0.5) & speech.mask
-            for row, at in enumerate(group):
-                outputs[at] = (
-                    scores.vectors[row].clone(),
-                    speech.seconds[row].clone(),
-                    speech.times[row][spoken[row]],
-                )
-        return [outputs[at] for at in range(len(clips))]
-
-    def _cells(self, name: str, offset: float, wave: np.ndarray) -> list[timeline.Cell]:
-        rate, cells = self.sample_rate, []
-        places = list(timeline.windows(len(wave), rate))
-        outputs = self._run(
-            [(name, offset + first / rate, level(wave[first:last])) for _, first, last in places]
-        )
-        for (start, first, _), (scores, _, times) in zip(places, outputs):
-            within = times.double().numpy() + (first - start) / rate
-            within = within[(within >= 0) & (within < timeline.CELL_SECONDS)] + offset + start / rate
-            speech = timeline.stretches(within, 1 / self._chain.spec(self._chain.roles["speech"]).rate)
-            cells.append(timeline.Cell(offset + start / rate, scores.double().numpy(), speech))
-        return cells
-
-    def _rivals(self, scores: np.ndarray, allowed: list[str]) -> tuple[np.ndarray, float, float]:
-        """The allowed scores, and the log odds of "outside the model" and of "outside the list"."""
-        known, inside = scores[: len(self._known)], np.isin(self._known, allowed)
-        unknown = outside = -np.inf
-        if len(scores) > len(known):
-            unknown = scores[-1] - np.logaddexp.reduce(known) + np.log(len(known)) + self._unknown_log_odds
-        if not inside.all():
-            outside = (
-                np.logaddexp.reduce(known[~inside])
-                - np.logaddexp.reduce(known[inside])
-                - np.log(_OUTSIDE_LIST_ODDS)
-            )
-        return known[inside], unknown, outside
-
-    def _result(self, recording: _Recording, allowed: list[str], force: bool, with_timeline: bool) -> Result:
+    def embed(self, audio: Any, sample_rate: int | None = None) -> np.ndarray:
+        """The embedding (features,) of a recording, as ``lid extract`` gives it."""
+        if "embeddings" not in self.chain.roles:
+            raise LidError(f"{self.path or 'This model'} has no embeddings. Use a system such as x-post.")
+        (recording,) = recordings(audio, sample_rate, None, None)
         if recording.error:
-            return Result(error=recording.error)
-        seconds = torch.stack(recording.seconds)
-        pooled, speech = pool_pieces(
-            torch.stack(recording.scores), seconds, torch.zeros_like(seconds).long(), 1
-        )
-        if speech.item() < MIN_SPEECH_SECONDS:
-            return Result(reason="no speech", timeline=[] if with_timeline else None)
-        scores, names = pooled[0].numpy(), [name for name in self._known if name in allowed]
-        inside, unknown, outside = self._rivals(scores, allowed)
-        probabilities = np.exp(inside - np.logaddexp.reduce(inside))
-        ranked = {names[at]: float(probabilities[at]) for at in np.argsort(-inside, kind="stable")}
-        result = Result(
-            probabilities=ranked,
-            log_likelihoods=dict(zip(self._chain.languages, scores.tolist())),
-            speech_seconds=round(speech.item(), 2),
-        )
-        if with_timeline:
-            cells = [
-                replace(cell, scores=self._states(cell.scores, allowed, force)) for cell in recording.cells
-            ]
-            result = replace(result, timeline=timeline.spans(cells, [*names, None]))
-        if not force and max(unknown, outside) > 0:
-            return replace(
-                result,
-                reason="not a language that the model knows"
-                if unknown > 0
-                else "not one of the listed languages",
-            )
-        best = next(iter(ranked))
-        return replace(result, language=best, probability=ranked[best])
+            raise AudioError(recording.error)
+        ear = Ear(self.chain, "embeddings")
+        parts = []
+        for number, piece in enumerate(recording.pieces(self.sample_rate)):
+            parts += ear.hear([Clip(piece, recording.name, number * PIECE_SECONDS)])
+        vector, seconds = ear.pool(parts)
+        if seconds < MIN_SPEECH_SECONDS:
+            raise AudioError(f"{recording.name or 'The waveform'} holds no speech, so it has no embedding.")
+        return vector.astype(np.float32)
 
-    def _states(self, scores: np.ndarray, allowed: list[str], force: bool) -> np.ndarray:
-        """A cell's scores for the timeline: the allowed languages, then "none of these"."""
-        inside, unknown, outside = self._rivals(scores, allowed)
-        return inside if force else np.append(inside, np.logaddexp.reduce(inside) + max(unknown, outside))
+    def stream(
+        self, sample_rate: int, *, languages: Languages = None, prior: Prior = None, force: bool = False
+    ) -> Stream:
+        """For live audio: ``feed`` it samples as they come, and it gives the answer so far."""
+        check_format(sample_rate, 1)
+        self._require_sound("follow a stream")
+        return Stream(self._ear, Decider(self.chain, languages, prior, force), sample_rate, self.calibrated)
+
+    def _require_sound(self, purpose: str) -> None:
+        if any(node.stage.keyed_by_id for node in self.chain.nodes.values()):
+            raise LidError(f"This model reads stored posteriors and not the audio, so it cannot {purpose}.")
+
+    def _heard(
+        self, opened: Iterable[Recording], decider: Decider, budget: Budget | None
+    ) -> Iterator[_Progress]:
+        """Short recordings wait for each other, to share a batch. Only a few pieces are ever in memory."""
+        unfinished: list[_Progress] = []
+        for recording in opened:
+            progress = _Progress(recording)
+            unfinished.append(progress)
+            try:
+                for clip in self._clips(progress, decider, budget):
+                    progress.waiting.append(clip)
+                    samples = sum(len(clip.waveform) for one in unfinished for clip in one.waiting)
+                    if samples >= PIECE_SECONDS * self.sample_rate:
+                        self._hear_waiting(unfinished)
+                        yield from unfinished[:-1]
+                        unfinished = [progress]
+            except AudioError as error:
+                recording.error = str(error)
+                progress.waiting = []
+            if progress.result or not any(one.waiting for one in unfinished):
+                self._hear_waiting(unfinished)
+                yield from unfinished
+                unfinished = []
+        self._hear_waiting(unfinished)
+        yield from unfinished
+
+    def _clips(self, progress: _Progress, decider: Decider, budget: Budget | None) -> Iterator[Clip]:
+        """The pieces to hear whole. A recording past the ``budget`` gives none, and gets its result here."""
+        recording = progress.recording
+        if recording.error:
+            return
+        pieces = recording.pieces(self.sample_rate)
+        first = next(pieces)
+        # A thread decodes the next piece while the chain is busy; a short file is not worth one.
+        is_long = len(first) == PIECE_SECONDS * self.sample_rate
+        with closing(run_ahead(pieces, lambda piece: 1, room=1) if is_long else pieces) as later:
+            if budget and len(first) > budget.whole * self.sample_rate:
+                progress.result = listening.listen(self._ear, chained([first], later), decider, budget)
+                return
+            for number, piece in enumerate(chained([first], later)):
+                yield Clip(piece, recording.name, number * PIECE_SECONDS)
+
+    def _hear_waiting(self, unfinished: list[_Progress]) -> None:
+        heard = iter(self._ear.hear([clip for progress in unfinished for clip in progress.waiting]))
+        for progress in unfinished:
+            progress.parts += [next(heard) for _ in progress.waiting]
+            progress.waiting = []
+
+    def _result(self, progress: _Progress, decider: Decider, with_timeline: bool) -> Result:
+        recording = progress.recording
+        marks: dict[str, Any] = {"channel": recording.channel, "track": recording.track}
+        if recording.error:
+            return Result(error=recording.error, **marks)
+        result = progress.result or decider.result(*self._ear.pool(progress.parts))
+        if with_timeline:
+            try:
+                spans = find_timeline(self._ear, recording, decider) if result.speech_seconds else []
+            except AudioError as error:  # the file changed since it was first read
+                return Result(error=str(error), **marks)
+            result = replace(
+                result, timeline=spans, warnings=[]
+            )  # the one warning so far asks for a timeline
+        return replace(
+            result, warnings=recording.warnings + result.warnings, calibrated=self.calibrated, **marks
+        )

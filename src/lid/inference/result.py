@@ -14,10 +14,22 @@ class Span:
 
 @dataclass(frozen=True)
 class Result:
-    """``probabilities`` assume a flat prior, sum to one and come best first.
+    """The answer for one recording, or for one of its channels or tracks.
 
-    ``language`` and ``probability`` are ``None``, with a ``reason``, where there is no speech or no known
-    language. ``error`` is set by ``identify_many`` for a file that cannot be read.
+    Attributes:
+        language: The likeliest language; None, with a ``reason``, for no speech or no known language.
+        probability: That language's probability.
+        probabilities: By language, under the prior in force. They sum to one and come best first.
+        log_likelihoods: The model's scores, with no prior in them.
+        speech_seconds: The speech in the whole recording.
+        reason: Why there is no language.
+        timeline: The spans of language, if they were asked for.
+        error: Set by ``identify_many`` for a recording that cannot be read.
+        heard_seconds: The part of the speech that the answer rests on.
+        warnings: What was lost or guessed on the way, one line each.
+        channel: The channel, if one was asked for.
+        track: The sound track, if one was asked for.
+        calibrated: False for a bare Whisper, whose probabilities are its own.
     """
 
     language: str | None = None
@@ -28,3 +40,8 @@ class Result:
     reason: str | None = None
     timeline: list[Span] | None = None
     error: str | None = None
+    heard_seconds: float = 0.0
+    warnings: list[str] = field(default_factory=list)
+    channel: int | None = None
+    track: int | None = None
+    calibrated: bool = True

@@ -1,83 +1,180 @@
-"""Spans of language over a recording: scores of short windows, smoothed by Viterbi, with pauses left out."""
+"""Spans of language over a recording.
+
+Each cell of four seconds is scored once. Viterbi decoding smooths the cells' scores. Only where the language
+changes is some audio heard again, in short probes that place the change within its cells.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 
 import numpy as np
-from scipy.special import log_softmax
 
+from lid.audio.waveform import PIECE_SECONDS, level
+from lid.core.chain import MIN_SPEECH_SECONDS
+from lid.inference.decision import Decider
+from lid.inference.hearing import Clip, Ear
+from lid.inference.inputs import Recording
 from lid.inference.result import Span
 
-CELL_SECONDS = 2  # one decision each; a piece of a recording is a whole number of cells
-MARGIN_SECONDS = 1  # heard on each side of a cell
-_SWITCH_COST = 7.0  # nats
-_LOG_POSTERIOR_FLOOR = -6.0  # two odd cells, however sure, cannot pay for leaving and returning
+CELL_SECONDS = 4  # a piece of a recording is a whole number of cells
+_PROBE_SECONDS = 1.5
+_PROBES_A_SIDE = 2
+_SWITCH_COST = 6.0  # nats
+_LOG_POSTERIOR_FLOOR = -8.0  # one odd cell, however sure, cannot pay for leaving and returning
+_MAX_PROBE_EVIDENCE = 4.0  # nats
+_PAUSE_EVIDENCE = 3.0  # nats for each second of a pause, up to one: people change language between phrases
 _MAX_PAUSE_SECONDS = 2.0  # shorter pauses stay inside a span
-_SNAP_SECONDS = 1.5  # a change of language moves this far to reach a pause
+
+Stretch = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Cell:
-    """``speech`` holds the (start, end) of its stretches of speech, in seconds of the recording."""
+    """``scores`` are by state; ``speech`` holds its stretches of speech, in seconds of the recording."""
 
-    start: float
     scores: np.ndarray
-    speech: list[tuple[float, float]]
+    speech: list[Stretch]
 
 
-def windows(samples: int, sample_rate: int) -> Iterator[tuple[int, int, int]]:
-    """For each cell of a piece: its first sample, and the first and last of the window that scores it."""
-    cell, margin = CELL_SECONDS * sample_rate, MARGIN_SECONDS * sample_rate
-    for start in range(0, samples, cell):
-        first = max(0, min(start - margin, samples - cell - 2 * margin))
-        yield start, first, min(samples, first + cell + 2 * margin)
+@dataclass
+class Change:
+    """From one state to another between two cells. Each probe's ``evidence`` is the log odds of ``after``."""
+
+    before: int
+    after: int
+    border: Stretch  # from the last speech of one cell to the first of the next
+    probes: list[Stretch]
+    evidence: list[float] = field(default_factory=list)
 
 
-def stretches(times: np.ndarray, step: float) -> list[tuple[float, float]]:
+def timeline(ear: Ear, recording: Recording, decider: Decider) -> list[Span]:
+    """Reads the recording once, and a second time if its language changes."""
+    cells = []
+    for number, piece in enumerate(recording.pieces(ear.sample_rate)):
+        cells += _cells(ear, Clip(piece, recording.name, number * PIECE_SECONDS), decider)
+    if not cells:
+        return []
+    path = best_path(np.stack([cell.scores for cell in cells]))
+    found = changes(cells, path)
+    if found:
+        _probe(ear, recording, decider, found)
+    names = [*decider.names, None]
+    speech = [stretch for cell in cells for stretch in cell.speech]
+    return spans(speech, found, [names[state] for state, _ in groupby(path)])
+
+
+def stretches(times: np.ndarray, step: float) -> list[Stretch]:
     """Runs of consecutive frame ``times`` as (start, end)."""
     runs = np.split(times, np.flatnonzero(np.diff(times) > 1.5 * step) + 1)
     return [(float(run[0] - step / 2), float(run[-1] + step / 2)) for run in runs if len(run)]
 
 
 def best_path(scores: np.ndarray) -> list[int]:
-    """The Viterbi path through (cells, states), where every change of state costs the same."""
-    evidence = np.maximum(log_softmax(scores, axis=1), _LOG_POSTERIOR_FLOOR)
-    total, origins = evidence[0], []
-    for row in evidence[1:]:
+    """The Viterbi path through (cells, states), where a turn costs the same at an edge as in the middle.
+
+    The path starts from the recording's main language and ends in it, as if that had been spoken before
+    and after. So a turn at an edge pays for leaving and for returning, like any other.
+    """
+    log_posteriors = scores - np.logaddexp.reduce(scores, axis=1, keepdims=True)
+    evidence = np.maximum(log_posteriors, _LOG_POSTERIOR_FLOOR)
+    states = np.arange(scores.shape[1])
+    outside = np.where(states == evidence.sum(0).argmax(), 0.0, -_SWITCH_COST)
+    total = outside
+    origins = []
+    for row in evidence:
         switched = total.max() - _SWITCH_COST
-        origins.append(np.where(total >= switched, np.arange(len(total)), total.argmax()))
+        origins.append(np.where(total >= switched, states, total.argmax()))
         total = np.maximum(total, switched) + row
-    path = [int(total.argmax())]
-    for origin in reversed(origins):
+    path = [int((total + outside).argmax())]
+    for origin in reversed(origins[1:]):
         path.append(int(origin[path[-1]]))
-    return _without_brief_start(_without_brief_start(path, evidence[::-1])[::-1], evidence)
+    return path[::-1]
 
 
-def _without_brief_start(path: list[int], evidence: np.ndarray) -> list[int]:
-    """A turn at an edge has paid for one change only. It must be worth two, like a turn in the middle."""
-    length = next((at for at, state in enumerate(path) if state != path[0]), 0)
-    gain = (evidence[:length, path[0]] - evidence[:length, path[length]]).sum()
-    return path if gain > 2 * _SWITCH_COST else [path[length]] * length + path[length:]
-
-
-def spans(cells: Sequence[Cell], names: Sequence[str | None]) -> list[Span]:
-    cells = [cell for cell in cells if cell.speech]
-    if not cells:
-        return []
-    path = best_path(np.stack([cell.scores for cell in cells]))
-    speech = np.array([stretch for cell in cells for stretch in cell.speech])
-    pauses = np.stack([speech[:-1, 1], speech[1:, 0]], axis=1)
-    lengths, middles = pauses[:, 1] - pauses[:, 0], pauses.mean(1)
-    changes = []
-    for cell in (cell for cell, (before, after) in zip(cells[1:], pairwise(path)) if before != after):
-        near = np.flatnonzero(np.abs(middles - cell.start) <= _SNAP_SECONDS + lengths / 2)
-        changes.append(middles[near[lengths[near].argmax()]] if len(near) else cell.start)
-    states = [state for state, _ in groupby(path)]
-    found: list[Span] = []
-    for (start, end), turn in zip(speech.tolist(), np.searchsorted(sorted(changes), speech.mean(1))):
-        name = names[states[turn]]
-        if found and found[-1].language == name and start - found[-1].end < _MAX_PAUSE_SECONDS:
-            start = found.pop().start
-        found.append(Span(round(max(start, found[-1].end if found else 0.0), 2), round(end, 2), name))
+def changes(cells: Sequence[Cell], path: Sequence[int]) -> list[Change]:
+    """Each change of state, with the probes on both sides of it."""
+    found = []
+    for (earlier, later), (before, after) in zip(pairwise(cells), pairwise(path)):
+        if before != after:
+            end, start = earlier.speech[-1][1], later.speech[0][0]
+            starts = [end - _PROBE_SECONDS * count for count in range(_PROBES_A_SIDE, 0, -1)]
+            starts += [start + _PROBE_SECONDS * count for count in range(_PROBES_A_SIDE)]
+            probes = [(max(first, 0.0), max(first + _PROBE_SECONDS, 0.0)) for first in starts]
+            found.append(Change(before, after, (end, start), probes))
     return found
+
+
+def spans(speech: Sequence[Stretch], found: Sequence[Change], names: Sequence[str | None]) -> list[Span]:
+    """Label the stretches of ``speech``; ``names`` has one language more than there are changes."""
+    pauses = np.array([(before[1], after[0]) for before, after in pairwise(speech)]).reshape(-1, 2)
+    times = np.maximum.accumulate([_place(change, pauses) for change in found]) if found else np.zeros(0)
+    labelled: list[Span] = []
+    for first, last in speech:
+        within = times[(times > first) & (times < last)].tolist()
+        for start, end in pairwise([first, *within, last]):
+            name = names[int(np.searchsorted(times, (start + end) / 2))]
+            if labelled and labelled[-1].language == name and start - labelled[-1].end < _MAX_PAUSE_SECONDS:
+                start = labelled.pop().start
+            start = max(start, labelled[-1].end if labelled else 0.0)
+            if round(end, 2) > round(start, 2):
+                labelled.append(Span(round(start, 2), round(end, 2), name))
+    return labelled
+
+
+def _place(change: Change, pauses: np.ndarray) -> float:
+    """The time that leaves most of the probes' evidence on the right side, with a bonus for a pause."""
+    probes = np.array(change.probes)
+    near = pauses[(pauses[:, 1] > probes[0, 0]) & (pauses[:, 0] < probes[-1, 1])]
+    # The cells' own border comes first, so that it wins where nothing tells otherwise.
+    times = np.concatenate([[np.mean(change.border)], near.mean(1), probes[1:, 0]])
+    pause_seconds = np.concatenate([[0], near[:, 1] - near[:, 0], np.zeros(len(probes) - 1)])
+    share_after = ((probes[:, 1] - times[:, None]) / _PROBE_SECONDS).clip(0, 1)
+    fit = share_after @ np.array(change.evidence or [0.0] * len(probes))
+    return float(times[np.argmax(fit + _PAUSE_EVIDENCE * pause_seconds.clip(0, 1))])
+
+
+def _cells(ear: Ear, piece: Clip, decider: Decider) -> list[Cell]:
+    """The cells of a piece that hold speech. The detector hears the whole piece, and the rest no silence."""
+    speech = ear.detect(piece.waveform)
+    times = speech.times[speech.frames].double().numpy()
+    clips, spoken = [], []
+    for start, end in _cell_borders(len(piece.waveform) / ear.sample_rate):
+        within = times[(times >= start) & (times < end)]
+        if len(within) >= MIN_SPEECH_SECONDS * speech.rate:
+            samples = piece.waveform[round(start * ear.sample_rate) : round(end * ear.sample_rate)]
+            clips.append(Clip(level(samples), piece.name, piece.start + start))
+            spoken.append(stretches(within + piece.start, 1 / speech.rate))
+    return [
+        Cell(decider.states(heard.vector), own)
+        for heard, own in zip(ear.hear(clips), spoken)
+        if heard.seconds >= MIN_SPEECH_SECONDS
+    ]
+
+
+def _cell_borders(seconds: float) -> Iterator[Stretch]:
+    """A last cell of under half the length joins the one before it."""
+    count = max(1, round(seconds / CELL_SECONDS))
+    return pairwise([*range(0, count * CELL_SECONDS, CELL_SECONDS), seconds])
+
+
+def _probe(ear: Ear, recording: Recording, decider: Decider, found: Sequence[Change]) -> None:
+    """Fill in each change's evidence. A probe across two pieces is heard in the one with its middle."""
+    rate = ear.sample_rate
+    for number, piece in enumerate(recording.pieces(rate)):
+        offset = number * PIECE_SECONDS
+        clips, owners = [], []
+        for change in found:
+            for start, end in change.probes:
+                if (start + end) // (2 * PIECE_SECONDS) == number:
+                    samples = piece[max(0, round((start - offset) * rate)) : round((end - offset) * rate)]
+                    clips.append(Clip(level(samples), recording.name, start))
+                    owners.append(change)
+        for change, heard in zip(owners, ear.hear(clips)):
+            states = decider.states(heard.vector)
+            odds = (
+                states[change.after] - states[change.before] if heard.seconds >= MIN_SPEECH_SECONDS else 0.0
+            )
+            change.evidence.append(float(np.clip(odds, -_MAX_PROBE_EVIDENCE, _MAX_PROBE_EVIDENCE)))
+    for change in found:
+        change.evidence += [0.0] * (len(change.probes) - len(change.evidence))  # those past the end

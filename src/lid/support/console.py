@@ -20,7 +20,8 @@ def printable(text: object) -> str:
 
 
 def _console(stderr: bool) -> Console:
-    console = Console(stderr=stderr, highlight=False, quiet=os.environ.get("LOCAL_RANK", "0") != "0")
+    rank = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0"))
+    console = Console(stderr=stderr, highlight=False, quiet=rank != "0")
     if not console.is_terminal:
         console.width = 200
     return console
@@ -45,7 +46,7 @@ def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object
 
 
 @contextmanager
-def progress(description: str, total: int, visible: bool = True) -> Iterator[Callable[[int], None]]:
+def progress(description: str, total: int, visible: bool = True) -> Iterator[Callable[[float], None]]:
     """Yield a function that advances a bar. Only a terminal shows it."""
     console = _console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()

@@ -22,7 +22,7 @@ def model_folder(model: str, revision: str | None = None) -> Path:
         if not _has_model(folder):
             raise LidError(f"{model} needs config.json and {_SINGLE}, as save_pretrained writes them.")
         return folder
-    cached = _cached(model, revision)
+    cached = cached_folder(model, revision)
     if cached and _has_model(cached) and not _unsettled(model, cached):
         return cached
     try:
@@ -41,7 +41,7 @@ def model_config(model: str, revision: str | None = None) -> dict:
     folder = Path(model).expanduser()
     if not folder.is_dir():
         try:
-            folder = _cached(model, revision) or _fetch(model, revision, weights=False)
+            folder = cached_folder(model, revision) or _fetch(model, revision, weights=False)
         except Exception as error:
             raise _unfetchable(model, error) from error
     try:
@@ -81,7 +81,8 @@ def _has_model(folder: Path) -> bool:
     return all(path.is_file() for path in (folder / "config.json", *weight_files(folder)))
 
 
-def _cached(model: str, revision: str | None) -> Path | None:
+def cached_folder(model: str, revision: str | None) -> Path | None:
+    """The hub cache's snapshot of a model, whole or not. The hub is not asked."""
     import huggingface_hub
 
     with suppress(ValueError):  # not a name that the hub could have

@@ -1,5 +1,6 @@
 """Saying "none of these": an out-of-set score for any system, and a gate for audio with no speech."""
 
+import math
 from dataclasses import replace
 from typing import Annotated
 
@@ -13,24 +14,25 @@ from lid.numerics.optimise import cross_entropy, minimise
 from lid.stages.backends.gaussian import MAX_ITEMS
 from lid.stages.backends.transforms import gather
 
+Prior = Annotated[float, Field(gt=0, lt=1)]
 _GATE_ITEMS = 20_000
 
 
-def log_mean_exp(scores: Tensor) -> Tensor:
-    """(batch,): the log-likelihood of "any of these"."""
-    return scores.logsumexp(1) - torch.tensor(scores.shape[1], device=scores.device).log()
+def with_out_of_set(scores: Tensor, ratios: Tensor) -> Tensor:
+    """``scores`` (batch, languages) and one more column, ``ratios`` (batch,) above "any of these"."""
+    any_known = scores.logsumexp(1) - math.log(scores.shape[1])
+    return torch.cat([scores, (any_known + ratios)[:, None]], dim=1)
 
 
-def _binary_logistic(features: Tensor, labels: Tensor, penalty: float) -> Tensor:
-    """Weights, then the bias, of a log-likelihood ratio for label 1."""
+def binary_logistic(features: Tensor, labels: Tensor, penalty: float) -> Tensor:
+    """Weights, then the bias, of a log-likelihood ratio for label 1, from (items, features) and (items,)."""
     weights = features.new_zeros(features.shape[1] + 1, dtype=torch.float64)
+    smoothing = 1 / (len(labels) + 2)
 
     def loss() -> Tensor:
         ratios = features.double() @ weights[:-1] + weights[-1]
-        fit = cross_entropy(
-            torch.stack([torch.zeros_like(ratios), ratios], dim=1), labels, 1 / (len(labels) + 2)
-        )
-        return fit + penalty / 2 * weights[:-1].square().sum()
+        both = torch.stack([torch.zeros_like(ratios), ratios], dim=1)
+        return cross_entropy(both, labels, smoothing) + penalty / 2 * weights[:-1].square().sum()
 
     minimise(loss, [weights])
     return weights.float()
@@ -41,15 +43,15 @@ class OutOfSet(ClosedForm):
 
     A logistic threshold is fitted on dev to how far the best score stands above the rest. Dev needs no
     unknown language: hiding a clip's own language from its scores makes it one. Real ones count too.
-    ``prior`` is how likely ``identify`` takes an unknown language to be.
+
+    Settings:
+        prior: How likely ``lid identify`` takes an unknown language to be, before it listens.
     """
 
     reads_unknown = True
     weights: Tensor
 
-    def __init__(
-        self, context: Context, *, prior: Annotated[float, Field(gt=0, lt=1)] = OUT_OF_SET_PRIOR
-    ) -> None:
+    def __init__(self, context: Context, *, prior: Prior = OUT_OF_SET_PRIOR) -> None:
         super().__init__(context)
         self.prior = prior
         self.declare("weights")
@@ -70,15 +72,12 @@ class OutOfSet(ClosedForm):
         others = torch.arange(scores.shape[1], device=scores.device) != labels[known, None]
         hidden = scores[known][others].view(int(known.sum()), -1)
         features = torch.cat([_standing(scores), _standing(hidden)])
-        self.weights = _binary_logistic(
-            features, torch.cat([~known, torch.ones_like(known[known])]).long(), 1e-3
-        )
+        is_unknown = torch.cat([~known, torch.ones_like(known[known])])
+        self.weights = binary_logistic(features, is_unknown.long(), 1e-3)
 
     def forward(self, scores: Batch) -> Batch:
-        ratio = _standing(scores.vectors) @ self.weights[:-1] + self.weights[-1]
-        return scores.with_vectors(
-            torch.cat([scores.vectors, (log_mean_exp(scores.vectors) + ratio)[:, None]], dim=1)
-        )
+        ratios = _standing(scores.vectors) @ self.weights[:-1] + self.weights[-1]
+        return scores.with_vectors(with_out_of_set(scores.vectors, ratios))
 
 
 def _standing(scores: Tensor) -> Tensor:
@@ -90,8 +89,12 @@ def _standing(scores: Tensor) -> Tensor:
 class SpeechGate(ClosedForm):
     """Overrules a detector's decisions where a clip's vector looks like noise or music, not like speech.
 
-    Takes the vector, then the decisions. It is fitted on the corpus against ``fit.noise``, and its threshold
-    lets through all but ``miss`` of dev, so that it also stops sounds unlike any that it was fitted on.
+    Takes the vector, then the decisions. It is fitted on the corpus against ``fit.noise``.
+
+    Settings:
+        miss: The share of dev's speech that it may stop. The threshold is set by speech and not by noise,
+            so that it also stops sounds unlike any that it was fitted on.
+        penalty: The L2 penalty of its logistic regression.
     """
 
     reads_dev = True
@@ -100,7 +103,8 @@ class SpeechGate(ClosedForm):
 
     def __init__(self, context: Context, *, miss: Share = 0.005, penalty: Share = 0.01) -> None:
         super().__init__(context)
-        self.miss, self.penalty = miss, penalty
+        self.miss = miss
+        self.penalty = penalty
         self.declare("mean", "weights")
 
     @property
@@ -108,18 +112,16 @@ class SpeechGate(ClosedForm):
         return {MAIN: self.context.inputs[1]}
 
     def fit(self, data: Data) -> None:
-        speech, noise = gather(data, _GATE_ITEMS)[0], gather(data.noise, _GATE_ITEMS)[0]
-        self.mean, scale = speech.mean(0), speech.std(0).clamp(min=1e-6)
-        labels = (torch.arange(len(speech) + len(noise), device=speech.device) < len(speech)).long()
-        weights = (
-            _binary_logistic((torch.cat([speech, noise]) - self.mean) / scale, labels, self.penalty)[:-1]
-            / scale
-        )
-        threshold = ((gather(data.dev, _GATE_ITEMS)[0] - self.mean) @ weights).quantile(self.miss)
+        speech, noise, dev = (gather(part, _GATE_ITEMS)[0] for part in (data, data.noise, data.dev))
+        self.mean = speech.mean(0)
+        scale = speech.std(0).clamp(min=1e-6)
+        standardised = (torch.cat([speech, noise]) - self.mean) / scale
+        is_speech = torch.arange(len(standardised), device=speech.device) < len(speech)
+        weights = binary_logistic(standardised, is_speech.long(), self.penalty)[:-1] / scale
+        threshold = ((dev - self.mean) @ weights).quantile(self.miss)
         self.weights = torch.cat([weights, -threshold[None]])
-        self.notes["training_noise_stopped"] = round(
-            float(((noise - self.mean) @ weights < threshold).float().mean()), 3
-        )
+        stopped = (noise - self.mean) @ weights < threshold
+        self.notes["training_noise_stopped"] = round(float(stopped.float().mean()), 3)
 
     def forward(self, vectors: Batch, speech: Batch) -> Batch:
         passed = (vectors.vectors - self.mean) @ self.weights[:-1] + self.weights[-1] > 0

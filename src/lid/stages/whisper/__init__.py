@@ -2,6 +2,7 @@
 
 STAGES = {
     "whisper": "encoder.Whisper",
-    "whisper_languages": "heads.WhisperLanguages",
+    "whisper_languages": "detection.WhisperLanguages",
+    "whisper_detection": "detection.WhisperDetection",
     "whisper_with_head": "heads.WhisperWithHead",
 }

@@ -8,44 +8,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lid.core.batch import Batch
-from lid.core.stage import MAIN, OUT_OF_SET, ClosedForm, Context, Data, Share, Spec
+from lid.core.stage import MAIN, ClosedForm, Context, Data, Share, Spec
 from lid.numerics.moments import Moments, discriminants
 from lid.numerics.optimise import cross_entropy, minimise
 from lid.stages.backends.gaussian import MAX_ITEMS
-from lid.stages.whisper.encoder import Whisper
-from lid.support.errors import LidError, some
-from lid.support.languages import base_code, current_code
+from lid.stages.whisper.detection import whisper_codes
 
 _COSINE_SCALE = 100.0  # of the head's logits: sharp enough that its log posterior is a margin to the best
-
-
-def whisper_codes(context: Context) -> list[str]:
-    return [current_code(code) for code in context.parent(Whisper).config.language_tokens]
-
-
-class WhisperLanguages(ClosedForm):
-    """Picks the corpus's languages from the logits of the encoder that it uses. Dialects share a logit."""
-
-    members: Tensor  # (languages, Whisper's languages): which logits stand for each
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self.declare("members")
-
-    def fit(self, data: Data) -> None:
-        codes = whisper_codes(self.context)
-        rows = [[name != OUT_OF_SET and base_code(name) == code for code in codes] for name in self.columns]
-        if unknown := [name for name, row in zip(self.columns, rows) if not any(row) and name != OUT_OF_SET]:
-            raise LidError(
-                f"Whisper has no logit for {some(unknown)}. "
-                "Use system=encoder-probe, or leave whisper-lid out of system.members."
-            )
-        self.members = self.members.new_tensor(rows, dtype=torch.bool)
-        if OUT_OF_SET in self.columns:
-            self.members[-1] = ~self.members.any(0)
-
-    def forward(self, logits: Batch) -> Batch:
-        return logits.with_vectors(logits.values.masked_fill(~self.members, -torch.inf).logsumexp(2))
 
 
 class WhisperWithHead(ClosedForm):

@@ -69,7 +69,7 @@ def _vowels_and_hisses() -> np.ndarray:
     syllables = []
     for _ in range(_SYLLABLES):
         samples = int(random.uniform(0.06, 0.25) * SAMPLE_RATE)
-        pitch = np.linspace(*random.uniform(100, 220, 2), samples)
+        pitch = np.linspace(random.uniform(100, 220), random.uniform(100, 220), samples)
         pulses = np.diff(np.floor(np.cumsum(pitch) / SAMPLE_RATE), prepend=0)
         voiced = random.random() < 0.7
         source = pulses if voiced else 0.02 * random.standard_normal(samples)

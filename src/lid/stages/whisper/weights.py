@@ -38,7 +38,7 @@ class Weights:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._places = {}
+        self._places: dict[str, tuple[safe_open, str]] = {}
         for path in weight_files(folder):
             try:
                 file = safe_open(path, "pt")

@@ -1,0 +1,101 @@
+"""The lines that ``lid identify`` prints for one result, in each of its formats."""
+
+import json
+import re
+from dataclasses import asdict
+from pathlib import Path
+
+from lid.inference.result import Result
+from lid.support.console import printable
+from lid.support.languages import english_name
+
+_UNKNOWN = "unknown"
+
+
+def title(path: str, result: Result) -> str:
+    """The path, with the track and channel where they were chosen."""
+    marks = [f"{name} {number}" for name, number in _marks(result).items()]
+    return f"{path} [{', '.join(marks)}]" if marks else path
+
+
+def json_fields(result: Result, top: int | None) -> dict[str, object]:
+    """What a JSON line says after its path or time."""
+    if result.error:
+        return {**_marks(result), "error": result.error}
+    fields: dict[str, object] = {
+        **_marks(result),
+        "language": result.language,
+        "probability": result.probability,
+        "probabilities": dict(list(result.probabilities.items())[:top]),
+        "speech_seconds": result.speech_seconds,
+        "heard_seconds": result.heard_seconds,
+        "warnings": result.warnings,
+    }
+    if result.reason:
+        fields["reason"] = result.reason
+    if not result.calibrated:
+        fields["calibrated"] = False
+    if result.timeline is not None:
+        fields["timeline"] = [*map(asdict, result.timeline)]
+    return fields
+
+
+def answer(result: Result, top: int | None) -> str:
+    """The likeliest languages in words, or why there is none."""
+    best = list(result.probabilities.items())[: top or 1]
+    ranked = [f"{_named(name)} {probability:.1%}" for name, probability in best]
+    if not result.language:
+        ranked = [f"none: {result.reason}", *(ranked if top else [])]
+    caveat = " (not calibrated)" if result.language and not result.calibrated else ""
+    return ", ".join(ranked) + caveat
+
+
+def clock(seconds: float) -> str:
+    """As in ``1:02:03.4``."""
+    minutes, tenths = divmod(round(seconds * 10), 600)
+    return f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}"
+
+
+def _marks(result: Result) -> dict[str, int]:
+    chosen = {"track": result.track, "channel": result.channel}
+    return {name: number for name, number in chosen.items() if number is not None}
+
+
+def _named(language: str | None) -> str:
+    name = english_name(language) if language else None
+    return (language or _UNKNOWN) if name == language else f"{language} ({name})"
+
+
+def _one_word(text: str | None) -> str:
+    return re.sub(r"\s", "_", printable(text or _UNKNOWN))
+
+
+def _json(path: str, result: Result, top: int | None) -> list[str]:
+    return [json.dumps({"path": path} | json_fields(result, top))]
+
+
+def _table(path: str, result: Result, top: int | None) -> list[str]:
+    lines = [f"{title(path, result)}\t{answer(result, top)}"]
+    lines += [
+        f"  {clock(span.start)} - {clock(span.end)}  {_named(span.language)}"
+        for span in result.timeline or ()
+    ]
+    return [printable(line).replace("\n", "\\n") for line in lines]
+
+
+def _rttm(path: str, result: Result, top: int | None) -> list[str]:
+    """The language stands where the speaker would, which is what diarisation tools read."""
+    name = _one_word(Path(path).stem) + ("" if result.track is None else f"-track{result.track}")
+    channel = (result.channel or 0) + 1  # RTTM counts from 1
+    return [
+        f"SPEAKER {name} {channel} {span.start:.2f} {span.end - span.start:.2f} <NA> <NA> "
+        f"{_one_word(span.language)} <NA> <NA>"
+        for span in result.timeline or ()
+    ]
+
+
+def _audacity(path: str, result: Result, top: int | None) -> list[str]:
+    return [f"{span.start:.2f}\t{span.end:.2f}\t{_one_word(span.language)}" for span in result.timeline or ()]
+
+
+WRITERS = {"table": _table, "json": _json, "rttm": _rttm, "audacity": _audacity}

@@ -1,0 +1,112 @@
+"""From log-likelihoods to an answer: the prior, a user's list of languages, and "none of these"."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lid.core.chain import MIN_SPEECH_SECONDS, Chain, split_reference
+from lid.core.stage import OUT_OF_SET, OUT_OF_SET_PRIOR
+from lid.inference.prior import Prior, log_prior
+from lid.inference.result import Result
+from lid.support.errors import LidError
+from lid.support.languages import match_languages
+
+NO_SPEECH = "no speech"
+_OUTSIDE_LIST_ODDS = 9.0  # a user's list is overruled when the other languages hold 90% of the probability
+_log_sum = np.logaddexp.reduce
+
+
+def known_languages(chain: Chain) -> list[str]:
+    """The columns of the scores, without ``oos``."""
+    return [name for name in chain.languages if name != OUT_OF_SET]
+
+
+def default_log_prior(chain: Chain) -> np.ndarray:
+    """(languages,): the prior that came with the model, up to a constant. Most have none, which is flat."""
+    last = chain.nodes[split_reference(chain.roles["scores"])[0]].stage
+    for stage in (last, *last.context.parents):
+        if (found := getattr(stage, "language_prior", None)) is not None:
+            return found.cpu().double().numpy()
+    return np.zeros(len(known_languages(chain)))
+
+
+def unknown_log_odds(chain: Chain) -> float:
+    """The prior log odds of a language that the model does not know."""
+    last = chain.nodes[split_reference(chain.roles["scores"])[0]]
+    prior = last.settings.get("prior", OUT_OF_SET_PRIOR)
+    return float(np.log(prior / (1 - prior)))
+
+
+class Decider:
+    """Holds one call's choices. ``names`` are the languages that may be the answer.
+
+    A list of ``languages`` is flat among those listed, unless the user also gives a ``prior``. With
+    ``force`` a language is named wherever there is speech.
+    """
+
+    def __init__(
+        self, chain: Chain, languages: Sequence[str] | str | None, prior: Prior, force: bool
+    ) -> None:
+        known = known_languages(chain)
+        default = default_log_prior(chain)
+        chosen = log_prior(prior, known, default)
+        self._allowed = np.isfinite(chosen)
+        if languages is not None:
+            listed = match_languages(languages.split(",") if isinstance(languages, str) else languages, known)
+            self._allowed &= np.isin(known, listed)
+            chosen = np.zeros(len(known)) if prior is None else chosen
+        if not self._allowed.any():
+            raise LidError("The prior gives none of the listed languages a share. Change one of the two.")
+        self.names = [name for name, allowed in zip(known, self._allowed) if allowed]
+        self._columns = chain.languages
+        self._log_prior = chosen[self._allowed]
+        self._outside_prior = default[~self._allowed]
+        self._unknown_log_odds = unknown_log_odds(chain)
+        self._force = force
+
+    def result(self, scores: np.ndarray, speech_seconds: float) -> Result:
+        """The answer for one row of scores (columns,)."""
+        if speech_seconds < MIN_SPEECH_SECONDS:
+            return Result(reason=NO_SPEECH)
+        posteriors = self.log_posteriors(scores)
+        ranked = {
+            self.names[at]: float(np.exp(posteriors[at])) for at in np.argsort(-posteriors, kind="stable")
+        }
+        unknown, outside = self._rivals(scores)
+        reason = None
+        if not self._force and unknown > 0:
+            reason = "not a language that the model knows"
+        elif not self._force and outside > 0:
+            reason = "not one of the listed languages"
+        best = next(iter(ranked))
+        return Result(
+            language=None if reason else best,
+            probability=None if reason else ranked[best],
+            probabilities=ranked,
+            log_likelihoods=dict(zip(self._columns, scores.tolist())),
+            speech_seconds=round(speech_seconds, 2),
+            heard_seconds=round(speech_seconds, 2),
+            reason=reason,
+        )
+
+    def log_posteriors(self, scores: np.ndarray) -> np.ndarray:
+        """(names,)."""
+        joint = scores[: len(self._allowed)][self._allowed] + self._log_prior
+        return joint - _log_sum(joint)
+
+    def states(self, scores: np.ndarray) -> np.ndarray:
+        """For the timeline: the log posteriors of ``names``, then the log odds of "none of these"."""
+        posteriors = self.log_posteriors(scores)
+        return posteriors if self._force else np.append(posteriors, max(self._rivals(scores)))
+
+    def _rivals(self, scores: np.ndarray) -> tuple[float, float]:
+        """The log odds of "outside the model", and by how much "outside the list" overrules the list."""
+        known = scores[: len(self._allowed)]
+        unknown = outside = -np.inf
+        if len(scores) > len(known):
+            any_known = _log_sum(known) - np.log(len(known))
+            unknown = scores[-1] - any_known + self._unknown_log_odds
+        if not self._allowed.all():
+            others = _log_sum(known[~self._allowed] + self._outside_prior)
+            outside = others - _log_sum(known[self._allowed]) - np.log(_OUTSIDE_LIST_ODDS)
+        return unknown, outside

@@ -1,0 +1,93 @@
+"""Running a chain on waveforms that are already in memory: the one place where inference meets torch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lid.audio.waveform import PIECE_SECONDS
+from lid.core.batch import Batch, group_by_budget
+from lid.core.chain import AUDIO, Chain, split_reference
+from lid.core.pooling import Pooling
+from lid.support.devices import in_halves
+
+_BATCH_ITEMS = 64
+
+
+class Clip(NamedTuple):
+    """A levelled ``waveform`` (samples,) that starts ``start`` seconds into the recording ``name``."""
+
+    waveform: np.ndarray
+    name: str = ""
+    start: float = 0.0
+
+
+@dataclass(frozen=True)
+class Heard:
+    """A clip's output ``vector``, its ``seconds`` of speech, and the ``description`` that pooling needs."""
+
+    vector: np.ndarray
+    seconds: float
+    description: Tensor
+
+
+@dataclass(frozen=True)
+class Speech:
+    """A detector's decisions on one waveform: ``frames`` and ``times`` are (frames,), ``rate`` a second."""
+
+    frames: Tensor
+    times: Tensor
+    rate: float
+    seconds: float
+
+
+class Ear:
+    """Gives one vector output of a chain, by its ``role``."""
+
+    def __init__(self, chain: Chain, role: str = "scores") -> None:
+        self.chain = chain
+        self.sample_rate = chain.sample_rate
+        self._pooling = Pooling(chain, chain.roles[role])
+        speech = chain.nodes[split_reference(chain.roles["speech"])[0]]
+        # A gate needs the encoder, so finding the speech cheaply takes the detector that it overrules.
+        self._detector = speech.inputs[1] if speech.kind == "speech_gate" else chain.roles["speech"]
+
+    def hear(self, clips: Sequence[Clip]) -> list[Heard]:
+        """In batches of similar length."""
+        heard: dict[int, Heard] = {}
+        sizes = [len(clip.waveform) for clip in clips]
+        for group in group_by_budget(sizes, PIECE_SECONDS * self.sample_rate, _BATCH_ITEMS):
+            parts = in_halves(self._hear_together, [clips[at] for at in group])
+            heard.update(zip(group, (one for part in parts for one in part)))
+        return [heard[at] for at in range(len(clips))]
+
+    def pool(self, parts: Sequence[Heard]) -> tuple[np.ndarray, float]:
+        """The vector of a recording that was heard in ``parts``, and their seconds of speech."""
+        if not parts:
+            return np.zeros(0), 0.0
+        descriptions = torch.stack([part.description for part in parts])
+        seconds = torch.tensor([part.seconds for part in parts])
+        vectors, totals = self._pooling.pool(
+            descriptions, seconds, torch.zeros(len(parts), dtype=torch.long), 1
+        )
+        return vectors[0].numpy(), totals.item()
+
+    def detect(self, waveform: np.ndarray) -> Speech:
+        """Where a levelled waveform (samples,) has speech. Only the detector runs."""
+        (speech,) = self.chain.compute([self._detector], {AUDIO: self._batch([Clip(waveform)])})
+        rate = self.chain.spec(self._detector).rate
+        return Speech(speech.values[0, :, 0].cpu() > 0.5, speech.times[0].cpu(), rate, speech.seconds.item())
+
+    def _hear_together(self, clips: Sequence[Clip]) -> list[Heard]:
+        references = [*self._pooling.references, self.chain.roles["speech"]]
+        *outputs, speech = self.chain.compute(references, {AUDIO: self._batch(clips)})
+        vectors = outputs[0].vectors.cpu().double().numpy()
+        descriptions = [row.clone() for row in self._pooling.describe(outputs)]
+        return [*map(Heard, vectors, speech.seconds.tolist(), descriptions)]
+
+    def _batch(self, clips: Sequence[Clip]) -> Batch:
+        audio = Batch.of_waveforms([torch.from_numpy(clip.waveform) for clip in clips], self.sample_rate)
+        return audio.named([(clip.name, clip.start) for clip in clips])

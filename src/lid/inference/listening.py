@@ -1,0 +1,136 @@
+"""Listening until sure: windows of speech from across a recording, heard until they settle the answer.
+
+The detector runs over the whole recording, which is cheap, and the encoder on a few windows, which is not.
+The middle comes first and the opening last, since that is often a jingle or an announcer.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lid.audio.waveform import level
+from lid.core.chain import MIN_SPEECH_SECONDS
+from lid.inference.decision import Decider
+from lid.inference.hearing import Clip, Ear, Heard
+from lid.inference.result import Result
+from lid.stages.whisper.cutting import heard_samples
+from lid.support.errors import LidError
+
+Listen = str | float | None
+_WINDOW_SECONDS = 10.0
+_WHOLE_SECONDS = 30.0  # Whisper hears this much at once, and that is better than any windows of it
+_CAP_SECONDS = 120.0
+_MIN_WINDOWS = 3  # two could both fall on a guest who speaks another language
+_SURE = 0.9
+_MIN_KEPT = 32  # windows to choose from
+_MIXED = "its parts seem to be in different languages ({}); --timeline shows where"
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Up to ``whole`` seconds are heard in one go; of more, at most ``seconds``."""
+
+    seconds: float
+    whole: float
+
+    @classmethod
+    def of(cls, listen: Listen, until_sure: bool) -> "Budget | None":
+        """None is all of the recording. ``until_sure`` is the model's habit, for when nothing is asked."""
+        if listen == "all" or (listen is None and not until_sure):
+            return None
+        if listen is None or listen == "auto":
+            return cls(_CAP_SECONDS, _WHOLE_SECONDS)
+        try:
+            seconds = float(listen)
+        except (TypeError, ValueError):
+            seconds = math.nan
+        if not 1 <= seconds < math.inf:
+            raise LidError(f"Listen to 'all', 'auto', or a number of seconds from 1; not {listen!r}.")
+        return cls(seconds, min(seconds, _WHOLE_SECONDS))
+
+    @property
+    def windows(self) -> int:
+        """The most that are heard."""
+        return math.ceil(self.seconds / _WINDOW_SECONDS)
+
+
+class _Windows:
+    """Cuts speech into windows as it comes, and keeps between ``count`` and twice as many, evenly spread."""
+
+    def __init__(self, samples: int, count: int) -> None:
+        self.samples = samples
+        self.count = count
+        self.kept: list[np.ndarray] = []
+        self.rest = np.zeros(0, np.float32)
+        self._seen = 0
+        self._stride = 1
+
+    def add(self, speech: np.ndarray) -> None:
+        self.rest = np.concatenate([self.rest, speech])
+        while len(self.rest) >= self.samples:
+            if self._seen % self._stride == 0:
+                self.kept.append(self.rest[: self.samples].copy())
+            self._seen += 1
+            self.rest = self.rest[self.samples :]
+            if len(self.kept) == 2 * self.count:
+                self.kept = self.kept[::2]
+                self._stride *= 2
+
+
+def spread_order(count: int) -> list[int]:
+    """0 to ``count`` - 1, as the middle, the quarters, the eighths and so on."""
+    order = []
+    gaps = [(0, count)]
+    for first, last in gaps:
+        if first < last:
+            middle = (first + last) // 2
+            order.append(middle)
+            gaps += [(middle + 1, last), (first, middle)]
+    return order
+
+
+def listen(ear: Ear, pieces: Iterable[np.ndarray], decider: Decider, budget: Budget) -> Result:
+    """The answer for a recording's levelled ``pieces``, in memory that does not grow with their number."""
+    rate = ear.sample_rate
+    windows = _Windows(int(budget.seconds / budget.windows * rate), max(_MIN_KEPT, budget.windows))
+    speech_seconds = 0.0
+    for piece in pieces:
+        speech = ear.detect(piece)
+        if speech.seconds >= MIN_SPEECH_SECONDS:
+            speech_seconds += speech.seconds
+            windows.add(piece[heard_samples(len(piece), rate, speech.frames, speech.rate).numpy()])
+    candidates = [*windows.kept, windows.rest]
+    if sum(map(len, candidates)) <= budget.whole * rate:
+        candidates = [np.concatenate(candidates)] if speech_seconds else []
+    elif len(windows.rest) < windows.samples / 2:
+        candidates.pop()
+    parts: list[Heard] = []
+    for number in spread_order(len(candidates))[: budget.windows]:
+        parts += ear.hear([Clip(level(candidates[number]))])
+        if _is_settled(ear, parts, decider):
+            break
+    result = decider.result(*ear.pool(parts))
+    if not result.speech_seconds:
+        return result
+    sure = _sure_languages(parts, decider)
+    return replace(
+        result,
+        speech_seconds=round(speech_seconds, 2),
+        heard_seconds=min(result.heard_seconds, round(speech_seconds, 2)),
+        warnings=[_MIXED.format(", ".join(sure))] if len(sure) > 1 else [],
+    )
+
+
+def _is_settled(ear: Ear, parts: list[Heard], decider: Decider) -> bool:
+    """Enough windows have been heard, they are sure together, and none is sure of something else."""
+    if sum(part.seconds >= MIN_SPEECH_SECONDS for part in parts) < _MIN_WINDOWS:
+        return False
+    together = decider.result(*ear.pool(parts))
+    return (together.probability or 0) >= _SURE and _sure_languages(parts, decider) == [together.language]
+
+
+def _sure_languages(parts: list[Heard], decider: Decider) -> list[str]:
+    results = [decider.result(part.vector, part.seconds) for part in parts]
+    return sorted({one.language for one in results if one.language and (one.probability or 0) >= _SURE})

@@ -1,0 +1,73 @@
+"""How common each language is taken to be, before a recording is heard."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from lid.support.errors import LidError
+from lid.support.languages import match_languages
+
+Prior = str | os.PathLike[str] | Mapping[str, float] | None
+_COLUMNS = {
+    "language": ("language_code", "lang", "locale", "code"),
+    "share": ("prior", "probability", "weight", "percent", "percentage", "count", "hours", "traffic"),
+}
+
+
+def log_prior(prior: Prior, known: Sequence[str], default: np.ndarray) -> np.ndarray:
+    """(languages,), up to a constant. A language that a user's shares leave out gets minus infinity.
+
+    ``prior`` is None or ``"default"`` for the model's own, ``"flat"``, a table's path, or shares by language.
+    """
+    if prior is None or prior == "default":
+        return default
+    if prior == "flat":
+        return np.zeros(len(known))
+    if isinstance(prior, Mapping):
+        where = "the prior"
+        rows = [(f"the prior, at '{name}'", str(name), share) for name, share in prior.items()]
+    elif isinstance(prior, str | os.PathLike):
+        where = os.fspath(prior)
+        rows = _read_rows(Path(prior).expanduser())
+    else:
+        raise LidError("The prior is 'flat', the path of a table, or a mapping from language to share.")
+    shares = _shares(rows, known)
+    if not shares.any():
+        raise LidError(f"{rows[0][0] if rows else where}: every share is zero. Give some language a share.")
+    with np.errstate(divide="ignore"):
+        return np.log(shares / shares.max())
+
+
+def _read_rows(path: Path) -> list[tuple[str, str, float]]:
+    """Each row's place, for messages, its language and its share."""
+    from lid.data.tables import read_table
+
+    if not path.exists():
+        raise LidError(f"{path}: no such file. The prior is 'flat', or a table of language and share.")
+    table = read_table(path, _COLUMNS, ("language", "share"))
+    cells = table.columns["share"]
+    scales = [0.01 if cell.endswith("%") else 1.0 for cell in cells]
+    table.columns["share"] = [cell.removesuffix("%").strip() for cell in cells]
+    return [
+        (f"{path}, line {line}", name, share * scale)
+        for line, name, share, scale in zip(
+            table.lines, table.filled("language"), table.numbers("share"), scales
+        )
+    ]
+
+
+def _shares(rows: Sequence[tuple[str, str, float]], known: Sequence[str]) -> np.ndarray:
+    """Rows that name one language add up; a language with several dialects divides its share among them."""
+    shares = np.zeros(len(known))
+    for place, name, share in rows:
+        if not isinstance(share, int | float | np.number) or not math.isfinite(share) or share < 0:
+            raise LidError(f"{place}: the share of '{name}' is {share}. Give a number that is not negative.")
+        try:
+            labels = match_languages([name], known)
+        except LidError as error:
+            raise LidError(f"{place}: {error}") from None
+        shares[np.isin(known, labels)] += share / len(labels)
+    return shares
