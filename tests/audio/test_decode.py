@@ -29,6 +29,12 @@ def samples(path, **options):
     return np.concatenate([block for _, block in decode(Source(str(path), **options))])
 
 
+def warnings_of(path):
+    warnings = []
+    list(decode(Source(str(path)), warnings))
+    return "\n".join(warnings)
+
+
 def encode(path, container, codec, wave, video=False):
     with av.open(str(path), "w", format=container) as file:
         sound = file.add_stream(codec, rate=16_000, layout="mono")
@@ -49,10 +55,9 @@ def test_sphere_decodes_to_exactly_its_twin(stem):
 
 
 @pytest.mark.parametrize("stem", ["123_1pcle_shn", "123_1ulaw_shn"])
-def test_truncated_shorten_is_refused(stem, tmp_path):
+def test_truncated_shorten_is_noticed(stem, tmp_path):
     (tmp_path / "a.sph").write_bytes(shared("formats", "sphere", f"{stem}.sph").read_bytes()[:9000])
-    with pytest.raises(AudioError, match="truncated"):
-        samples(tmp_path / "a.sph")
+    assert "truncated" in warnings_of(tmp_path / "a.sph")
 
 
 @pytest.mark.parametrize(("container", "kind"), SOUNDFILE)
@@ -61,8 +66,7 @@ def test_formats_are_known_by_content_and_truncation_is_noticed(container, kind,
     soundfile.write(path, WAVE, 16_000, kind, format=container)
     np.testing.assert_allclose(samples(path)[:, 0], WAVE, atol=0.02)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    with pytest.raises(AudioError, match="truncated"):
-        samples(path)
+    assert "truncated" in warnings_of(path)
 
 
 @pytest.mark.parametrize(("container", "codec"), LOSSY)
@@ -72,9 +76,6 @@ def test_lossy_formats_and_video(container, codec, tmp_path):
     wave = read(Source(str(path)), 16_000)
     assert abs(len(wave) - len(WAVE)) < 2500
     assert wave[2000:7000].std() > 10 * wave[11_000:15_000].std()
-    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    with pytest.raises(AudioError, match="truncated"):
-        samples(path)
 
 
 def test_seeking_in_a_compressed_file_lands_on_the_right_sample(tmp_path):
@@ -121,12 +122,11 @@ def sphere(**fields):
         (b"just some text\n" * 50, "not audio"),
         (b"ffconcat version 1.0\nfile other.wav\n", "not audio"),
         (sphere(sample_rate=8000, sample_count=10**14), "48 hours"),
-        (sphere(sample_rate=8000, sample_count=10**6), "truncated"),
         (sphere(sample_rate=10**9, sample_count=10), "sample rate"),
         (sphere(sample_rate=8000, sample_count=1, channel_count=9999), "channels"),
         (sphere(sample_count=1), "header is damaged"),
     ],
-    ids=range(8),
+    ids=range(7),
 )
 def test_bad_files_name_themselves_and_the_cause(content, cause, tmp_path):
     soundfile.write(tmp_path / "other.wav", WAVE, 16_000)

@@ -1,11 +1,15 @@
 """The bytes of a recording, wherever they are, as any number of independent files."""
 
 import io
+import re
 import threading
 import weakref
+from collections.abc import Iterator
 from typing import IO, BinaryIO
 
 _BUFFER_BYTES = 1 << 16
+_SEARCH_BYTES = 1 << 20
+_MAX_MATCH_BYTES = 64
 
 
 class Content:
@@ -37,6 +41,14 @@ class Content:
                 data += more
             self._file.seek(self._resting)
         return data
+
+    def find(self, pattern: bytes, first: int = 0) -> Iterator[int]:
+        """Each offset from ``first`` on where a short regular expression matches."""
+        expression = re.compile(pattern, re.DOTALL)
+        for offset in range(first, self.size, _SEARCH_BYTES):
+            for match in expression.finditer(self.read(offset, _SEARCH_BYTES + _MAX_MATCH_BYTES)):
+                if match.start() < _SEARCH_BYTES:
+                    yield offset + match.start()
 
     def open(self, first: int = 0, last: int | None = None) -> BinaryIO:
         """A file of the bytes from ``first`` up to ``last``. It has no name that could sway a decoder."""

@@ -10,8 +10,10 @@ MIN_SAMPLE_RATE = 1_000
 MAX_SAMPLE_RATE = 768_000
 MAX_CHANNELS = 64
 MAX_HOURS = 48
+MAX_GAP_HOURS = 3  # of silence that timestamps may ask for, in all
 
 Blocks = Iterator[tuple[int, np.ndarray]]  # the sample rate, and float32 of shape (samples, channels)
+Placed = Iterator[tuple[int, int, np.ndarray]]  # the same, with the index of the first sample between them
 
 
 def check_format(sample_rate: float, channels: int, seconds: float = 0.0) -> None:

@@ -7,6 +7,7 @@ import tempfile
 from dataclasses import dataclass, field
 from typing import IO, Any
 
+from lid.audio.containers import may_be_audio
 from lid.audio.content import Content
 from lid.support.errors import AudioError
 
@@ -105,7 +106,7 @@ def _spool(file: IO[bytes], name: str) -> Content:
     try:
         while chunk := file.read(_CHUNK_BYTES):
             size = spool.tell() + len(chunk)
-            if spool.tell() <= _SPOOL_MEMORY_BYTES < size and not _may_be_audio(Content(spool)):
+            if spool.tell() <= _SPOOL_MEMORY_BYTES < size and not may_be_audio(Content(spool)):
                 raise AudioError(f"{name}: not audio in a known format")
             if size > MAX_SPOOL_BYTES:
                 raise AudioError(
@@ -117,7 +118,3 @@ def _spool(file: IO[bytes], name: str) -> Content:
         spool.close()
         raise
     return Content(spool, owned=True)
-
-
-def _may_be_audio(head: Content) -> bool:
-    return True
