@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lid.data.archives import index_archive, read_matrix
-from lid.data.kaldi import understand
 from lid.data.manifest import read_corpus
+from lid.data.splits import with_splits
 from lid.support.errors import LidError
 
 
@@ -82,26 +82,6 @@ def test_kaldi(tmp_path):
     ]
 
 
-@pytest.mark.parametrize(
-    ("command", "expected"),
-    [
-        ("sox a.flac -t wav -r 8000 -", {"path": "a.flac"}),
-        ("sox 'a b.wav' -t wav - remix 1", {"path": "a b.wav", "channel": "0"}),
-        ("ffmpeg -v 8 -i a.m4a -f wav -acodec pcm_s16le -ar 16000 -", {"path": "a.m4a"}),
-        (
-            "sph2pipe -f wav -t 1:2 a.sph | sox - -t wav -r 16000 -",
-            {"path": "a.sph", "start": "1.0", "end": "2.0"},
-        ),
-        ("sox a.wav -t wav - speed 1.1", None),
-        ("ffmpeg -ss 5 -i a.wav -f wav -", None),
-        ("sox a.wav -t wav - | tee copy", None),
-        ("cat $(echo a)", None),
-    ],
-)
-def test_usual_pipes_are_understood_and_others_are_not_guessed(command, expected):
-    assert understand(command) == expected
-
-
 def test_a_command_runs_only_with_the_flag(tmp_path):
     lay_out(tmp_path, {"wav.scp": f"u touch {tmp_path / 'ran'} |\n", "utt2lang": "u de\n"})
     with pytest.raises(LidError, match="allow_commands"):
@@ -111,17 +91,65 @@ def test_a_command_runs_only_with_the_flag(tmp_path):
     assert (tmp_path / "ran").exists()
 
 
-@given(
-    st.lists(
-        st.sampled_from(
-            ["sox", "sph2pipe", "ffmpeg", "-c", "-t", "1", "1:", "a", "-", "|", "'", "remix", "-i", " "]
-        ),
-        max_size=8,
-    )
-)
-def test_any_pipe_gives_a_file_or_nothing(words):
-    found = understand(" ".join(words))
-    assert found is None or "path" in found
+def test_kaldi_takes_the_first_channel_unless_the_pipe_mixes_or_picks(tmp_path):
+    entries = ["a.wav", "sox a.wav -t wav - |", "sox a.wav -c 1 -t wav - |", "sox a.wav -t wav - remix 2 |"]
+    scp = "".join(f"r{number} {entry}\n" for number, entry in enumerate(entries))
+    lay_out(tmp_path, {"a.wav": "", "wav.scp": scp})
+    assert read_corpus(tmp_path, labelled=False)["channel"] == ["0", "0", "", "1"]
+    lay_out(tmp_path, {"segments": "u r0 0 1 1\nv r3 0 -1 0\n"})
+    assert read_corpus(tmp_path, labelled=False)["channel"] == ["1", "1"]
+
+
+def test_lre22_names_its_files_in_file_name(tmp_path):
+    metadata = "file_name\tlanguage_code\tsession_id\tduration_sec\nlre22_dev_a\tafr-afr\t77\t12.5\n"
+    lay_out(tmp_path, {"metadata/lre22_dev_metadata.tsv": metadata, "data/dev/lre22_dev_a.sph": ""})
+    expected = [("lre22_dev_a", "afr-afr", "dev", "77", "")]
+    assert rows(tmp_path, "id", "language", "split", "speaker", "end") == expected
+    lay_out(tmp_path, {"docs/lre22_dev_key.tsv": "segmentid\tlanguage_code\nlre22_dev_a.sph\tafr-afr\n"})
+    assert rows(tmp_path, "id", "language", "split", "speaker", "end") == expected
+
+
+def test_a_voxlingua_video_stays_in_one_split(tmp_path):
+    clips = [
+        f"{language}/-{language}__video{video}__U__S{clip}---00{clip}0.000-00{clip}9.000.wav"
+        for language in ("de", "fr")
+        for video in range(5)
+        for clip in range(4)
+    ]
+    corpus = with_splits(read_corpus(lay_out(tmp_path, dict.fromkeys(clips, ""))), 0, 0.15, 0.15)
+    assert corpus["speaker"][0] == "-de__video0"
+    assert len(set(zip(corpus["speaker"], corpus["split"]))) == 10
+    lay_out(tmp_path, {"dev/de/abcdefghijk__U__S0---0000.000-0009.000.wav": ""})
+    assert set(rows(tmp_path, "language", "split")) == {("de", "train"), ("fr", "train"), ("de", "test")}
+
+
+@pytest.mark.parametrize("pattern", ["{0}/{1}/1.wav", "{1}/{0}/1.wav", "data/{0}/{1}/1.wav"])
+def test_splits_above_or_below_the_languages(pattern, tmp_path):
+    lay_out(tmp_path, {pattern.format("train", "de"): "", pattern.format("validation", "fr"): ""})
+    assert rows(tmp_path, "language", "split", "speaker") == [("de", "train", ""), ("fr", "dev", "")]
+
+
+def test_audiofolder(tmp_path, capsys):
+    files = {
+        "data/train/metadata.csv": "file_name,label,client_id\naudio/1.wav,de,ann\n",
+        "data/test/metadata.jsonl": '{"file_name": "2.wav", "language": "fr"}\n',
+    }
+    lay_out(tmp_path, files | dict.fromkeys(["data/train/audio/1.wav", "data/test/2.wav", "data/3.wav"], ""))
+    assert rows(tmp_path, "language", "split", "speaker") == [("de", "train", "ann"), ("fr", "test", "")]
+    assert "left out 1 recordings" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("metadata", ["file_name,text\nde/1.wav,ja\nfr/2.wav,oui\n", "1|ja|ja\n2|oui|oui\n"])
+def test_folders_give_the_labels_that_metadata_lacks(metadata, tmp_path):
+    lay_out(tmp_path, {"metadata.csv": metadata, "de/1.wav": "", "fr/2.wav": ""})
+    assert rows(tmp_path, "id", "language") == [("1", "de"), ("2", "fr")]
+
+
+def test_loose_recordings_are_not_dropped_in_silence(tmp_path, capsys):
+    lay_out(tmp_path, dict.fromkeys(["de/1.wav", "2.wav"], ""))
+    assert len(read_corpus(tmp_path, labelled=False)) == 2
+    assert len(read_corpus(tmp_path)) == 1
+    assert "left out 1 recordings" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("compression", [None, 2])

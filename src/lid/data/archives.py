@@ -1,5 +1,6 @@
 """Reading Kaldi matrices without kaldiio's general loader, which would run pipes and unpickle objects."""
 
+import io
 import struct
 from pathlib import Path
 from typing import BinaryIO
@@ -20,12 +21,14 @@ def index_archive(path: Path) -> dict[str, tuple[Path, int]]:
             file, _, offset = entry.rpartition(":")
             if not offset.isdecimal():
                 raise LidError(f"{path}: '{key}' must be FILE:OFFSET; commands are not run.")
-            index[key] = Path(file) if Path(file).is_file() else path.parent / file, int(offset)
+            archive_path = Path(file) if Path(file).is_file() else path.parent / file
+            index[key] = (archive_path, int(offset))
     else:
         with _open(path) as archive:
             while head := archive.read(_MAX_KEY_BYTES):
                 name = head.partition(b" ")[0]
-                index[name.decode(errors="replace")] = path, archive.seek(len(name) + 1 - len(head), 1)
+                after_name = archive.seek(len(name) + 1 - len(head), io.SEEK_CUR)
+                index[name.decode(errors="replace")] = (path, after_name)
                 _matrix(archive, path)
     if not index:
         raise LidError(f"{path}: the archive is empty.")
@@ -33,6 +36,7 @@ def index_archive(path: Path) -> dict[str, tuple[Path, int]]:
 
 
 def read_matrix(path: Path, offset: int) -> np.ndarray:
+    """The matrix (frames, dim) at a place that ``index_archive`` gave."""
     with _open(path) as archive:
         archive.seek(min(offset, path.stat().st_size))
         return _matrix(archive, path)
@@ -47,7 +51,8 @@ def _open(path: Path) -> BinaryIO:
 def _matrix(archive: BinaryIO, path: Path) -> np.ndarray:
     from kaldiio.matio import read_matrix_or_vector
 
-    start, head = archive.tell(), archive.read(24)
+    start = archive.tell()
+    head = archive.read(24)
     try:
         if head[:5] in (b"\0BFM ", b"\0BDM "):
             _, rows, _, columns = struct.unpack_from("<bibi", head, 5)

@@ -50,9 +50,18 @@ class Corpus:
 
     def sources(self) -> list[Source]:
         """What to decode for each row."""
+        columns = ("path", "start", "end", "channel", "audio_track", "raw_format", "resample_to")
         return [
-            Source(path, float(start or 0), float(end) if end else None, int(channel) if channel else None)
-            for path, start, end, channel in zip(self["path"], self["start"], self["end"], self["channel"])
+            Source(
+                path,
+                float(start or 0),
+                float(end) if end else None,
+                int(channel) if channel else None,
+                track=int(track) if track else None,
+                raw=raw or None,
+                rate=int(rate) if rate else None,
+            )
+            for path, start, end, channel, track, raw, rate in zip(*(self[name] for name in columns))
         ]
 
     def cut(self, offsets: Sequence[float], seconds: Sequence[float]) -> Corpus:

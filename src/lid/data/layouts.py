@@ -1,53 +1,78 @@
-"""Corpora as they are distributed: Common Voice, FLEURS, NIST LRE, or a folder per language."""
+"""Corpora as they are distributed: Common Voice, FLEURS, NIST LRE, VoxLingua107, or a folder per language."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 from lid.audio.folders import audio_files
 from lid.data.corpus import SPLITS
-from lid.data.tables import Table, read_lines, read_table
+from lid.data.tables import Names, Row, Table, read_table, table_of
+from lid.data.text import stream_lines
+from lid.support.console import say
 from lid.support.errors import LidError
 
 SPLIT_NAMES = {
+    **{name: name for name in SPLITS},
     "training": "train",
     **dict.fromkeys(("development", "valid", "validation", "val"), "dev"),
     **dict.fromkeys(("testing", "eval", "evaluation"), "test"),
 }
-Names = Mapping[str, Sequence[str]]
-Row = dict[str, str]
+_WRAPPERS = ("data", "audio", "wav", "wavs", "clips")  # folders that hold a corpus and name no language
+# VoxLingua107 names a clip VIDEO__U__S12---0752.680-0761.950, after the 11 characters of a video's id.
+_VOXLINGUA_NAME = re.compile(r"(?:^|[/\\])([\w-]{11})__[A-Z]__S\d+---[^/\\]*$")
 
 
-def table_of(path: Path, rows: Iterable[Row]) -> Table:
-    rows = list(rows)
-    names = dict.fromkeys(name for row in rows for name in row)
-    return Table(path, {name: [row.get(name, "") for row in rows] for name in names}, range(1, len(rows) + 1))
-
-
-def read_folder(root: Path, names: Names) -> Table:
-    for layout in (_common_voice, _fleurs, _nist, _language_folders):
+def read_release(root: Path, names: Names) -> Table | None:
+    """The rows of a Common Voice, FLEURS or NIST release, or None if ``root`` is none of these."""
+    for layout in (_common_voice, _fleurs, _nist):
         if len(table := table_of(root, layout(root, names))):
             return table
-    raise LidError(
-        f"{root}: no corpus found. Expected a folder of audio per language, or a Kaldi, Common Voice, "
-        "FLEURS or NIST LRE layout; or name a manifest file."
-    )
+    return None
 
 
-def with_common_voice_paths(table: Table) -> Table:
-    """Common Voice's tables name files that lie in ``clips`` beside them."""
-    folder, paths = table.path.parent, table.columns["path"]
-    if not os.path.exists(folder / paths[0]) and os.path.isfile(folder / "clips" / paths[0]):
-        table.columns["path"] = [f"clips/{path}" for path in paths]
-    return table
+def folder_rows(paths: Sequence[Path]) -> list[Row]:
+    """What the folders say of relative ``paths``: ``[split/]language/[split/][speaker/]file``."""
+    folders = [list(path.parts[:-1]) for path in paths]
+    tops = {names[0] if names else "" for names in folders}
+    if len(tops) == 1 and tops <= set(_WRAPPERS) and all(len(names) > 1 for names in folders):
+        folders = [names[1:] for names in folders]
+    splits = _take_splits(folders, paths)
+    rows = []
+    for path, names, split in zip(paths, folders, splits):
+        row = {"path": str(path)} | ({"split": split} if split else {})
+        if names:
+            row["language"] = names[0]
+            row["speaker"] = "/".join(names[:2]) if len(names) > 1 else ""
+        rows.append(row)
+    return rows
 
 
-def _rows(table: Table) -> Iterator[Row]:
-    return (dict(zip(table.columns, cells)) for cells in zip(*table.columns.values()))
+def video_of(path: str) -> str:
+    """The id of the video that a VoxLingua107 clip is from, or an empty string."""
+    named = _VOXLINGUA_NAME.search(path) if "---" in path else None
+    return named[1] if named else ""
 
 
-def _split_of(name: str) -> str:
-    return name.lower() if name.lower() in SPLITS else SPLIT_NAMES.get(name.lower(), "")
+def split_named(*names: str) -> str:
+    """The split that the first such word of ``names`` stands for, as in ``cuts_dev.jsonl``; or nothing."""
+    words = (word for name in names for word in re.split(r"[-._ \d]", name.lower()))
+    return next((SPLIT_NAMES[word] for word in words if word in SPLIT_NAMES), "")
+
+
+def _take_splits(folders: list[list[str]], paths: Sequence[Path]) -> list[str]:
+    """Remove the level of ``folders`` that names splits, and give each path's split."""
+    for level in (0, 1):
+        if all(len(names) > level and names[level].lower() in SPLIT_NAMES for names in folders):
+            return [SPLIT_NAMES[names.pop(level).lower()] for names in folders]
+    held_out = [len(names) > 1 and names[0] == "dev" for names in folders]
+    if any(held_out) and all(video_of(path.name) for path in paths):
+        say("VoxLingua107's 'dev' folder is the test split here, as in papers. Dev is drawn from the rest.")
+        for names, held in zip(folders, held_out):
+            del names[: 1 if held else 0]
+        return ["test" if held else "train" for held in held_out]
+    return [""] * len(folders)
 
 
 def _holding(root: Path, marker: str) -> list[Path]:
@@ -61,23 +86,26 @@ def _common_voice(root: Path, names: Names) -> Iterator[Row]:
     folders = _holding(root, "clips")
     official = all((folder / f"{split}.tsv").is_file() for folder in folders for split in SPLITS)
     for folder in folders:
+        clips = (folder / "clips").relative_to(root)
+        locale = folder.resolve().name
         for stem in SPLITS if official else ("validated",):
             listing = folder / f"{stem}.tsv"
             # Small languages are released with splits that have a header and no rows.
-            if listing.is_file() and sum(map(bool, read_lines(listing))) > 1:
-                for row in _rows(read_table(listing, names, ("path",))):
+            if listing.is_file() and any(islice(filter(None, stream_lines(listing)), 1, 2)):
+                for row in read_table(listing, names, ("path",)).rows():
                     yield row | {
-                        "path": str((folder / "clips" / row["path"]).relative_to(root)),
-                        "language": row.get("language") or folder.resolve().name,
-                        "split": _split_of(stem),
+                        "path": str(clips / row["path"]),
+                        "language": row.get("language") or locale,
+                        "split": split_named(stem),
                     }
 
 
 def _fleurs(root: Path, names: Names) -> Iterator[Row]:
     for folder in _holding(root, "audio"):
-        for split in (split for split in SPLITS if (folder / f"{split}.tsv").is_file()):
+        language = folder.resolve().name
+        for split in SPLITS:
             listing = folder / f"{split}.tsv"
-            for number, line in enumerate(read_lines(listing), start=1):
+            for number, line in enumerate(stream_lines(listing) if listing.is_file() else (), start=1):
                 if not line.strip():
                     continue
                 cells = line.split("\t")
@@ -85,10 +113,14 @@ def _fleurs(root: Path, names: Names) -> Iterator[Row]:
                     raise LidError(
                         f"{listing}, line {number}: expected FLEURS's id, file, raw text and text."
                     )
-                path, language = folder / "audio" / split / cells[1], folder.resolve().name
-                identifier = f"{language}-{split}-{Path(cells[1]).stem}"
-                row = {"id": identifier, "language": language, "split": split, "text": cells[3]}
-                yield row | {"path": os.path.relpath(path, root)}
+                _, file, _, text, *_ = cells
+                yield {
+                    "id": f"{language}-{split}-{Path(file).stem}",
+                    "language": language,
+                    "split": split,
+                    "text": text,
+                    "path": os.path.relpath(folder / "audio" / split / file, root),
+                }
 
 
 def _nist(root: Path, names: Names) -> Iterator[Row]:
@@ -99,7 +131,11 @@ def _nist(root: Path, names: Names) -> Iterator[Row]:
     if not keys or not (root / "data").is_dir():
         return
     files = {name: path for path in audio_files(root / "data") for name in (path.stem, path.name)}
-    rows: dict[str, Row] = {}
+    # LRE22's metadata calls a segment file_name. Segments of one person, or else one call, stay together.
+    names = {name: others for name, others in names.items() if name != "path"}
+    names["id"] = (*names["id"], "file_name")
+    names["speaker"] = (*names["speaker"], "subject_id", "session_id")
+    rows: dict[Path, Row] = {}
     for key in keys:
         try:
             table = read_table(key, names, ("id", "language"))
@@ -107,22 +143,11 @@ def _nist(root: Path, names: Names) -> Iterator[Row]:
             if "key" in key.stem.lower():
                 raise
             continue  # trial lists and notes lie beside the keys
-        for row in _rows(table):
-            path = files.get(row["id"], root / "data" / row["id"]).relative_to(root)
-            split = next(filter(None, map(_split_of, (*path.parts, *key.stem.split("_")))), "")
-            rows[row["id"]] = rows.get(row["id"], {"split": split}) | row | {"path": str(path)}
+        if key.name == "metadata.csv":
+            continue  # Hugging Face's, whose file_name is a path
+        for row in table.rows():
+            path = files.get(row["id"], root / "data" / row["id"])
+            path = Path(os.path.relpath(path, root))
+            split = split_named(*path.parts[:-1], key.stem)
+            rows[path] = rows.get(path, {"split": split}) | row | {"path": str(path)}
     yield from rows.values()
-
-
-def _language_folders(root: Path, names: Names) -> Iterator[Row]:
-    """``[split/]language/[speaker/]file``."""
-    files = [path.relative_to(root) for path in audio_files(root)]
-    files = [path for path in files if len(path.parts) > 1] or files
-    by_split = all(_split_of(path.parts[0]) and len(path.parts) > 2 for path in files)
-    for path in files:
-        row, folders = {"path": str(path)}, path.parts[:-1]
-        if by_split:
-            row["split"], folders = _split_of(folders[0]), folders[1:]
-        if folders:
-            row |= {"language": folders[0], "speaker": "/".join(folders[:2]) if len(folders) > 1 else ""}
-        yield row

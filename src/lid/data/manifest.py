@@ -1,96 +1,131 @@
 """Read and check a manifest, or any of the corpus layouts."""
 
-import math
 import os
 import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 
+from lid.audio.decode import Source
+from lid.audio.limits import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 from lid.data import layouts
-from lid.data.corpus import SPLITS, Corpus
-from lid.data.kaldi import read_kaldi
+from lid.data.corpus import Corpus
 from lid.data.labels import merged, one_spelling
-from lid.data.tables import Table, read_table
-from lid.support.errors import LidError
+from lid.data.listings import COLUMNS, Listing, listings
+from lid.data.pipes import RAW_ENCODINGS
+from lid.data.tables import Table
+from lid.data.times import TimeColumn, find_times, with_seconds
+from lid.support.console import say, warn
+from lid.support.errors import LidError, some
 
-COLUMNS = {
-    "path": ("file", "filepath", "filename", "audio", "wav"),
-    "language": ("language_code", "lang", "locale"),
-    "id": ("segmentid", "utt_id"),
-    "speaker": ("speaker_id", "client_id"),
-    "text": ("sentence", "transcript", "transcription"),
-    **dict.fromkeys(("cluster", "split", "start", "end", "channel", "duration"), ()),
-}
-_SPLIT_NAMES = {name: name for name in SPLITS} | layouts.SPLIT_NAMES
-_CHANNEL_NAMES = {"a": "0", "b": "1", "left": "0", "right": "1"}
+__all__ = ["COLUMNS", "one_spelling", "read_corpus", "stream_rows"]
+
+_PART_ROWS = 2000
+_NUMBERS = {f"{n}{tail}": str(n) for n in range(MAX_CHANNELS) for tail in ("", ".0", ",0")} | {"": ""}
+_CHANNELS = _NUMBERS | {"a": "0", "b": "1", "left": "0", "right": "1"}
+_RAW_FORMAT = re.compile(rf"(?:{'|'.join(RAW_ENCODINGS)}):(\d{{1,6}}):([1-9]\d?)")
+_USUAL_TIMES = {"start", "end", "duration", "offset", "stop", "start_time", "end_time"}
 
 
 def read_corpus(
     location: str | Path, labelled: bool = True, allow_commands: Path | None = None, merge_labels: bool = True
 ) -> Corpus:
-    """``allow_commands`` is a folder for the output of a Kaldi ``wav.scp``'s commands, and lets them run."""
-    path = Path(location).expanduser()
-    if not path.exists():
-        raise LidError(f"{path}: no such file or folder. Check data.manifest.")
-    if path.name == "wav.scp" or (path / "wav.scp").is_file():
-        table = read_kaldi(path if path.is_dir() else path.parent, allow_commands)
-    elif path.is_dir():
-        table = layouts.read_folder(path, COLUMNS)
-    else:
-        table = read_table(path, COLUMNS, ("path", "language") if labelled else ("path",))
-        table = layouts.with_common_voice_paths(table)
-    if labelled and "language" not in table.columns:
-        raise LidError(
-            f"{path}: no language labels. Add utt2lang, or put the audio in a folder per language."
-        )
-    corpus = _checked(table, path if path.is_dir() else path.parent, labelled)
-    if merge_labels and "language" in corpus:
-        corpus.columns["language"] = merged(corpus["language"], corpus.name)
-    return corpus
+    """The checked rows of a manifest file or a corpus folder.
 
-
-def _checked(table: Table, root: Path, labelled: bool) -> Corpus:
+    Args:
+        location: Any manifest or layout of docs/corpora.md.
+        labelled: Whether each row must have a language.
+        allow_commands: A folder for the output of the commands in a manifest, which lets them run.
+        merge_labels: Whether labels that name one language, such as ``de`` and ``German``, become one.
+    """
+    (listing,) = listings(location, labelled, allow_commands)
+    table = listing.table
     columns = table.columns
+    if labelled and "language" not in columns:
+        raise LidError(
+            f"{table.path}: no language labels. Add a language column (utt2lang, for Kaldi), "
+            "or put the audio in a folder per language."
+        )
     if labelled:
         table.filled("language")
-    for name in columns.keys() & {"language", "cluster"}:
-        columns[name] = one_spelling(columns[name])
-    _check_times(table)
+    _check_audio_columns(listing, remark=True)
     if any(columns.get("split", ())):
-        columns["split"] = _mapped(table, "split", _SPLIT_NAMES, "Use train, dev or test.")
-    if "channel" in columns:
-        known = (
-            {f"{n}{tail}": str(n) for n in range(64) for tail in ("", ".0", ",0")} | _CHANNEL_NAMES | {"": ""}
-        )
-        columns["channel"] = _mapped(table, "channel", known, "Use 0, 1, ... or A, B.")
-    paths = table.filled("path")
+        _translate(table, "split", layouts.SPLIT_NAMES, "Use train, dev or test.")
     if not any(columns.get("id", ())):
         columns["id"] = _default_ids(columns)
     table.unique("id")
-    prefix = os.path.join(os.path.abspath(root), "")
-    columns["path"] = [_located(path, prefix) for path in paths]
+    for name in columns.keys() & {"language", "cluster"}:
+        columns[name] = one_spelling(columns[name])
+    if merge_labels and "language" in columns:
+        columns["language"] = merged(columns["language"], str(table.path))
+    _add_videos_as_speakers(columns)
+    columns["path"] = _absolute_paths(listing)
     return Corpus(str(table.path), columns)
 
 
-def _mapped(table: Table, name: str, known: dict[str, str], remedy: str) -> list[str]:
+def stream_rows(
+    location: str | Path, allow_commands: Path | None = None
+) -> Iterator[tuple[dict[str, list[str]], list[Source]]]:
+    """A manifest in parts: its own columns, under its own names, and what to decode for each row.
+
+    Labels, ids and splits are not looked at, so a table or JSON lines of any length take little memory.
+    """
+    for number, listing in enumerate(listings(location, False, allow_commands, _PART_ROWS)):
+        table = listing.table
+        own = {table.spellings.get(name, name): cells for name, cells in table.columns.items()}
+        _check_audio_columns(listing, remark=number == 0)
+        paths = _absolute_paths(listing)
+        if not listing.typed:
+            own["path"] = paths
+        yield own, Corpus(str(table.path), table.columns | {"id": paths, "path": paths}).sources()
+
+
+def _check_audio_columns(listing: Listing, remark: bool) -> None:
+    """Bring the columns that say what to decode into their standard form."""
+    table = listing.table
+    table.filled("path")
+    roles = {name: TimeColumn(name) for name in ("start", "end") if name in table.columns}
+    if listing.typed:
+        roles, unused = find_times(table)
+        guessed = [
+            f"'{time.name}' as {role}" for role, time in roles.items() if time.name not in _USUAL_TIMES
+        ]
+        if remark and guessed:
+            say(f"{table.path}: reading {some(guessed)}.")
+        if remark and unused:
+            warn(f"{table.path}: start and end give the segments, so {some(unused)} is not used.")
+    with_seconds(table, roles)
+    if "channel" in table.columns:
+        _translate(table, "channel", _CHANNELS, "Use 0, 1, ... or A, B.")
+    if "audio_track" in table.columns:
+        _translate(table, "audio_track", _NUMBERS, "Use 0, 1, ...")
+    if "resample_to" in table.columns:
+        rates = {cell: cell for cell in set(table.columns["resample_to"]) if not cell or _is_rate(cell)}
+        _translate(table, "resample_to", rates, f"Give {MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE} Hz.")
+    if "raw_format" in table.columns:
+        cells = {cell.casefold() for cell in table.columns["raw_format"]}
+        formats = {cell: cell for cell in cells if not cell or _is_raw_format(cell)}
+        _translate(table, "raw_format", formats, "Give the encoding, rate and channels, as in s16le:8000:1.")
+
+
+def _is_rate(cell: str) -> bool:
+    return bool(re.fullmatch(r"[0-9]{1,6}", cell)) and MIN_SAMPLE_RATE <= int(cell) <= MAX_SAMPLE_RATE
+
+
+def _is_raw_format(cell: str) -> bool:
+    parts = _RAW_FORMAT.fullmatch(cell)
+    return bool(parts and _is_rate(parts[1]) and int(parts[2]) <= MAX_CHANNELS)
+
+
+def _translate(table: Table, name: str, known: dict[str, str], remedy: str) -> None:
+    """Replace each cell of a column by its meaning in ``known``, in any letter case."""
     cells = table.columns[name]
-    meaning = {cell: known.get(cell.casefold(), "?") for cell in dict.fromkeys(cells)}
-    for cell in (cell for cell, value in meaning.items() if value == "?"):
-        raise table.error(cells.index(cell), f"{name} is '{cell}'. {remedy}")
-    return [meaning[cell] for cell in cells]
-
-
-def _check_times(table: Table) -> None:
-    times = {
-        name: table.numbers(name, math.inf) for name in ("start", "end", "duration") if name in table.columns
-    }
-    for name, numbers in times.items():
-        if min(numbers) < 0:
-            raise table.error(numbers.index(min(numbers)), f"{name} is negative. Give it in seconds from 0.")
-        table.columns[name] = ["" if number == math.inf else repr(number) for number in numbers]
-    for row, (start, end) in enumerate(zip(times.get("start", [0.0] * len(table)), times.get("end", ()))):
-        if end <= (0.0 if start == math.inf else start):
-            raise table.error(row, f"end ({end:g}) is not after start. Both are seconds in the file.")
+    meaning = {}
+    for cell in dict.fromkeys(cells):
+        if cell.casefold() not in known:
+            raise table.error(cells.index(cell), f"{name} is '{cell[:40]}'. {remedy}")
+        meaning[cell] = known[cell.casefold()]
+    table.columns[name] = [meaning[cell] for cell in cells]
 
 
 def _default_ids(columns: dict[str, list[str]]) -> list[str]:
@@ -100,15 +135,31 @@ def _default_ids(columns: dict[str, list[str]]) -> list[str]:
     if len(set(stems)) == len(stems):
         return stems
     parts = [columns[name] for name in ("channel", "start", "end") if name in columns]
+    if "audio_track" in columns:
+        parts.insert(0, [track and f"track{track}" for track in columns["audio_track"]])
     return ["_".join(filter(None, row)) for row in zip(paths, *parts)]
+
+
+def _add_videos_as_speakers(columns: dict[str, list[str]]) -> None:
+    """VoxLingua107 names no speakers. Without this, one video would land in both train and test."""
+    if not any(columns.get("speaker", ())):
+        videos = [layouts.video_of(path) for path in columns["path"]]
+        if any(videos):
+            columns["speaker"] = videos
+
+
+def _absolute_paths(listing: Listing) -> list[str]:
+    prefix = os.path.join(os.path.abspath(listing.root), "")
+    return [_located(path, prefix) for path in listing.table.columns["path"]]
 
 
 def _located(path: str, prefix: str) -> str:
     if "\\" in path and not os.path.exists(os.path.join(prefix, path)):
         path = path.replace("\\", "/")
-    if path[0] == "~":
+    if path[0] == "~" and "\0" not in path:
         path = os.path.expanduser(path)
-    full = path if path[0] == "/" or re.match(r"[A-Za-z]:[/\\]", path) else prefix + path
+    is_absolute = path[0] == "/" or (path[1:2] == ":" and re.match(r"[A-Za-z]:[/\\]", path))
+    full = path if is_absolute else prefix + path
     if not path.isascii() and not os.path.exists(full):
         # macOS stores umlauts decomposed; a table typed elsewhere has them composed.
         forms = (unicodedata.normalize("NFC", full), unicodedata.normalize("NFD", full))

@@ -1,47 +1,58 @@
 """Read tables as people and spreadsheets save them, and write them so that spreadsheets run nothing."""
 
-import codecs
 import csv
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, islice
 from pathlib import Path
 
+from lid.data import spreadsheets
+from lid.data.text import stream_lines
 from lid.support.console import warn
 from lid.support.errors import LidError, some
-from lid.support.files import write_text
+from lid.support.files import atomic
 
-MAX_TABLE_BYTES = 2 << 30
-MAX_LINE_CHARACTERS = 1 << 20
 _SEPARATORS = "\t;,|"
-_TITLE_LINES = 20
+_TITLE_LINES = 20  # that are not blank, among the first ``_HEAD_LINES``
+_HEAD_LINES = 1000
 _CELL_LINES = 50  # the most lines that one quoted cell may span
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _FORMULA = re.compile(r"'*[=+\-@]")
+_NEEDS_QUOTES = re.compile(r'["\t\n\r]')
 _SPACES = " \t\xa0\u200b\ufeff"
+
+Names = Mapping[str, Sequence[str]]  # each standard column name, with its other spellings, best first
+Row = dict[str, str]
+
+
+class MissingColumn(LidError):
+    """A table lacks a column that is required, so it may be some other kind of table."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """Text cells by column. Known columns have their standard names; the others keep their spelling."""
+    """Text cells by column. Known columns have their standard names; ``spellings`` has the file's own."""
 
     path: Path
     columns: dict[str, list[str]]
     lines: Sequence[int]
+    spellings: Mapping[str, str] = field(default_factory=dict)
+    origins: Sequence[Path] = ()  # each row's own file, where the rows were gathered from several
 
     def __len__(self) -> int:
         return len(self.lines)
 
+    def rows(self) -> Iterator[Row]:
+        """Each row's cells by column name."""
+        return (dict(zip(self.columns, cells)) for cells in zip(*self.columns.values()))
+
     def error(self, row: int, cause: str) -> LidError:
-        return LidError(f"{self.path}, line {self.lines[row]}: {cause}")
+        """A refusal that names the file and line of ``row``."""
+        return LidError(
+            f"{self.origins[row] if self.origins else self.path}, line {self.lines[row]}: {cause}"
+        )
 
     def filled(self, name: str) -> list[str]:
         """A column that may have no empty cell."""
@@ -51,6 +62,7 @@ class Table:
         return cells
 
     def unique(self, name: str) -> list[str]:
+        """A column that may have no empty or repeated cell."""
         cells = self.filled(name)
         if len(set(cells)) < len(cells):
             first: dict[str, int] = {}
@@ -69,84 +81,82 @@ class Table:
             if not cell and empty is not None:
                 numbers.append(empty)
                 continue
-            try:
-                number = float(cell.replace(",", ".").replace("\u2212", "-"))
-            except ValueError:
-                number = math.nan
+            number = as_number(cell)
             if not math.isfinite(number):
                 raise self.error(row, f"'{name}' is '{cell[:40]}', not a finite number. Correct it.")
             numbers.append(number)
         return numbers
 
 
-def read_lines(path: Path) -> list[str]:
-    """Lines of UTF-8, UTF-16, UTF-32 or Windows-1252 text, with any line ending."""
+def as_number(cell: str) -> float:
+    """NaN where the text is no number. Thousands may be marked where there are decimals too."""
     try:
-        if not path.is_file():
-            raise LidError(f"{path}: {'not a file' if path.exists() else 'no such file'}. Check the path.")
-        if path.stat().st_size > MAX_TABLE_BYTES:
-            raise LidError(f"{path}: larger than the limit of {MAX_TABLE_BYTES >> 30} GiB. Split it.")
-        text = _decode(path)
-    except OSError as error:
-        raise LidError(f"{path}: {error.strerror}.") from error
-    except UnicodeError as error:
-        raise LidError(f"{path}: not readable as text ({error}). Save it as UTF-8 text.") from error
-    if "\0" in text.rstrip("\0"):
-        raise LidError(f"{path}: not a text table. Save it as tab-separated or CSV text.")
-    # str.splitlines would also break at characters that occur inside transcripts.
-    lines = text.rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    if max(map(len, lines)) > MAX_LINE_CHARACTERS:
-        raise LidError(f"{path}: a line is longer than the limit of {MAX_LINE_CHARACTERS} characters.")
-    return lines
+        return float(cell)
+    except ValueError:
+        cell = cell.replace("\u2212", "-")
+    if grouped := re.fullmatch(r"(-?\d{1,3}(?:([,.' \xa0\u202f\u2019])\d{3})+)(?!\2)[.,](\d+)", cell):
+        cell = grouped[1].replace(grouped[2], "") + "." + grouped[3]
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan
 
 
-def read_table(path: Path, names: Mapping[str, Sequence[str]], required: Sequence[str]) -> Table:
-    """``names`` maps each standard column name to its other spellings, best first."""
-    lines = read_lines(path)
-    start, separator, header = _find_header(path, lines, names, required)
-    width = len(header)
-    cells: list[str] = []  # one flat list: a million small lists would keep the garbage collector busy
-    numbers: list[int] = []
-    header_line, position = lines[start], start + 1
-    blank = _SPACES + separator + '"'
-    while position < len(lines):
-        line, used = lines[position], 1
-        if line.strip(blank) and line != header_line:
-            row = line.split(separator) if separator != " " else line.split()
-            if '"' in line:
-                row, used = _quoted_row(lines, position, separator, width)
-            if len(row) != width:
-                if line.startswith("#") and len(row) < width:
-                    position += 1
-                    continue
-                if any(cell.strip() for cell in row[width:]):
-                    raise LidError(
-                        f"{path}, line {position + 1}: {len(row)} cells under a header of {width}. "
-                        "Put quotation marks around cells that hold the separator."
-                    )
-                row = (row + [""] * width)[:width]
-            cells += row
-            numbers.append(position + 1)
-        position += used
-    if not numbers:
-        raise LidError(f"{path}: the table has a header and no rows.")
-    columns = {name: _clean(cells[at::width], name != "path") for at, name in enumerate(header) if name}
-    return Table(path, columns, numbers)
+def table_of(path: Path, rows: Iterable[Row], lines: Sequence[int] | None = None) -> Table:
+    """A table with every column that any of ``rows`` has."""
+    rows = list(rows)
+    names = dict.fromkeys(chain.from_iterable(rows))
+    columns = {name: [row.get(name, "") for row in rows] for name in names}
+    return Table(path, columns, lines or range(1, len(rows) + 1))
+
+
+def gathered(path: Path, tables: Sequence[Table]) -> Table:
+    """The rows of several tables, one after another."""
+    names = dict.fromkeys(name for table in tables for name in table.columns)
+    columns = {
+        name: [cell for table in tables for cell in table.columns.get(name) or [""] * len(table)]
+        for name in names
+    }
+    lines = [line for table in tables for line in table.lines]
+    origins = [origin for table in tables for origin in table.origins or [table.path] * len(table)]
+    return Table(path, columns, lines, origins=origins)
+
+
+def read_table(path: Path, names: Names, required: Sequence[str]) -> Table:
+    """A text table, gzipped or not, or the first sheet of a workbook that has the ``required`` columns."""
+    (table,) = table_parts(path, names, required)
+    return table
+
+
+def table_parts(
+    path: Path, names: Names, required: Sequence[str], size: int | None = None
+) -> Iterator[Table]:
+    """The same in parts of ``size`` rows. A text table is never in memory whole."""
+    if not spreadsheets.is_workbook(path):
+        yield from _parse(path, stream_lines(path), names, required, size)
+        return
+    for table in _parse(path, iter(_sheet_lines(path, names, required)), names, required, size):
+        for name in table.columns.keys() & {*names, *required}:
+            if spreadsheets.NO_VALUE in table.columns[name]:
+                raise table.error(
+                    table.columns[name].index(spreadsheets.NO_VALUE),
+                    f"'{name}' is a formula with no saved value, and formulas are not evaluated. "
+                    "Save the workbook from a spreadsheet program, or type the value.",
+                )
+        yield table
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    write_text(path, "".join("\t".join(map(_cell, row)) + "\n" for part in ([header], rows) for row in part))
+    """Tab-separated UTF-8. The file appears only once it is whole."""
+    with (
+        atomic(path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="\n") as file,
+    ):
+        file.writelines("\t".join(map(_cell, row)) + "\n" for row in chain([header], rows))
 
 
-def _cell(value: object) -> str:
-    if not isinstance(value, str):
-        return "" if value is None else f"{value:.6f}" if isinstance(value, float) else str(value)
-    # A leading apostrophe keeps a spreadsheet from running the cell; reading takes it off again.
-    text = "'" + value if _FORMULA.match(value.lstrip()) else value
-    return '"' + text.replace('"', '""') + '"' if re.search(r'["\t\n\r]', text) else text
-
-
-def _clean(cells: list[str], compose: bool = True) -> list[str]:
+def clean(cells: list[str], compose: bool = True) -> list[str]:
+    """Without outer spaces or the apostrophe that guards a formula; with accents composed unless told not."""
     cells = [cell.strip(_SPACES) for cell in cells]
     joined = "".join(cells)
     if "'" in joined:
@@ -156,62 +166,168 @@ def _clean(cells: list[str], compose: bool = True) -> list[str]:
     return cells
 
 
-def _decode(path: Path) -> str:
-    raw = path.read_bytes()
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    head = raw[:64]
-    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > len(head) // 4:
-            return raw.decode(encoding)
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        warn(f"{path} is not UTF-8, so it is read as Windows-1252. If that is wrong, save it as UTF-8.")
-        # Byte by byte, so that one stray byte does not garble a file that is otherwise UTF-8.
-        text = raw.decode("utf-8", "surrogateescape")
-        return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"), text)
+def standard_names(cells: list[str], names: Names) -> list[str]:
+    """A header in which the best spelling of each of ``names`` has become the standard one."""
+    folded = [_folded(cell.lstrip("#")) for cell in cells]
+    for standard, others in names.items():
+        spelling = next((name for name in map(_folded, (standard, *others)) if name in folded), None)
+        cells = [standard if fold == spelling else cell for cell, fold in zip(cells, folded)]
+    return cells
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        return f"{value:.6f}"
+    if not isinstance(value, str):
+        return str(value)
+    # A leading apostrophe keeps a spreadsheet from running the cell; reading takes it off again.
+    return _quoted("'" + value if _FORMULA.match(value.lstrip()) else value)
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def _folded(name: str) -> str:
     return re.sub(r"[\s_-]+", "", name.casefold())
 
 
-def _find_header(
-    path: Path, lines: list[str], names: Mapping[str, Sequence[str]], required: Sequence[str]
-) -> tuple[int, str, list[str]]:
+@dataclass(frozen=True)
+class _Header:
+    """``position`` counts lines from 0. ``names`` are standard where known; ``cells`` are as written."""
+
+    position: int
+    separator: str
+    names: list[str]
+    cells: list[str]
+
+
+def _sheet_lines(path: Path, names: Names, required: Sequence[str]) -> list[str]:
+    """The first sheet that has the columns, as the lines of a text table."""
+    fitting: dict[str, list[str]] = {}
+    refusals = []
+    for name, rows in spreadsheets.read_sheets(path):
+        lines = ["\t".join(map(_quoted, row)) for row in rows]
+        try:
+            _find_header(path, lines, names, required)
+            fitting[name] = lines
+        except MissingColumn as refusal:
+            refusals += [refusal] if lines else []
+    if not fitting:
+        raise refusals[0] if refusals else LidError(f"{path}: the workbook is empty.")
+    first, *others = fitting
+    if others:
+        warn(f"{path}: only the sheet '{first}' is read, and not {some(others)}.")
+    return fitting[first]
+
+
+def _parse(
+    path: Path, lines: Iterator[str], names: Names, required: Sequence[str], size: int | None
+) -> Iterator[Table]:
+    head = list(islice(lines, _HEAD_LINES))
+    header = _find_header(path, head, names, required)
+    width = len(header.names)
+    rows = _split_rows(path, chain(head[header.position :], lines), header)
+    found = False
+    while True:
+        cells: list[str] = []  # one flat list: a million small lists would keep the garbage collector busy
+        numbers = []
+        for number, row in islice(rows, size):
+            cells += row
+            numbers.append(number)
+        if not numbers:
+            break
+        found = True
+        columns = {
+            name: clean(cells[at::width], name != "path") for at, name in enumerate(header.names) if name
+        }
+        yield Table(path, columns, numbers, dict(zip(header.names, header.cells)))
+    if not found:
+        raise LidError(f"{path}: the table has a header and no rows.")
+
+
+def _split_rows(path: Path, lines: Iterator[str], header: _Header) -> Iterator[tuple[int, list[str]]]:
+    """The line number and cells of each row, from ``lines`` that begin with the header."""
+    separator = header.separator
+    width = len(header.names)
+    blank = _SPACES + separator + '"'
+    header_line = next(lines)
+    number = header.position + 2
+    window: list[str] = []
+    while True:
+        more = list(islice(lines, _HEAD_LINES))
+        window += more
+        # The last lines wait for the next round, so that a quoted cell can always look ahead.
+        ready = len(window) - _CELL_LINES if more else len(window)
+        position = 0
+        while position < ready:
+            line = window[position]
+            used = 1
+            if line.strip(blank) and line != header_line:
+                row = line.split(separator) if separator != " " else line.split()
+                if '"' in line:
+                    row, used = _quoted_row(window, position, separator, width)
+                if len(row) == width:
+                    yield number + position, row
+                elif len(row) > width or not line.startswith("#"):
+                    yield number + position, _fitted(row, width, f"{path}, line {number + position}")
+            position += used
+        if not more:
+            return
+        del window[:position]
+        number += position
+
+
+def _fitted(row: list[str], width: int, where: str) -> list[str]:
+    if any(cell.strip() for cell in row[width:]):
+        raise LidError(
+            f"{where}: {len(row)} cells under a header of {width}. "
+            "Put quotation marks around cells that hold the separator."
+        )
+    return (row + [""] * width)[:width]
+
+
+def _find_header(path: Path, lines: list[str], names: Names, required: Sequence[str]) -> _Header:
     """The first line that names every required column, under any separator."""
-    nearest: list[str] = []
-    candidates = [(at, line) for at, line in enumerate(lines[:1000]) if line.strip()][:_TITLE_LINES]
-    for position, line in candidates:
-        for separator in [*sorted(_SEPARATORS, key=line.count, reverse=True), " "]:
-            cells = line.split() if separator == " " else _strict(line, separator) or line.split(separator)
-            header = _standard_names(_clean(cells), names)
-            is_title = separator == " " and any(mark in line for mark in _SEPARATORS)
-            if set(required) <= set(header) and len(header) > 1 and not is_title:
-                named = [name for name in header if name]
-                if len(set(named)) < len(named):
-                    twice = next(name for name in named if named.count(name) > 1)
-                    raise LidError(f"{path}: two columns are named '{twice}'. Rename or remove one.")
-                return position, separator, header
-            if not nearest or len(names.keys() & header) > len(names.keys() & nearest):
-                nearest = header
-    if not nearest:
-        raise LidError(f"{path}: the file is empty.")
-    missing = [name for name in required if name not in nearest] or ["second"]
-    raise LidError(
-        f"{path}: no '{missing[0]}' column (found: {some((name[:30] for name in nearest), 8)}). "
+    filled = [(at, line) for at, line in enumerate(lines[:_HEAD_LINES]) if line.strip()][:_TITLE_LINES]
+    if not filled:
+        raise MissingColumn(f"{path}: the file is empty.")
+    readings = []
+    for position, line in filled:
+        separators = sorted(_SEPARATORS, key=line.count, reverse=True)
+        if not line.count(separators[0]):
+            separators.append(" ")
+        for separator in separators:
+            cells = clean(
+                line.split() if separator == " " else _strict(line, separator) or line.split(separator)
+            )
+            readings.append(_Header(position, separator, standard_names(cells, names), cells))
+    fitting = [header for header in readings if set(required) <= set(header.names)]
+    # One name alone may be a title. But if it is the header, a row such as "audio 1.wav" is not.
+    alone = [header for header in fitting if len(header.names) == 1]
+    several = [
+        header for header in fitting if len(header.names) > 1 and not (alone and header.separator == " ")
+    ]
+    if several or alone:
+        header = (several or alone)[0]
+        named = [name for name in header.names if name]
+        if len(set(named)) < len(named):
+            twice = next(name for name in named if named.count(name) > 1)
+            raise LidError(f"{path}: two columns are named '{twice}'. Rename or remove one.")
+        return header
+    nearest = max((header.names for header in readings), key=lambda found: len(names.keys() & found))
+    raise missing_column(path, nearest, required)
+
+
+def missing_column(path: Path, found: Sequence[str], required: Sequence[str]) -> MissingColumn:
+    """The refusal of a table whose columns are ``found``."""
+    missing = next(name for name in required if name not in found)
+    return MissingColumn(
+        f"{path}: no '{missing}' column (found: {some((name[:30] for name in found), 8)}). "
         f"The header must name {' and '.join(required)}."
     )
-
-
-def _standard_names(cells: list[str], names: Mapping[str, Sequence[str]]) -> list[str]:
-    folded = [_folded(cell.lstrip("#")) for cell in cells]
-    for standard, others in names.items():
-        spelling = next((name for name in map(_folded, (standard, *others)) if name in folded), None)
-        cells = [standard if fold == spelling else cell for cell, fold in zip(cells, folded)]
-    return cells
 
 
 def _strict(text: str, separator: str) -> list[str] | None:

@@ -19,6 +19,8 @@ SHARD_ROWS = 128  # on average; the unit of caching, of resuming and of dividing
 
 
 class Distortion(Protocol):
+    """Changes a waveform (samples,), drawing on ``random`` alone."""
+
     @property
     def key(self) -> object:
         """Plain data that settles what the distortion does."""
@@ -37,6 +39,7 @@ class View:
 
     @cached_property
     def sources(self) -> list[Source]:
+        """What to decode for each row."""
         return self.corpus.sources()
 
     @cached_property
@@ -54,17 +57,24 @@ class View:
         """Labels are left out: outputs do not depend on them."""
         keys = []
         for rows in self.shards:
-            sources = self.sources[rows.start : rows.stop]
-            audio = [
-                (file_identity(source.path), source.start, source.end, source.channel) for source in sources
-            ]
+            audio = [_identity(source) for source in self.sources[rows.start : rows.stop]]
             ids = self.corpus["id"][rows.start : rows.stop]
             keys.append(digest(audio, (self.distortion.key, self.seed, ids) if self.distortion else None))
         return keys
 
-    def waveforms(self, row: int, sample_rate: int) -> Iterator[np.ndarray]:
-        """The pieces (samples,) of one row."""
+    def waveforms(
+        self, row: int, sample_rate: int, warnings: list[str] | None = None
+    ) -> Iterator[np.ndarray]:
+        """The pieces (samples,) of one row. What was lost or guessed in decoding is added to ``warnings``."""
         random = np.random.default_rng(seed_from(self.seed, self.corpus["id"][row]))
-        for piece in pieces(decode(self.sources[row]), sample_rate):
+        blocks = decode(self.sources[row], warnings)
+        for piece in pieces(blocks, sample_rate, warnings=warnings):
             distort = self.distortion if piece.any() else None
             yield level(distort(piece, sample_rate, random)) if distort else piece
+
+
+def _identity(source: Source) -> tuple[object, ...]:
+    """What settles a row's samples. The rare fields count only where set, so other rows keep their keys."""
+    usual = (file_identity(source.path), source.start, source.end, source.channel)
+    rare = (source.track, source.raw, source.rate)
+    return usual if rare == (None, None, None) else usual + rare

@@ -1,0 +1,156 @@
+"""Timelines beside their audio, as RTTM or Audacity labels: what lid writes and people correct."""
+
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from lid.audio.folders import AUDIO_SUFFIXES, audio_files
+from lid.data.tables import Row, Table, as_number, clean, gathered, table_of
+from lid.data.text import opening, stream_lines
+from lid.support.console import say
+from lid.support.errors import LidError, some
+
+SUFFIXES = (".rttm", ".txt", ".lab")
+_NO_LANGUAGE = ("", "unknown", "<na>")
+_RTTM_TYPES = ("LANGUAGE", "SPEAKER")  # the first is preferred where a file has both
+_RTTM_LINE = re.compile(r"^(SPEAKER|LANGUAGE|SPKR-INFO)[ \t]+\S+[ \t]+\S+[ \t]+([\d.]|<NA>)", re.MULTILINE)
+_AUDACITY_LINE = re.compile(r"(\d+(?:[.,]\d+)?)[ \t]+(\d+(?:[.,]\d+)?)(?:[ \t]+(.*))?")
+_LABEL_FILE_TAIL = re.compile(r"[._ -]?labels?$", re.IGNORECASE)
+_TRACK = re.compile(r"(.+)-track(\d+)")
+
+
+class Recordings:
+    """Finds audio by the name that an annotation gives it: beside the annotation, or else below ``root``."""
+
+    def __init__(self, root: Path, remedy: str = "or rename one of the two") -> None:
+        self.root = root
+        self.remedy = remedy
+        self._indexes: dict[tuple[Path, bool], dict[str, list[Path]]] = {}
+
+    def matches(self, name: str, annotation: Path) -> list[Path]:
+        """The files that ``name`` may stand for."""
+        key = _key(name.replace("\\", "/").rpartition("/")[2])
+        return self._index(annotation.parent, False).get(key) or self._index(self.root, True).get(key, [])
+
+    def find(self, name: str, annotation: Path) -> str:
+        """The absolute path of the one file that ``name`` stands for."""
+        found = self.matches(name, annotation)
+        if not found:
+            raise LidError(f"{annotation}: no audio named '{name}'. Put it beside this file, {self.remedy}.")
+        if len(found) > 1:
+            raise LidError(f"{annotation}: '{name}' may be {some(found, 3)}. Keep one of them there.")
+        return os.path.abspath(found[0])
+
+    def _index(self, folder: Path, deep: bool) -> dict[str, list[Path]]:
+        if (folder, deep) not in self._indexes:
+            index = defaultdict(list)
+            for path in audio_files(folder) if deep else sorted(folder.iterdir()):
+                if path.suffix.lower() in AUDIO_SUFFIXES:
+                    index[_key(path.stem)].append(path)
+                    index[_key(path.name)].append(path)
+            self._indexes[folder, deep] = index
+        return self._indexes[folder, deep]
+
+
+def kind_of(path: Path) -> str | None:
+    """``rttm`` or ``audacity``, by content, or None."""
+    head = opening(path)
+    if path.suffix.lower() == ".rttm" or _RTTM_LINE.search(head):
+        return "rttm"
+    first_line = re.split(r"[\r\n]", head)[0]
+    return "audacity" if "\t" in first_line and _AUDACITY_LINE.fullmatch(first_line) else None
+
+
+def timelines_among(files: Sequence[Path], recordings: Recordings) -> list[Path]:
+    """The files that are RTTM, or Audacity labels named after a recording."""
+    found = []
+    for path in files:
+        if path.suffix.lower() in SUFFIXES:
+            with suppress(LidError):  # notes and transcripts lie beside audio too
+                kind = kind_of(path)
+                if kind == "rttm" or (kind and recordings.matches(_labelled_name(path, recordings), path)):
+                    found.append(path)
+    return found
+
+
+def read_timelines(location: Path, files: Sequence[Path], recordings: Recordings, labelled: bool) -> Table:
+    """A row for each span. If the rows must be ``labelled``, spans with no language are left out."""
+    tables = []
+    nameless = 0
+    for path in files:
+        spans = _rttm(path, recordings) if kind_of(path) == "rttm" else _audacity(path, recordings)
+        if points := [
+            line for line, row in spans.items() if as_number(row["start"]) == as_number(row["end"])
+        ]:
+            say(f"{path}: left out {len(points)} labels that mark a point, not a span.")
+        for line in points:
+            del spans[line]
+        if labelled:
+            named = {line: row for line, row in spans.items() if row["language"].lower() not in _NO_LANGUAGE}
+            nameless += len(spans) - len(named)
+            spans = named
+        if spans:
+            tables.append(table_of(path, spans.values(), list(spans)))
+    if not tables:
+        raise LidError(f"{location}: no span has a language. Label at least one.")
+    if nameless:
+        say(f"{location}: left out {nameless} spans that are 'unknown' or have no label.")
+    table = gathered(location, tables)
+    table.columns["language"] = clean(table.columns["language"])
+    # Relative, so that the default ids stay the same when the corpus is moved.
+    table.columns["path"] = [os.path.relpath(path, recordings.root) for path in table.columns["path"]]
+    return table
+
+
+def _key(name: str) -> str:
+    """RTTM cannot hold a space, so a file's name has underscores there."""
+    return re.sub(r"\s", "_", unicodedata.normalize("NFC", name))
+
+
+def _rttm(path: Path, recordings: Recordings) -> dict[int, Row]:
+    """By line: ``TYPE file channel onset duration <NA> <NA> name ...``, with the language as the name."""
+    lines: dict[str, dict[int, list[str]]] = {kind: {} for kind in _RTTM_TYPES}
+    for number, line in enumerate(stream_lines(path), start=1):
+        words = line.split()
+        if words and words[0].upper() in lines:
+            if len(words) < 8 or not as_number(words[3]) + as_number(words[4]) >= 0:
+                raise LidError(
+                    f"{path}, line {number}: expected TYPE FILE CHANNEL ONSET DURATION <NA> <NA> LANGUAGE."
+                )
+            lines[words[0].upper()][number] = words
+    chosen = next(filter(None, lines.values()), {})
+    # Channel 1 is also what tools write for a mix, so it picks a channel only beside a higher one.
+    by_channel = {words[1] for words in chosen.values() if words[2].isdecimal() and int(words[2]) > 1}
+    spans = {}
+    for number, words in chosen.items():
+        _, name, channel, onset, duration, _, _, language, *_ = words
+        row = {"start": onset, "end": repr(round(as_number(onset) + as_number(duration), 9))}
+        if name in by_channel:
+            row["channel"] = str(int(channel) - 1) if channel.isdecimal() else channel
+        if (track := _TRACK.fullmatch(name)) and not recordings.matches(name, path):
+            name, row["audio_track"] = track.groups()
+        spans[number] = {"path": recordings.find(name, path), "language": language} | row
+    return spans
+
+
+def _labelled_name(path: Path, recordings: Recordings) -> str:
+    """``talk.txt``, ``talk.wav.txt`` and ``talk-labels.txt`` all label ``talk.wav``."""
+    return path.stem if recordings.matches(path.stem, path) else _LABEL_FILE_TAIL.sub("", path.stem)
+
+
+def _audacity(path: Path, recordings: Recordings) -> dict[int, Row]:
+    """By line: start, end and text. A line that begins with a backslash holds a range of frequencies."""
+    audio = recordings.find(_labelled_name(path, recordings) or path.stem, path)
+    spans = {}
+    for number, line in enumerate(stream_lines(path), start=1):
+        if not line.strip() or line.startswith("\\"):
+            continue
+        label = _AUDACITY_LINE.fullmatch(line.strip())
+        if label is None:
+            raise LidError(f"{path}, line {number}: expected a start, an end and a label, with tabs between.")
+        spans[number] = {"path": audio, "language": label[3] or "", "start": label[1], "end": label[2]}
+    return spans
