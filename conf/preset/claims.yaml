@@ -19,3 +19,5 @@ scale:
     weight_decay: ${scale.recipe.weight_decay}
     jitter: ${scale.recipe.jitter}
     noise: ${scale.recipe.noise}
+    label_smoothing: ${oc.select:scale.recipe.label_smoothing,0.1}
+    head_boundary: ${oc.select:scale.recipe.head_boundary,null}

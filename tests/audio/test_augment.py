@@ -7,7 +7,7 @@ import soundfile
 from builders import bursts
 
 from lid.audio import effects
-from lid.audio.augment import Augmentation, Kind, NonSpeech, noise_files
+from lid.audio.augment import Augmentation, Kind, Noisy, NonSpeech, noise_files
 from lid.support.errors import LidError
 
 WAVE, RATE = bursts(2.0), 16_000
@@ -77,3 +77,29 @@ def test_non_speech_is_seeded_and_only_some_of_it_holds_a_crowd(musan):
         np.testing.assert_array_equal(first, again)
         same.append(np.array_equal(first, plain))
     assert 0 < sum(same) < len(same)
+
+
+def test_partial_noise_is_equally_likely_everywhere(musan):
+    short = WAVE[:400]
+    distortions = [
+        Noisy(tuple(noise_files(musan)), 0, share=0.5, anywhere=True),
+        Augmentation(kinds=["partial"], noise_dir=musan, partial_share=(0.4, 0.6)),
+    ]
+    for distort in distortions:
+        changed = np.array(
+            [distort(short, RATE, np.random.default_rng(seed)) != short for seed in range(300)]
+        )
+        assert np.abs(changed.mean(0) - 0.5).max() < 0.1
+        assert np.abs(changed.mean(1) - 0.5).max() < 0.11
+
+
+def test_the_key_holds_the_partial_settings_only_where_they_matter():
+    for kinds, matter in ((["reverb"], False), (["partial"], True)):
+        keys = [Augmentation(kinds=kinds, partial_snr_db=[snr]).key for snr in (0, 5)]
+        assert (keys[0] != keys[1]) == matter
+
+
+@pytest.mark.parametrize(("kind", "key"), [("partial", "partial_snr_db"), ("speed", "speeds")])
+def test_a_kind_with_nothing_to_draw_from_is_refused(kind, key):
+    with pytest.raises(LidError, match=f"augment.{key}"):
+        Augmentation(kinds=[kind], **{key: []}).check()

@@ -174,6 +174,7 @@ class Augmentation(BaseModel):
         self, waveform: np.ndarray, sample_rate: int, random: np.random.Generator
     ) -> np.ndarray:
         kind = str(random.choice(["modulated", *self.recordings]))
+        # Modulated noise is made by a Fourier transform, which is slow at most lengths.
         noise = self._noise(kind, next_fast_len(len(waveform), real=True), sample_rate, random)
         snr_db = random.choice(self.partial_snr_db)
         share = random.uniform(*sorted(self.partial_share))

@@ -100,7 +100,8 @@ class Chain:
         parents: Iterable[str] = (),
     ) -> Node:
         """An unfitted node that reads from this chain. ``add`` it once it is fitted."""
-        inputs, parents = tuple(inputs), tuple(parents)
+        inputs = tuple(inputs)
+        parents = tuple(parents)
         checked = checked_settings(name, kind, settings)
         context = Context(
             tuple(map(self.spec, inputs)),

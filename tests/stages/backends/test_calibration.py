@@ -109,3 +109,31 @@ def test_a_threshold_from_known_languages_lowers_the_open_set_cost():
     stage.fit(InMemory(vectors(scores[labels < 6]), language=[known[label] for label in labels[labels < 6]]))
     found, key = stage(vectors(scores)).vectors.numpy(), torch.where(labels < 6, labels, -1).numpy()
     assert cavg_open_set(found[:, :6], found[:, 6], key) < cavg_open_set(found[:, :6], None, key) - 0.003
+
+
+@pytest.mark.parametrize("duration", ["none", "bins"])
+def test_each_system_is_divided_by_its_own_function_of_the_duration(duration):
+    labels, seconds = draw()
+    truths = [honest(labels, 1.0) for _ in range(3)]
+    frames = 100 * seconds[:, None]
+    systems = [truths[0], truths[1] * frames.sqrt(), truths[2] * frames.log()]
+    right, swapped = (
+        distance(fitted(systems, seconds, labels, **settings), systems, seconds, sum(truths))
+        for settings in (
+            {"divisors": ("none", "sqrt", "log"), "duration": duration, "bins": (2.0,)},
+            {"divisors": ("sqrt", "log", "none")},
+        )
+    )
+    assert right < 0.012 < swapped / 3
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"divisors": ("log",)}, "1 entries for 2 systems"),
+        ({"divisors": ("log",) * 2, "duration": "sqrt"}, "both"),
+    ],
+)
+def test_divisors_that_do_not_fit_are_refused(settings, cause):
+    with pytest.raises(LidError, match=cause):
+        Calibration(context(1, 3, 3), **settings)

@@ -97,3 +97,27 @@ def test_an_unbalanced_network_has_its_prior_removed():
     batch = sequences(torch.randn(4, 1, 2))
     network.start(InMemory(batch, language=list("aaab")))
     torch.testing.assert_close(network(batch)[""].vectors.exp() @ torch.tensor([0.75, 0.25]), torch.ones(4))
+
+
+@pytest.mark.parametrize("kind", ["blstm", "hgru", "dnn_attention"])
+def test_a_mean_control_lacks_the_attention_and_differs_in_nothing_else(kind):
+    def weights(pooling):
+        torch.manual_seed(0)
+        return stage_class(kind)(context(FRAMES), pooling=pooling).state_dict()
+
+    rest = {name: value for name, value in weights("attention").items() if not name.startswith("attention.")}
+    torch.testing.assert_close(weights("mean"), rest, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("pooling", ["mean", "stats"])
+@torch.no_grad()
+def test_the_controls_take_the_mean_and_deviation_of_the_real_steps(pooling):
+    network = stage_class("blstm")(context(FRAMES), pooling=pooling).eval()
+    clip = torch.randn(9, 6)
+    states = network.blstm(sequences([clip])).values[0]
+    deviation = [states.std(0, correction=0).clamp(min=1e-5**0.5)] if pooling == "stats" else []
+    found = network(sequences([clip, torch.randn(30, 6)]))
+    torch.testing.assert_close(
+        found["embedding"].vectors[0], network.dense(torch.cat([states.mean(0), *deviation]))
+    )
+    torch.testing.assert_close(found["attention"].values[0, :9, 0], torch.full((9,), 1 / 9))

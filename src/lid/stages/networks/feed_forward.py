@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import torch
-from pydantic import PositiveInt
+from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -120,7 +120,7 @@ class DnnAttention(PooledClassifier):
         *,
         width: PositiveInt = 128,
         layers: PositiveInt = 3,
-        splice: PositiveInt = 2,
+        splice: NonNegativeInt = 2,
         pooling: PoolingKind = "attention",
         attention: PositiveInt = 64,
         dropout: Share = 0.2,
