@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,9 @@ from lid.evaluation.metrics import cavg_open_set
 from lid.evaluation.report import formatted
 from lid.evaluation.run import Run
 from lid.pipeline.cache import Cache
+from lid.pipeline.conditions import Conditions
 from lid.pipeline.extraction import Extractor
 from lid.pipeline.material import durations, measured
-from lid.pipeline.scoring import Conditions
 
 GROUPS = {
     "cepstral": "i-gaussian i-lda-svm i-svm i-cosine i-logreg i-mmi i-joint gsv-svm",
@@ -36,8 +37,12 @@ HALF_NOISY = f"half_noise_{HALF_SNR}db"
 
 
 class Bench:
+    """Each public method after ``evaluate`` rebuilds one table."""
+
     def __init__(self, manifest: str, noise: str, folder: Path) -> None:
-        self.manifest, self.noise, self.folder = manifest, noise, folder
+        self.manifest = manifest
+        self.noise = noise
+        self.folder = folder
         self.done: dict[str, Path] = {}
 
     def call(self, *arguments: str) -> None:
@@ -47,11 +52,7 @@ class Bench:
     def train(self, name: str, *extra: str) -> Path:
         """``name`` is a system and its overrides, joined by commas."""
         system, *overrides = name.split(",")
-        label = (
-            "_".join([system, *overrides, *extra])
-            .replace("=", "-")
-            .translate(dict.fromkeys(map(ord, "[], ")))
-        )
+        label = re.sub(r"[\[\], ]", "", "_".join([system, *overrides, *extra]).replace("=", "-"))
         if label not in self.done:
             self.done[label] = self.folder / label
             self.call("train", f"system={system}", *overrides, *extra, f"output_dir={self.done[label]}")
@@ -70,10 +71,8 @@ class Bench:
     def systems(self, group: str) -> None:
         rows = []
         for name in GROUPS[group].split():
-            metrics, facts = (
-                Run.load(self.train(name)).metrics,
-                json.loads((self.train(name) / "training.json").read_text()),
-            )
+            metrics = Run.load(self.train(name)).metrics
+            facts = json.loads((self.train(name) / "training.json").read_text())
             seconds = sum(stage["seconds"] for stage in facts["stages"] if stage["stage"] != "phones")
             label = name.split("frontend=")[-1].replace(",", " ")
             rows.append(
@@ -92,8 +91,8 @@ class Bench:
         )
 
     def fusion(self) -> None:
-        rows, names = [], ["whisper-lid", "encoder-probe", "fusion"]
-        for name in names:
+        rows = []
+        for name in ("whisper-lid", "encoder-probe", "fusion"):
             metrics = self.evaluate(name, "conditions.durations=[1,3]").metrics
             for condition, found in {"whole": metrics, **metrics["conditions"]}.items():
                 if name == "fusion" or condition in ("whole", "3s"):
@@ -167,9 +166,11 @@ class Bench:
         (noisy,) = Conditions(noise_dir=self.noise, snr_db=(), half_snr_db=(HALF_SNR,)).views(test)
         rows = []
         for name in ("i-blstm", "x-blstm", "hgru"):
-            chain, row = checkpoint.load(self.train(name) / "model.ckpt"), [f"`{name}`"]
+            chain = checkpoint.load(self.train(name) / "model.ckpt")
+            row = [f"`{name}`"]
             for view in (View("test", test), noisy):
-                store, halves = extractor.store(chain, chain.roles["attention"], [view]), []
+                store = extractor.store(chain, chain.roles["attention"], [view])
+                halves = []
                 for item, middle in enumerate(durations(test)[store.index["row"]] / 2):
                     weights, times = store.item(item)
                     if times.min() < middle <= times.max():
@@ -222,4 +223,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     bench = Bench(options.manifest, options.noise, options.output)
     for part in options.only:
-        bench.systems(part) if part in GROUPS else getattr(bench, part)()
+        if part in GROUPS:
+            bench.systems(part)
+        else:
+            getattr(bench, part)()

@@ -1,0 +1,256 @@
+"""Attention and relevance weighting against their controls, where a part of the speech is bad.
+
+    python benchmarks/claims.py lid14.tsv noise/ [--size small] [--frontend mfcc-sdc] [--split dev]
+
+The noise folder holds train/, for training and for dev, and test/. Run the command again to resume it.
+With --publish the tables and the picture go into docs/results.md.
+"""
+
+import argparse
+import json
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from claims_report import Results, Weights, draw, tables
+from pages import DOCS, publish
+
+import lid
+from lid.audio.effects import stretch
+from lid.core import checkpoint
+from lid.core.chain import Chain
+from lid.data.corpus import Corpus
+from lid.data.manifest import read_corpus
+from lid.data.view import View
+from lid.evaluation.run import Run
+from lid.pipeline.cache import Cache
+from lid.pipeline.conditions import Conditions
+from lid.pipeline.extraction import Extractor
+from lid.pipeline.material import durations, measured
+from lid.pipeline.scoring import Scorer
+from lid.support.devices import pick_device
+from lid.support.digest import digest, seed_from
+from lid.support.files import write_text
+
+ATTENTIVE = ("i-blstm", "x-blstm", "hgru")
+SYSTEMS = [
+    "i-lda-svm",
+    "x-lda-svm",
+    *(f"{name}{control}" for name in ATTENTIVE for control in ("", " system.pooling=mean")),
+    "rwbw",
+    "rwbw system.relevance.weighting=even",
+]
+PICTURED_SECONDS = 10  # as in the paper's noisy tests
+GRID = 1000  # places in a clip at which it is noisy or not
+
+
+@dataclass(frozen=True)
+class Size:
+    """What a size changes of preset=claims, and which systems and conditions it has."""
+
+    overrides: list[str]
+    encoder: list[str]
+    systems: list[str]
+    snr_db: tuple[float, ...]
+    long_seconds: int
+    long_count: int
+
+
+SIZES = {
+    "full": Size(
+        overrides=[],
+        encoder=[],
+        systems=[
+            *SYSTEMS,
+            *(f"{name} system.pooling=stats" for name in ATTENTIVE),
+            *("lstm", "dnn-attention", "x-post", "x-blstm-e2e"),
+        ],
+        snr_db=(20, 15, 10, 5, 0, -5),
+        long_seconds=1000,
+        long_count=20,
+    ),
+    "small": Size(
+        overrides=[
+            "augment.copies=1",
+            "data.max_train_seconds=8",
+            "scale.neural_ivector={rank:50}",
+            "scale.xvector={width:48,pooled:96,dim:48}",
+            "scale.blstm={width:32,attention:32,dense:64}",
+            "scale.hgru={widths:[32,48,32],attention:32,dense:64}",
+            "scale.relevance_hidden=[96,96,96]",
+            "scale.dnn_hidden=[128,128]",
+            "scale.recipe={epochs:6,learning_rate:0.004}",
+            "scale.vector_recipe.epochs=10",
+        ],
+        encoder=["frontend.model=openai/whisper-tiny", "frontend.precision=int8", "frontend.dim=40"],
+        systems=SYSTEMS,
+        snr_db=(5, 0, -5),
+        long_seconds=150,
+        long_count=5,
+    ),
+}
+
+
+@dataclass
+class Experiment:
+    """Trains and scores each system with each seed, once: what is finished is read from ``folder``."""
+
+    manifest: Path
+    noise: Path
+    split: str
+    overrides: list[str]
+    conditions: Conditions
+    folder: Path
+    extractor: Extractor = field(default_factory=lambda: Extractor(Cache(None), pick_device("auto")))
+
+    @cached_property
+    def corpus(self) -> Corpus:
+        corpus, _ = measured(read_corpus(self.manifest).split(self.split), self.extractor, self.split)
+        return corpus
+
+    @cached_property
+    def partly_noisy(self) -> list[View]:
+        return [view for view in self.conditions.views(self.corpus) if view.name.startswith("partial")]
+
+    def model(self, system: str, seed: int) -> Path:
+        """The checkpoint of a system, which is a name and its own overrides."""
+        name, *own = system.split()
+        noise = f"augment.noise_dir={self.noise / 'train'}"
+        overrides = ["preset=claims", "test=false", noise, *self.overrides, *own, f"seed={seed}"]
+        key = digest(str(self.manifest), name, overrides)[:8]
+        folder = self.folder / f"{'-'.join([name, *(o.rpartition('=')[2] for o in own)])}-{seed}-{key}"
+        if not (folder / "training.json").exists():
+            lid.train(self.manifest, name, output_dir=folder, overrides=overrides)
+        return folder / "model.ckpt"
+
+    def chain(self, system: str, seed: int) -> Chain:
+        return checkpoint.load(self.model(system, seed)).to(self.extractor.device)
+
+    def result(self, system: str, seed: int) -> tuple[Run, dict[str, float]]:
+        """The scores in every condition, and the weight on the noisy part in each that has one."""
+        conditions = self.conditions
+        if not system.startswith(("rwbw", "i-lda-svm")):  # the long recordings test relevance weighting
+            conditions = conditions.model_copy(update={"long_seconds": ()})
+        folder = self.model(system, seed).parent / f"{self.split}-{digest(conditions.model_dump())[:8]}"
+        finished = folder / "weights.json"
+        if not finished.exists():
+            chain = self.chain(system, seed)
+            run = Scorer(chain, self.extractor).run(system, self.corpus, conditions, chain.clusters)
+            run.measure(resamples=0)
+            run.save(folder)
+            views = self.partly_noisy if "attention" in chain.roles else []
+            ratios = {view.name: self.weight_on_noise(chain, view) for view in views}
+            write_text(finished, json.dumps(ratios))
+        return Run.load(folder), json.loads(finished.read_text())
+
+    def weights(self, chain: Chain, view: View) -> dict[int, Weights]:
+        """By row, for the clips of one piece: the weights, scaled so that even ones are 1."""
+        store = self.extractor.store(chain, chain.roles["attention"], [view])
+        rows = store.index["row"]
+        found = {}
+        for item in np.flatnonzero(np.bincount(rows)[rows] == 1):
+            values, times = store.item(item)
+            relative = values[:, 0] / values.mean() if values.any() else np.ones(len(values))
+            found[int(rows[item])] = Weights(np.array(times), relative)
+        return found
+
+    def noisy_places(self, view: View, row: int) -> np.ndarray:
+        """(GRID,): where in the clip the view's noise lies."""
+        noise = view.distortion
+        random = np.random.default_rng(seed_from(view.seed, view.corpus["id"][row]))
+        return np.isin(np.arange(GRID), stretch(GRID, noise.share, noise.start(random)))
+
+    def weight_on_noise(self, chain: Chain, view: View) -> float:
+        """The mean weight of the noisy stretches, over that of the same stretches in the clean clips."""
+        clean = self.weights(chain, View("test", self.corpus))
+        seconds = durations(self.corpus)
+        pairs = []
+        for row, noisy in self.weights(chain, view).items():
+            places = self.noisy_places(view, row)
+            means = []
+            for times, weights in (noisy, clean[row]):
+                inside = places[np.minimum(times / seconds[row] * GRID, GRID - 1).astype(int)]
+                if inside.any() and not inside.all():
+                    means.append(weights[inside].mean())
+            if len(means) == 2:
+                pairs.append(means)
+        under_noise, when_clean = np.mean(pairs, axis=0)
+        return float(under_noise / when_clean)
+
+    def picture(self, path: Path, seed: int) -> None:
+        """As REL's Figure 4, of the clip nearest to 10 s, under the heaviest noise."""
+        row = int(np.abs(durations(self.corpus) - PICTURED_SECONDS).argmin())
+        view = self.partly_noisy[-1]
+        curves = {}
+        for system in ATTENTIVE:
+            chain = self.chain(system, seed)
+            curves[system] = [self.weights(chain, shown)[row] for shown in (View("test", self.corpus), view)]
+        waveform = next(view.waveforms(row, chain.sample_rate))
+        draw(path, waveform, chain.sample_rate, self.noisy_places(view, row), curves)
+
+
+def parsed() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("manifest", type=Path)
+    parser.add_argument("noise", type=Path)
+    parser.add_argument("--size", choices=SIZES, default="full")
+    parser.add_argument("--frontend", help="in place of the preset's, such as mfcc-sdc")
+    parser.add_argument("--split", choices=("dev", "test"), default="test")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--systems", nargs="+", metavar="NAME", help="only these, with their controls")
+    parser.add_argument("--snr", type=float, nargs="+", help="of the partial noise, in dB")
+    parser.add_argument("--long-count", type=int, help="long recordings a language; 0 leaves them out")
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="further overrides")
+    parser.add_argument("--output", type=Path, default=Path("runs/claims"))
+    parser.add_argument("--publish", action="store_true")
+    options = parser.parse_args()
+    for part in ("train", "test"):
+        if not (options.noise / part).is_dir():
+            parser.error(f"{options.noise} has no folder {part}/")
+    known = sorted({system.split()[0] for system in SIZES[options.size].systems})
+    if set(options.systems or ()) - set(known):
+        parser.error(f"--systems takes {', '.join(known)}")
+    return options
+
+
+def main() -> None:
+    options = parsed()
+    size = SIZES[options.size]
+    noise = options.noise.resolve()
+    long_count = size.long_count if options.long_count is None else options.long_count
+    conditions = Conditions(
+        noise_dir=str(noise / ("test" if options.split == "test" else "train")),
+        snr_db=(),
+        half_snr_db=(),
+        partial_snr_db=sorted(options.snr or size.snr_db, reverse=True),
+        long_seconds=(size.long_seconds,) if long_count else (),
+        long_count=long_count or 1,
+    )
+    frontend = [f"frontend={options.frontend}"] if options.frontend else size.encoder
+    overrides = [*frontend, *size.overrides, *options.set]
+    experiment = Experiment(
+        options.manifest.resolve(), noise, options.split, overrides, conditions, options.output
+    )
+    systems = [name for name in size.systems if not options.systems or name.split()[0] in options.systems]
+    results = Results()
+    for seed in options.seeds:
+        for system in systems:
+            results.add(system, *experiment.result(system, seed))
+    for name, text in tables(results).items():
+        if options.publish:
+            publish("results.md", f"{name} {options.frontend}" if options.frontend else name, text)
+        else:
+            print(text, end="\n\n")
+    if set(ATTENTIVE) <= set(systems):
+        folder = DOCS if options.publish and not options.frontend else options.output
+        experiment.picture(folder / "attention.png", options.seeds[0])
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except lid.LidError as error:
+        raise SystemExit(f"Error: {error}") from None

@@ -1,0 +1,189 @@
+"""The tables and the picture of claims.py."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from pages import table
+
+from lid.evaluation.metrics import BETAS
+from lid.evaluation.report import formatted
+from lid.evaluation.run import Run
+
+RESAMPLES = 5000
+METRICS = {"accuracy": "Accuracy", "cprimary": "`cprimary`", "eer": "EER"}
+# REL's Table IV: its Cavg, which is our cprimary, averaged over noise at 5 to 20 dB on the first half.
+PAPER_COST = {
+    "i-lda-svm": 0.49,
+    "x-lda-svm": 0.60,
+    "lstm": 0.46,
+    "dnn-attention": 0.44,
+    "i-blstm": 0.42,
+    "x-blstm": 0.35,
+    "hgru": 0.50,
+    "x-post": 0.40,
+    "x-blstm-e2e": 0.40,
+}
+
+
+class Weights(NamedTuple):
+    """One clip's weights (steps,) at their times."""
+
+    times: np.ndarray
+    values: np.ndarray
+
+
+@dataclass
+class Results:
+    """By system, one entry a seed."""
+
+    runs: dict[str, list[Run]] = field(default_factory=lambda: defaultdict(list))
+    weights_on_noise: dict[str, list[dict[str, float]]] = field(default_factory=lambda: defaultdict(list))
+
+    def add(self, system: str, run: Run, weight_on_noise: dict[str, float]) -> None:
+        self.runs[system].append(run)
+        self.weights_on_noise[system].append(weight_on_noise)
+
+    def conditions(self, system: str, prefix: str = "") -> list[str]:
+        return [name for name in self.runs[system][0].conditions if name.startswith(prefix)]
+
+    def mean(self, system: str, metric: str, conditions: list[str | None]) -> float:
+        """Over the seeds and the conditions. None is the clean audio."""
+        found = [
+            run.metrics["conditions"][name] if name else run.metrics
+            for run in self.runs[system]
+            for name in conditions
+        ]
+        return float(np.mean([metrics[metric] for metrics in found]))
+
+
+def paired_costs(
+    runs: list[Run], controls: list[Run], condition: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each seed's cprimary less its control's, and the 95% interval of their mean.
+
+    All seeds meet the same draws of speakers. A language's long recordings share clips, so there whole
+    languages are drawn.
+    """
+
+    def costs(run: Run) -> np.ndarray:
+        trials = run.under(condition).trials
+        return np.mean([trials.trial_costs(beta) for beta in BETAS], axis=0)
+
+    differences = np.array([costs(run) - costs(control) for run, control in zip(runs, controls, strict=True)])
+    first = runs[0].under(condition)
+    units = first.column("language") if (condition or "").startswith("long") else first.speakers
+    names, unit = np.unique(units, return_inverse=True)
+    draws = np.random.default_rng(0).multinomial(len(names), np.full(len(names), 1 / len(names)), RESAMPLES)
+    resampled = [first.trials.balanced(counts[unit].astype(float)) @ differences.mean(0) for counts in draws]
+    by_seed = differences @ first.trials.balanced(np.ones(len(unit)))
+    return by_seed, np.percentile(resampled, [2.5, 97.5])
+
+
+def audio(condition: str | None) -> str:
+    """A condition's name in a table."""
+    if condition is None:
+        return "clean"
+    if condition.startswith("long"):
+        return f"long, {condition.removeprefix('long_').removesuffix('s')} s"
+    return f"{condition.removeprefix('partial_noise_').removesuffix('db')} dB".replace("-", "−")
+
+
+def label(system: str) -> str:
+    name, _, control = system.partition(" ")
+    return f"`{name}`, {control.rpartition('=')[2]}" if control else f"`{name}`"
+
+
+def against_controls(results: Results) -> str:
+    """On clean speech, under the heaviest partial noise, and on the long recordings."""
+    rows = []
+    for control in [system for system in results.runs if " " in system]:
+        system = control.split()[0]
+        heaviest = results.conditions(system, "partial")[-1]
+        for condition in (None, heaviest, *results.conditions(system, "long")):
+            by_seed, (low, high) = paired_costs(results.runs[system], results.runs[control], condition)
+            costs = [formatted(results.mean(name, "cprimary", [condition])) for name in (system, control)]
+            difference = f"{by_seed.mean():+.3f} ({low:+.3f} to {high:+.3f})"
+            seeds = ", ".join(f"{value:+.3f}" for value in by_seed)
+            verdict = "**better**" if high < 0 else "worse" if low > 0 else "not shown"
+            kind = control.rpartition("=")[2]
+            rows.append([label(system), kind, audio(condition), *costs, difference, seeds, verdict])
+    header = ["System", "Control", "Audio", "`cprimary`", "Control's", "Difference", "By seed", "Verdict"]
+    return table(header, rows)
+
+
+def as_table_four(results: Results) -> str:
+    """Each metric at each level of partial noise, then the cost saved on the LDA-SVM, here and in REL."""
+    systems = list(results.runs)
+    levels = results.conditions(systems[0], "partial")[::-1]
+    lines = {audio(name): [name] for name in levels} | {"Average": levels, "clean": [None]}
+    rows = []
+    for metric, title in METRICS.items():
+        rows.append([f"**{title}**", *[""] * len(systems)])
+        for line, conditions in lines.items():
+            rows.append(
+                [line, *(formatted(results.mean(name, metric, conditions), metric) for name in systems)]
+            )
+    here = {name: results.mean(name, "cprimary", levels) for name in systems}
+    if "i-lda-svm" in here:
+        rows.append(["**Cost saved on the LDA-SVM**", *[""] * len(systems)])
+        for line, costs in (("Here", here), ("REL", PAPER_COST)):
+            rows.append([line, *(saving(name, costs) for name in systems)])
+    return table(["SNR", *map(label, systems)], rows)
+
+
+def saving(system: str, costs: dict[str, float]) -> str:
+    """An x-vector system is set against x-lda-svm, and any other against i-lda-svm."""
+    baseline = "x-lda-svm" if system.startswith("x-") else "i-lda-svm"
+    if system == baseline or not {system, baseline} <= costs.keys():
+        return ""
+    return f"{1 - costs[system] / costs[baseline]:+.0%}"
+
+
+def weight_on_noise(results: Results) -> str:
+    """The mean over the seeds, for the systems that have weights of their own."""
+    found = {name: seeds for name, seeds in results.weights_on_noise.items() if " " not in name and seeds[0]}
+    levels = results.conditions(next(iter(results.runs)), "partial")
+    rows = [
+        [label(name), *(f"{np.mean([ratios[level] for ratios in seeds]):.2f}" for level in levels)]
+        for name, seeds in found.items()
+    ]
+    return table(["System", *map(audio, levels)], rows)
+
+
+def tables(results: Results) -> dict[str, str]:
+    """By the name of their place in docs/results.md."""
+    return {
+        "controls": against_controls(results),
+        "partial noise": as_table_four(results),
+        "weights": weight_on_noise(results),
+    }
+
+
+def draw(
+    path: Path, waveform: np.ndarray, sample_rate: int, noisy: np.ndarray, curves: dict[str, list[Weights]]
+) -> None:
+    """A spectrogram, and below it each system's weights on the clean clip and on the noisy one."""
+    from matplotlib.figure import Figure
+
+    seconds = len(waveform) / sample_rate
+    figure = Figure(figsize=(8, 1.5 + 1.4 * len(curves)), layout="constrained")
+    top, *panels = figure.subplots(1 + len(curves), sharex=True)
+    power, *_, image = top.specgram(waveform, NFFT=400, Fs=sample_rate, noverlap=240, cmap="magma")
+    loudest = 10 * np.log10(power.max())
+    image.set_clim(loudest - 70, loudest)
+    top.set(ylabel="Hz", xlim=(0, seconds), ylim=(0, 4000))
+    places = (np.arange(len(noisy)) + 0.5) / len(noisy) * seconds
+    for axes, (system, (clean, under_noise)) in zip(panels, curves.items()):
+        whole_height = axes.get_xaxis_transform()
+        axes.fill_between(places, 0, 1, where=noisy, transform=whole_height, color="0.9", label="noise")
+        axes.plot(*clean, "--o", color="0.4", markersize=2.5, linewidth=1, label="clean clip")
+        axes.plot(*under_noise, "-o", color="#0072b2", markersize=3, label="with the noise")
+        axes.set(ylabel=system, ylim=(0, None))
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[-1].set_xlabel("Seconds")
+    figure.supylabel("Attention (1 is even)", fontsize="medium")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=110)
