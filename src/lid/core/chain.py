@@ -33,12 +33,16 @@ def split_reference(reference: str) -> tuple[str, str]:
 
 
 def joined(name: str, output: str) -> str:
+    """The inverse of ``split_reference``."""
     return f"{name}.{output}" if output else name
 
 
 @dataclass
 class Node:
-    """``upstream`` is a key for everything that the node reads."""
+    """A stage in its place: it reads the outputs ``inputs`` and may call the stages ``parents``.
+
+    ``upstream`` is a key for all of those.
+    """
 
     kind: str
     settings: dict[str, Any]
@@ -75,9 +79,12 @@ class Chain:
 
     @property
     def languages(self) -> tuple[str, ...]:
-        return self.nodes[split_reference(self.roles["scores"])[0]].stage.columns
+        """The columns of the scores."""
+        name, _ = split_reference(self.roles["scores"])
+        return self.nodes[name].stage.columns
 
     def spec(self, reference: str) -> Spec:
+        """The size and rate of an output."""
         name, output = split_reference(reference)
         if name == AUDIO:
             return Spec(1, self.sample_rate)
@@ -88,6 +95,7 @@ class Chain:
         return specs[output]
 
     def key(self, reference: str) -> str:
+        """A key for the function that gives an output."""
         name, output = split_reference(reference)
         return f"{AUDIO} {self.sample_rate}" if name == AUDIO else f"{self.nodes[name].fingerprint} {output}"
 
@@ -104,15 +112,14 @@ class Chain:
         parents = tuple(parents)
         checked = checked_settings(name, kind, settings)
         context = Context(
-            tuple(map(self.spec, inputs)),
-            self.classes,
-            tuple(self.clusters.get(language, language) for language in self.classes),
-            tuple(self.nodes[parent].stage for parent in parents),
+            inputs=tuple(map(self.spec, inputs)),
+            languages=self.classes,
+            clusters=tuple(self.clusters.get(language, language) for language in self.classes),
+            parents=tuple(self.nodes[parent].stage for parent in parents),
         )
         stage = stage_class(kind)(context, **dict(checked)).eval()
-        return Node(
-            kind, checked.model_dump(mode="json"), inputs, parents, stage, self._upstream(inputs, parents)
-        )
+        upstream = self._upstream(inputs, parents)
+        return Node(kind, checked.model_dump(mode="json"), inputs, parents, stage, upstream)
 
     def _upstream(self, inputs: Iterable[str], parents: Iterable[str]) -> str:
         return digest([*map(self.key, inputs)], [*map(self.key, parents)])
@@ -134,17 +141,15 @@ class Chain:
         if name == AUDIO:
             if other.sample_rate == self.sample_rate:
                 return AUDIO
-            return self.add(
-                "resample", self.build("resample", "resample", {"sample_rate": other.sample_rate}, [AUDIO])
-            )
+            resampler = self.build("resample", "resample", {"sample_rate": other.sample_rate}, [AUDIO])
+            return self.add("resample", resampler)
         node = other.nodes[name]
         inputs = tuple(self.adopt(other, source, prefix) for source in node.inputs)
         parents = tuple(self.adopt(other, parent, prefix) for parent in node.parents)
         adopted = replace(node, inputs=inputs, parents=parents, upstream=self._upstream(inputs, parents))
         # Parents are called through the stage that was fitted, which may be a twin of the one kept.
-        adopted.stage.context = replace(
-            node.stage.context, parents=tuple(self.nodes[p].stage for p in parents)
-        )
+        kept_parents = tuple(self.nodes[parent].stage for parent in parents)
+        adopted.stage.context = replace(node.stage.context, parents=kept_parents)
         return joined(self.add(prefix + name, adopted), output)
 
     def prune(self) -> None:
@@ -156,6 +161,7 @@ class Chain:
         self.nodes = {name: node for name, node in self.nodes.items() if name in needed}
 
     def to(self, device: torch.device) -> Chain:
+        """Move the stages to ``device``, but for those that it cannot run."""
         self.device = device
         for node in self.nodes.values():
             node.stage.to(device_for(node.stage, device))
