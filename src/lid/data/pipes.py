@@ -119,7 +119,7 @@ def piped(command: str, locate: Callable[[str], str], output: Path | None, where
     if output is None:
         raise LidError(
             f"{where} is a command that lid does not run: {command[:80]} "
-            "If you trust the file, pass data.allow_commands=true."
+            "If you trust the file, pass data.allow_commands=true, or --allow-commands to lid identify."
         )
     return {"path": os.path.abspath(_run(command, output))}
 

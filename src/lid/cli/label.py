@@ -1,0 +1,88 @@
+"""``lid identify --manifest``: the language of every row of a corpus, written to a folder."""
+
+import argparse
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lid.inference.recogniser import Recogniser
+from lid.pipeline.labelling.folder import RESULTS, WARNINGS
+from lid.pipeline.labelling.results import Totals
+from lid.pipeline.labelling.shards import Shard, local_task
+from lid.pipeline.labelling.work import label
+from lid.support.console import printable
+from lid.support.errors import LidError, some
+
+# Flags of ``lid identify`` that have no meaning for a table of results, with their values when not given.
+_UNSUITED = {"paths": [], "timeline": False, "top": None, "plot": None, "stream": False, "format": "table"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags for labelling a corpus."""
+    add = parser.add_argument_group("labelling a corpus").add_argument
+    add("--manifest", metavar="TABLE", help="label the rows of any manifest or corpus folder")
+    add("--output", metavar="FOLDER", help="for results.tsv; the same command carries on in it")
+    add("--shard", metavar="I/N", help="take part I of N, from 0; by default as Slurm or torchrun say")
+    add("--allow-commands", action="store_true", help="run the manifest's pipes that lid cannot read itself")
+
+
+def check(options: argparse.Namespace) -> None:
+    """Refuse flags that do not go together. It is quick, so call it before loading the model."""
+    if options.manifest is None:
+        if options.output or options.shard or options.allow_commands:
+            raise LidError("--output, --shard and --allow-commands go with --manifest TABLE.")
+        return
+    if not options.output:
+        raise LidError("--manifest needs --output FOLDER, where the results go.")
+    given = [name for name, usual in _UNSUITED.items() if getattr(options, name, usual) != usual]
+    if given:
+        names = ["PATH" if name == "paths" else f"--{name}" for name in given]
+        raise LidError(f"--manifest writes one answer a row to {RESULTS}. Leave out {some(names)}.")
+    if options.shard:
+        Shard.parse(options.shard)
+
+
+def device(name: str) -> str:
+    """Processes that torchrun or srun starts on one node take its GPUs in turn, unless one is named."""
+    if name in ("auto", "cuda") and local_task() and torch.cuda.device_count() > 1:
+        return f"cuda:{local_task() % torch.cuda.device_count()}"
+    return name
+
+
+def run(options: argparse.Namespace, model: Recogniser, choices: Mapping[str, Any]) -> int:
+    """Returns 1 if the results are complete and some rows were unreadable.
+
+    A shard that ends before the others returns 0 even so, as torchrun would otherwise stop them.
+    """
+    check(options)
+    output = Path(options.output).expanduser()
+    shard = Shard.parse(options.shard) if options.shard else Shard.of_environment()
+    outcome = label(model, options.manifest, output, choices, shard, options.allow_commands)
+    if outcome.totals is None:
+        done = f"Shard {outcome.shard} is done. " if outcome.shard else ""
+        _note(f"{done}{RESULTS} waits for {len(outcome.unfinished)} shards: {some(outcome.unfinished, 20)}.")
+        return 0
+    _print_hours(outcome.totals)
+    _note(f"The results are in {output / RESULTS}.")
+    if outcome.totals.warned:
+        _note(f"Warning: {outcome.totals.warned} rows have warnings; see {output / WARNINGS}.")
+    if outcome.totals.unreadable:
+        _note(f"Error: {outcome.totals.unreadable} rows are unreadable. Their 'reason' says why.")
+    return int(bool(outcome.totals.unreadable))
+
+
+def _note(message: str) -> None:
+    """Not through the console, which only rank 0 may use: any rank can be the last to finish."""
+    print(printable(message), file=sys.stderr)
+
+
+def _print_hours(totals: Totals) -> None:
+    rows = totals.table()
+    rows.append(("all", sum(count for _, count, _ in rows), sum(hours for _, _, hours in rows)))
+    width = max(len("language"), *(len(name) for name, _, _ in rows))
+    print(f"{'language':{width}} {'rows':>10} {'hours of speech':>16}")
+    for name, count, hours in rows:
+        print(f"{printable(name):{width}} {count:10} {hours:16.4f}")

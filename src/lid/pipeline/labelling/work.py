@@ -1,0 +1,147 @@
+"""Label the rows of a shard that have no answer yet."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lid.audio.decode import Source
+from lid.inference.prior import log_prior
+from lid.inference.recogniser import Recogniser
+from lid.pipeline.labelling.folder import Folder
+from lid.pipeline.labelling.journal import Answer, Journal, appending
+from lid.pipeline.labelling.results import Totals, gather
+from lid.pipeline.labelling.shards import Shard
+from lid.support.console import progress, say
+from lid.support.digest import digest
+from lid.support.errors import LidError
+from lid.support.languages import match_languages
+
+# A lot is the rows that may share batches. After a kill the lot in hand is scored again, so it is small.
+_LOT_ROWS = 256
+_LOT_SECONDS = 600
+_BYTES_A_SECOND = 16_000  # a guess for a whole file: between compressed speech and 16 kHz PCM
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """``totals`` are set once no shard is ``unfinished``, and the results are written."""
+
+    shard: Shard | None
+    unfinished: list[int]
+    totals: Totals | None
+
+
+def label(
+    model: Recogniser,
+    manifest: str | Path,
+    output: Path,
+    choices: Mapping[str, Any],
+    shard: Shard | None = None,
+    allow_commands: bool = False,
+) -> Outcome:
+    """Label one shard of ``manifest``, or with no ``shard`` all that is left.
+
+    Args:
+        model: The recogniser.
+        manifest: Any manifest or corpus folder.
+        output: A new folder, or one that was begun with the same model, manifest and choices.
+        choices: Keyword arguments for ``model.identify_many``.
+        shard: The part of the rows to take.
+        allow_commands: Whether the commands in a manifest may run.
+    """
+    if choices.get("timeline") or "each" in (choices.get("channel"), choices.get("track")):
+        raise LidError("A manifest gets one answer a row: no timeline, and no channel or track 'each'.")
+    list(model.identify_many([], **choices))  # a mistake in the choices must not begin the folder
+    flags = _flags(model, choices)
+    folder, shard = Folder.open(output, manifest, model.fingerprint, flags, shard, allow_commands)
+    count = folder.plan.shards
+    for own in [shard] if shard else [Shard(index, count) for index in range(count)]:
+        with folder.locked(own.index, wait=False) as taken:
+            if taken:
+                _finish(folder, own, model, choices)
+            elif shard or count == 1:
+                raise LidError(f"Another process is labelling shard {own} in {output}. Wait for it to end.")
+    unfinished = folder.unfinished()
+    return Outcome(shard, unfinished, None if unfinished else gather(folder))
+
+
+def _flags(model: Recogniser, choices: Mapping[str, Any]) -> dict[str, Any]:
+    """The choices that are set, by their meaning: ``fr,German`` is ``de,fr``, and a prior is its shares."""
+    flags = {name: value for name, value in choices.items() if value is not None and value is not False}
+    if listed := flags.get("languages"):
+        names = listed.split(",") if isinstance(listed, str) else listed
+        flags["languages"] = ",".join(sorted(match_languages(names, model.languages)))
+    if flags.get("prior", "flat") not in ("flat", "default"):
+        shares = log_prior(flags["prior"], model.languages, np.zeros(0))
+        flags["prior"] = f"a table with the digest {digest(shares.round(9).tolist())[:12]}"
+    return dict(json.loads(json.dumps(flags)))
+
+
+def _finish(folder: Folder, shard: Shard, model: Recogniser, choices: Mapping[str, Any]) -> None:
+    rows = folder.plan.rows.count
+    total = sum(map(len, shard.blocks(rows)))
+    with appending(folder.journal(shard.index), chain.from_iterable(shard.blocks(rows))) as journal:
+        if journal.count < total:
+            folder.mark(shard.index, finished=False)
+            if journal.count:
+                say(f"Carrying on after {journal.count} of {total} rows.")
+            work = zip(chain.from_iterable(shard.blocks(rows)), folder.sources(shard.blocks(rows)))
+            with progress(f"labelling shard {shard}", total) as advance:
+                advance(journal.count)
+                for answer in _new_answers(work, journal, model, choices):
+                    journal.append(answer)
+                    advance(1)
+    folder.mark(shard.index, finished=True)
+
+
+def _new_answers(
+    work: Iterable[tuple[int, Source]], journal: Journal, model: Recogniser, choices: Mapping[str, Any]
+) -> Iterator[Answer]:
+    """Scoring starts again at the first row of a lot, so that even the rounding is that of an unbroken run."""
+    written = journal.count
+    first = journal.restart
+    for lot in _lots(islice(work, first, None)):
+        after = first + len(lot)
+        results = model.identify_many([source for _, source in lot], **choices)
+        for place, (row, _), result in zip(range(first, after), lot, results, strict=True):
+            if place >= written:
+                yield Answer(
+                    row=row,
+                    restart=after if place + 1 == after else first,
+                    language=result.language,
+                    probability=result.probability,
+                    reason=result.error or result.reason,
+                    speech_seconds=result.speech_seconds,
+                    unreadable=bool(result.error),
+                    warnings=result.warnings,
+                )
+        first = after
+
+
+def _lots(work: Iterable[tuple[int, Source]]) -> Iterator[list[tuple[int, Source]]]:
+    lot = []
+    seconds = 0.0
+    for row, source in work:
+        lot.append((row, source))
+        seconds += _guessed_seconds(source)
+        if len(lot) == _LOT_ROWS or seconds >= _LOT_SECONDS:
+            yield lot
+            lot = []
+            seconds = 0.0
+    if lot:
+        yield lot
+
+
+def _guessed_seconds(source: Source) -> float:
+    if source.end is not None:
+        return source.end - source.start
+    try:
+        return os.path.getsize(source.path) / _BYTES_A_SECOND
+    except (OSError, ValueError):
+        return 0.0
