@@ -74,7 +74,7 @@ class Folder:
         shard: Shard | None,
         allow_commands: bool = False,
     ) -> tuple[Folder, Shard | None]:
-        """Begin the folder, or check that it was begun with the same. Gives ``shard`` as the folder counts."""
+        """Begin the folder, or check that it was begun with the same. Gives ``shard`` in its terms."""
         progress = path / "progress"
         commands = progress / "commands" if allow_commands else None
         with _locked(progress / "begin.lock"):

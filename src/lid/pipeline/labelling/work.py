@@ -103,7 +103,7 @@ def _finish(folder: Folder, shard: Shard, model: Recogniser, choices: Mapping[st
 def _new_answers(
     work: Iterable[tuple[int, Source]], journal: Journal, model: Recogniser, choices: Mapping[str, Any]
 ) -> Iterator[Answer]:
-    """Scoring starts again at the first row of a lot, so that even the rounding is that of an unbroken run."""
+    """Scoring starts again at the first row of a lot, so even the rounding is that of an unbroken run."""
     written = journal.count
     first = journal.restart
     for lot in _lots(islice(work, first, None)):
