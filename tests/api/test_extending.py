@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import runpy
 import shutil
 import subprocess
@@ -317,3 +318,24 @@ def test_the_example_script_compares_two_systems(tmp_path, monkeypatch, capsys):
     runpy.run_path(str(ROOT / "examples" / "compare.py"), run_name="__main__")
     cost = json.loads((tmp_path / "i-lda-svm" / "metrics.json").read_text())["cprimary"]
     assert f"{cost:.3f} on test" in capsys.readouterr().out.partition("i-lda-svm: Cprimary")[2]
+
+
+def manual(language):
+    text = (ROOT / "docs" / "python.md").read_text()
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+@pytest.mark.parametrize("number", [0, 1])
+def test_the_manuals_stages_train(number, manifest, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    manifest()
+    run = cell([code for code in manual("python") if "@lid.register" in code][number])["run"]
+    assert run.model.identify(CLIP).language
+    assert run.metrics["trials"] == 10
+
+
+def test_the_manuals_yaml_is_a_system(tmp_path, capsys):
+    (tmp_path / "system").mkdir()
+    (tmp_path / "system" / "i-lda-cosine.yaml").write_text(*manual("yaml"))
+    assert main(["systems", "i-lda-cosine", "--config-dir", str(tmp_path)]) == 0
+    assert "classifier (stage cosine; reads lda; gives raw)" in capsys.readouterr().out

@@ -83,6 +83,13 @@ def test_evaluate_and_extract_leave_no_files_unless_asked(run, corpus, tmp_path,
     np.testing.assert_array_equal(kept[rows[0]["id"]], lid.extract(run.model, rows[:3])[rows[0]["id"]])
 
 
+def test_a_corpus_may_spell_a_language_otherwise_than_the_model(run, corpus):
+    rows = [row | {"language": row["language"].replace("de", "German")} for row in rows_of(corpus)]
+    metrics = lid.evaluate(run.model, rows, overrides=["resamples=0", "conditions=none"])
+    assert metrics["trials"] == run.metrics["trials"]
+    assert metrics["cross_entropy"] == pytest.approx(run.metrics["cross_entropy"], abs=1e-4)
+
+
 def test_score_files_are_evaluated(run):
     files = {"scores": run.folder / "scores.tsv", "key": run.folder / "key.tsv", "resamples": 0}
     assert lid.evaluate(overrides=files)["accuracy"] == run.metrics["accuracy"]

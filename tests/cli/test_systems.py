@@ -1,19 +1,22 @@
 """Every system and front end, from the command line to a checkpoint that scores a file."""
 
 import json
+import re
 
-import hydra
 import numpy as np
 import pytest
 import torch
 from builders import ROOT, TINY_PHONES, bursts
+from pydantic import BaseModel
 
 import lid
 from lid.cli.main import main
-from lid.core.registry import checked_settings, stage_class
+from lid.core.docstrings import explanations, summary
+from lid.core.registry import STAGES, checked_settings, entry_of, stage_class
 from lid.core.stage import Context, Spec
 from lid.evaluation.score_files import Scores
-from lid.pipeline.config import config_folder
+from lid.pipeline.config import compose, config_folder
+from lid.pipeline.plan import FitOn
 from lid.pipeline.planning import build_plan
 
 SYSTEMS = sorted(path.stem for path in (config_folder() / "system").glob("*.yaml"))
@@ -101,8 +104,8 @@ def test_a_network_learns_the_demo(train):
 
 
 def paper_stage(system, name, dim, rate):
-    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-        step = build_plan(hydra.compose("train", [f"system={system}", "scale=paper"]), [], False).steps[name]
+    config = compose("train", [f"system={system}", "scale=paper"])
+    step = build_plan(config, [], is_demo=False).steps[name]
     languages = tuple(map(str, range(14)))
     context = Context(
         (Spec(dim, rate), Spec(40, rate, 2048)), languages, tuple(str(n % 5) for n in range(14))
@@ -169,3 +172,64 @@ def test_every_system_is_listed_and_documented(capsys):
     assert main(["systems"]) == 0
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == SYSTEMS
     assert [name for name in SYSTEMS if f"`{name}`" not in (ROOT / "docs" / "systems.md").read_text()] == []
+
+
+def unexplained(owner, schema):
+    """The settings that ``owner``'s docstring leaves out. A recipe's own class explains its keys."""
+    missing = []
+    for name, field in schema.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
+            missing += unexplained(field.annotation, field.annotation)
+        elif not explanations(owner).get(name):
+            missing.append(f"{owner.__name__}.{name}")
+    return missing
+
+
+def test_every_stage_says_what_it_is_and_explains_each_setting():
+    entries = [entry_of(kind) for kind in STAGES]
+    missing = {name for entry in entries for name in unexplained(entry.stage, entry.schema)}
+    missing |= {entry.stage.__name__ for entry in entries if not summary(entry.stage)}
+    assert sorted(missing) + unexplained(FitOn, FitOn) == []
+
+
+def test_a_class_inherits_the_explanations_that_it_does_not_give():
+    class Base:
+        """Wide.
+
+        Settings:
+            width: Units in a
+                ``layer``: each one.
+            depth: Layers.
+
+        Shapes:
+            input: Not a setting.
+        """
+
+    class Derived(Base):
+        """Deeper.
+
+        Settings:
+            depth: More layers.
+        """
+
+    assert explanations(Derived) == {"width": "Units in a layer: each one.", "depth": "More layers."}
+
+
+@pytest.mark.parametrize("system", ["x-blstm-e2e", "senone-joint", "fusion"])
+def test_the_settings_that_are_shown_are_overrides_that_change_nothing(system, capsys):
+    def shown(*overrides):
+        assert main(["systems", system, *overrides]) == 0
+        return re.findall(r"^ {4}(\S+=.*)$", capsys.readouterr().out, re.MULTILINE)
+
+    overrides = list(dict.fromkeys(shown()))
+    assert len(overrides) > 5
+    assert set(shown(*overrides)) == {override.lstrip("+") for override in overrides}
+
+
+def test_a_system_is_explained_stage_by_stage(capsys, refused):
+    assert main(["systems", "i-gaussian", "scale=paper"]) == 0
+    text = capsys.readouterr().out
+    stages = re.findall(r"^(\w+) \(stage", text, re.MULTILINE)
+    assert stages == ["speech", "features", "frames", "ubm", "ivector", "wccn", "classifier", "calibration"]
+    assert "scale.ubm.components=2048\n        Gaussians in the mixture." in text
+    assert "Did you mean i-gaussian" in refused("systems", "i-gausian")

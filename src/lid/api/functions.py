@@ -37,7 +37,8 @@ class TrainingRun:
     Attributes:
         folder: Holds ``model.ckpt``, the scores, ``metrics.json`` and ``report.html``.
         model: The trained system, as ``lid.load`` gives it.
-        metrics: The content of ``metrics.json``, measured on the test split. Empty if that was not scored.
+        metrics: The content of ``metrics.json``, measured on the test split, or with ``data.folds`` on the
+            pooled folds. Empty if nothing was tested.
         dev_metrics: The main figures on dev, where the calibration was fitted. Choose settings by these.
     """
 

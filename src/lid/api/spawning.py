@@ -14,7 +14,7 @@ from lid.training.launch import launch
 def launch_with_stages(work: Callable[..., Any], trainer: TrainerSettings, *arguments: Any) -> Any:
     """``launch``, with every rank knowing the stages that this process knows."""
     entries = registry.registered()
-    if not entries or trainer.devices == 1:
+    if not entries or trainer.devices * trainer.num_nodes == 1:
         return launch(work, trainer, *arguments)
     import cloudpickle  # unlike pickle, it can carry a class that was defined in a script or a function
 

@@ -7,6 +7,7 @@ from typing import get_args
 import numpy as np
 
 from lid.core.stage import OUT_OF_SET
+from lid.data.labels import respelled
 from lid.data.tables import Table
 from lid.evaluation import fusion
 from lid.evaluation.score_files import Scores, read_key
@@ -67,10 +68,11 @@ def _check(options: argparse.Namespace) -> None:
 
 def _labels(dev: Scores, key: Table) -> np.ndarray:
     """Each dev segment's column. A language with none of its own is out of set, if the scores have that."""
-    labels = dev.labels(key.columns["language"])
+    languages = respelled(key.columns["language"], dev.languages, str(key.path))
+    labels = dev.labels(languages)
     if OUT_OF_SET in dev.languages:
         labels[labels < 0] = dev.languages.index(OUT_OF_SET)
-    unknown = sorted({name for name, label in zip(key.columns["language"], labels) if label < 0})
+    unknown = sorted({name for name, label in zip(languages, labels) if label < 0})
     if unknown:
         raise LidError(f"{key.path} has languages with no score column: {some(unknown)}. Remove their rows.")
     return labels

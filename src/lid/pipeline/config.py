@@ -29,7 +29,7 @@ CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 HYDRA_VERSION_BASE = "1.3"
 _HYDRA_STATE: tuple[type, ...] = (GlobalHydra, HydraConfig, JobRuntime, VersionBase)
 _PATH_OVERRIDE = re.compile(
-    r"(\S*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path))=([^'\"].*)"
+    r"((?!-)[+~\w./@-]*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path))=([^'\"].*)"
 )
 
 
@@ -182,8 +182,7 @@ def with_quoted_path(override: str, sweeping: bool = False) -> str:
         return override
     key, value = match.groups()
     lists_choices = sweeping and "," in value
-    is_list = value.startswith("[") and value.endswith("]")
-    if value == "null" or lists_choices or is_list or key.startswith("hydra"):
+    if value == "null" or lists_choices or key.startswith("hydra"):
         return override
     return f"{key}={quoted(value)}"
 

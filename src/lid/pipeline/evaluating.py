@@ -7,6 +7,7 @@ from pydantic import NonNegativeInt
 
 from lid.core import checkpoint
 from lid.core.stage import OUT_OF_SET
+from lid.data.labels import respelled
 from lid.data.splits import clusters_of
 from lid.evaluation.publish import attention_examples, publish
 from lid.evaluation.run import Run, check_breakdown
@@ -46,6 +47,8 @@ def from_files(scores_path: str, key_path: str, settings: Settings, folder: Path
     chosen = scores.rows(key.columns["segmentid"], key_path)
     if len(scores.ids) > len(key):
         warn(f"{len(scores.ids) - len(key)} segments of {scores_path} are not in the key and are left out.")
+    if settings.data.merge_labels:
+        key.columns["language"] = respelled(key.columns["language"], scores.languages, key_path)
     _warn_of_unknown(key.columns["language"], scores.languages, key_path)
     if settings.clusters:
         clusters = read_clusters(settings.clusters)
@@ -65,6 +68,8 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
     chain = checkpoint.load(model_path(settings.checkpoint), settings.encoder).to(hardware.device)
     extractor = Extractor(Cache(settings.cache_dir), hardware.device)
     corpus = chosen_split(open_corpus(settings.data, extractor.cache), settings.data.split, "test")
+    if settings.data.merge_labels:
+        corpus = corpus.with_columns(language=respelled(corpus["language"], chain.languages, corpus.name))
     # Whatever can be refused is read before any audio is.
     clusters = read_clusters(settings.clusters) if settings.clusters else chain.clusters | clusters_of(corpus)
     others = [Run.load(other) for other in settings.compare]
