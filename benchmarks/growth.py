@@ -8,6 +8,7 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -20,13 +21,22 @@ from lid.data.manifest import read_corpus
 from lid.data.splits import training_languages, with_splits
 from lid.data.tables import write_table
 
+RATE = 44_100
 # Every epoch is run, so that early stopping cannot flatter the larger corpus.
 SYSTEMS = {"i-lda-svm": [], "x-blstm": ["scale.recipe.epochs=2"]}
 
 
-def measure(*arguments: str) -> tuple[float, float]:
-    """Seconds and peak MB. Mapped files are not private memory: the system takes them back when it must."""
-    began, peak = time.perf_counter(), 0
+class Cost(NamedTuple):
+    """Of one command. Mapped files are not private memory: the system takes them back when it must."""
+
+    seconds: float
+    peak_mb: float
+
+
+def measure(*arguments: str) -> Cost:
+    """Runs ``lid ARGUMENTS`` as a process of its own, so that no earlier run's memory counts."""
+    began = time.perf_counter()
+    peak = 0
     process = psutil.Popen(
         [sys.executable, "-m", "lid", *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     )
@@ -37,28 +47,30 @@ def measure(*arguments: str) -> tuple[float, float]:
         time.sleep(0.01)
     if process.returncode:
         raise SystemExit(f"failed: lid {' '.join(arguments)}")
-    return time.perf_counter() - began, peak / 1e6
+    return Cost(time.perf_counter() - began, peak / 1e6)
 
 
-def compared(small: tuple[float, float], large: tuple[float, float]) -> dict:
+def compared(small: Cost, large: Cost) -> dict:
+    """Both costs, and the ratios of the larger to the smaller."""
     return {
-        "seconds": [round(small[0], 1), round(large[0], 1)],
-        "peak_mb": [round(small[1]), round(large[1])],
-        "time_ratio": round(large[0] / small[0], 2),
-        "memory_ratio": round(large[1] / small[1], 2),
+        "seconds": [round(small.seconds, 1), round(large.seconds, 1)],
+        "peak_mb": [round(small.peak_mb), round(large.peak_mb)],
+        "time_ratio": round(large.seconds / small.seconds, 2),
+        "memory_ratio": round(large.peak_mb / small.peak_mb, 2),
     }
+
+
+def rows_of(corpus: Corpus, split: str) -> list[tuple[str, ...]]:
+    """The path, language and split of each of a split's rows."""
+    part = corpus.split(split)
+    return list(zip(part["path"], part["language"], part["split"]))
 
 
 def training(corpus: Corpus, system: str, folder: Path) -> dict:
     """A tenth of the training clips against all of them, each from an empty cache."""
     costs = []
     for stride in (10, 1):
-        parts = (corpus.split("train"), stride), (corpus.split("dev"), 10)
-        rows = [
-            row
-            for part, step in parts
-            for row in list(zip(part["path"], part["language"], part["split"]))[::step]
-        ]
+        rows = rows_of(corpus, "train")[::stride] + rows_of(corpus, "dev")[::10]
         run = folder / f"{system}-{stride}"
         write_table(run / "corpus.tsv", ["path", "language", "split"], rows)
         paths = [f"data.manifest={run / 'corpus.tsv'}", f"cache_dir={run / 'cache'}", f"output_dir={run}"]
@@ -67,12 +79,12 @@ def training(corpus: Corpus, system: str, folder: Path) -> dict:
 
 
 def long_recording(corpus: Corpus, model: Path, folder: Path) -> dict:
-    minute = np.concatenate([read(Source(path), 44_100) for path in corpus["path"][:30]])[: 60 * 44_100].clip(
-        -1, 1
-    )
+    """Identifying 18 minutes of stereo against three hours."""
+    speech = np.concatenate([read(Source(path), RATE) for path in corpus["path"][:30]])
+    minute = speech[: 60 * RATE].clip(-1, 1)
     costs = []
     for minutes in (18, 180):
-        with soundfile.SoundFile(folder / "long.wav", "w", 44_100, 2, "PCM_16") as file:
+        with soundfile.SoundFile(folder / "long.wav", "w", RATE, 2, "PCM_16") as file:
             for _ in range(minutes):
                 file.write(np.stack([minute, minute / 2], axis=1))
         costs.append(measure("identify", "--model", str(model), str(folder / "long.wav")))
@@ -80,10 +92,12 @@ def long_recording(corpus: Corpus, model: Path, folder: Path) -> dict:
 
 
 def million_rows(folder: Path) -> float:
+    """The seconds that it takes to read, check and split a manifest of a million rows."""
     rows = (f"u{n}\taudio/{n}.wav\tl{n % 100}\ts{n % 20_000}\t0.5\t3.5\n" for n in range(1_000_000))
     (folder / "million.tsv").write_text("id\tpath\tlanguage\tspeaker\tstart\tend\n" + "".join(rows))
     began = time.perf_counter()
-    training_languages(with_splits(read_corpus(folder / "million.tsv"), 0, 0.15, 0.15), False, True)
+    corpus = with_splits(read_corpus(folder / "million.tsv"), 0, 0.15, 0.15)
+    training_languages(corpus, open_set=False, full_dev=True)
     return round(time.perf_counter() - began, 1)
 
 

@@ -5,12 +5,11 @@ import sys
 import tempfile
 
 from growth import measure
-from omegaconf import OmegaConf
 
-from lid.pipeline.config import config_folder
+from lid.pipeline.config import config_folder, system_files
 
 # These need a download, or are made of the others.
-LEFT_OUT = ("whisper-lid", "encoder-probe", "ready", "fusion", "prsvm-parallel")
+LEFT_OUT = ("whisper-lid", "encoder-probe", "ready", "auto", "finetune", "fusion", "prsvm-parallel")
 ONE_PASS = [
     "scale.ubm.passes=1",
     "scale.ivector.passes=1",
@@ -27,9 +26,7 @@ OWN_PASSES = {
 }
 
 if __name__ == "__main__":
-    systems = sys.argv[1:] or sorted(
-        OmegaConf.load(path).system.name for path in (config_folder() / "system").glob("*.yaml")
-    )
+    systems = sys.argv[1:] or sorted(system_files([str(config_folder())]))
     peaks = {}
     with tempfile.TemporaryDirectory() as folder:
         shared = [
@@ -42,6 +39,6 @@ if __name__ == "__main__":
         ]
         for system in (name for name in systems if name not in LEFT_OUT):
             own = [OWN_PASSES[system]] if system in OWN_PASSES else []
-            peaks[system] = round(measure("train", f"system={system}", *shared, *ONE_PASS, *own)[1])
+            peaks[system] = round(measure("train", f"system={system}", *shared, *ONE_PASS, *own).peak_mb)
             print(system, peaks[system], "MB", file=sys.stderr, flush=True)
     print(json.dumps({"peak_mb": peaks}))

@@ -93,11 +93,17 @@ def load(
     *,
     device: str = "auto",
     encoder: str | PathLike[str] | None = None,
+    precision: str | None = None,
 ) -> Recogniser:
-    """Load a checkpoint, or a ready model: ``"default"`` (also ``None``) or ``"fast"``.
+    """A model that identifies recordings.
 
-    ``encoder`` is a local folder to use in place of the hub model that the checkpoint names.
+    Args:
+        model: A checkpoint; a ready model, ``"default"`` (also None) or ``"fast"``; or any multilingual
+            Whisper, by its name on the hub or its folder.
+        device: ``auto``, ``cpu``, ``cuda``, ``cuda:1`` or ``mps``.
+        encoder: A local folder to use in place of the hub model that the checkpoint names.
+        precision: That of Whisper's products, such as ``float32`` or ``int8``. None keeps the model's own.
     """
     from lid.inference.recogniser import Recogniser  # torch is imported only when a model is needed
 
-    return Recogniser.load(model, device=device, encoder=encoder)
+    return Recogniser.load(model, device=device, encoder=encoder, precision=precision)

@@ -165,10 +165,12 @@ def _using(
         arguments: dict[str, object] = {}
         if isinstance(model, Recogniser):
             # Saved anew, since its file may be gone or may name another encoder; each rank loads its own.
-            checkpoint.save(model._chain, temporary / "model.ckpt")
+            checkpoint.save(model.chain, temporary / "model.ckpt")
             arguments["checkpoint"] = temporary / "model.ckpt"
-            if model._chain.device.type == "cpu" and not _sets(overrides, "trainer", "trainer.accelerator"):
+            if model.chain.device.type == "cpu" and not _sets(overrides, "trainer", "trainer.accelerator"):
                 arguments["trainer.accelerator"] = "cpu"
+        elif isinstance(model, str) and model:  # a name on the hub is no path
+            arguments["checkpoint"] = literal(model)
         else:
             arguments["checkpoint"] = as_path(model, "model")
         given = with_arguments(overrides, arguments)

@@ -5,14 +5,13 @@ from pathlib import Path
 
 from pydantic import NonNegativeInt
 
-from lid.core import checkpoint
 from lid.core.stage import OUT_OF_SET
 from lid.data.labels import respelled
 from lid.data.splits import clusters_of
 from lid.evaluation.publish import attention_examples, publish
 from lid.evaluation.run import Run, check_breakdown
 from lid.evaluation.score_files import Scores, read_clusters, read_key
-from lid.inference.recogniser import model_path
+from lid.inference.loading import load_chain
 from lid.pipeline import ranks
 from lid.pipeline.cache import Cache
 from lid.pipeline.corpora import checked_rows, chosen_split, open_corpus
@@ -65,7 +64,7 @@ def from_files(scores_path: str, key_path: str, settings: Settings, folder: Path
 
 def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratch: bool) -> None:
     """Score a corpus and measure the result. A ``scratch`` folder gets the metrics, but no report."""
-    chain = checkpoint.load(model_path(settings.checkpoint), settings.encoder).to(hardware.device)
+    chain = load_chain(settings.checkpoint, settings.encoder).to(hardware.device)
     extractor = Extractor(Cache(settings.cache_dir), hardware.device)
     corpus = chosen_split(open_corpus(settings.data, extractor.cache), settings.data.split, "test")
     if settings.data.merge_labels:

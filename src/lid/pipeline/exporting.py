@@ -9,14 +9,13 @@ from typing import Literal, get_args
 import numpy as np
 
 from lid.audio.waveform import PIECE_SECONDS
-from lid.core import checkpoint
 from lid.core.chain import Chain
 from lid.data.corpus import Corpus
 from lid.data.export import Arrays, check_kaldi_ids, write_arrays
 from lid.data.store import Store
 from lid.data.view import View
 from lid.evaluation.score_files import Scores
-from lid.inference.recogniser import model_path
+from lid.inference.loading import load_chain
 from lid.pipeline import ranks
 from lid.pipeline.cache import Cache
 from lid.pipeline.corpora import checked_rows, chosen_split, open_corpus
@@ -44,7 +43,7 @@ class Settings(Common):
 def export(hardware: Hardware, settings: Settings, folder: Path, scratch: bool) -> None:
     """Write ``WHAT.npz`` or ``WHAT.ark``, and ``WHAT.json``. A ``scratch`` folder is not announced."""
     what = settings.what
-    chain = checkpoint.load(model_path(settings.checkpoint), settings.encoder).to(hardware.device)
+    chain = load_chain(settings.checkpoint, settings.encoder).to(hardware.device)
     if what not in chain.roles:
         offered = ", ".join(name for name in get_args(Export) if name in chain.roles)
         raise LidError(f"The model ({chain.about.get('name', 'unnamed')}) has no {what}. It has: {offered}.")
