@@ -20,7 +20,7 @@ from lid.pipeline.plan import FitOn
 from lid.pipeline.planning import build_plan
 
 SYSTEMS = sorted(path.stem for path in (config_folder() / "system").glob("*.yaml"))
-NEED_WHISPER = ("whisper-lid", "encoder-probe", "ready")
+NEED_WHISPER = ("whisper-lid", "encoder-probe", "ready", "auto", "finetune")
 VARIANTS = [
     *((f"frontend={name}",) for name in ("mfcc", "plp-rasta-sdc", "2d-ar", "bottleneck", "pllr")),
     (

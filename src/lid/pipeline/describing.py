@@ -56,7 +56,7 @@ class _Keys:
     def _index(self, section: DictConfig, prefix: str) -> None:
         self.prefixes[id(section)] = prefix
         for name, value in section.items_ex(resolve=False):
-            if isinstance(value, DictConfig):
+            if isinstance(value, DictConfig) and name != "hydra":
                 self._index(value, f"{prefix}{name!s}.")
 
     def source(self, key: str) -> str:
