@@ -122,3 +122,31 @@ def test_too_many_folds_name_the_class_and_the_most_that_work(unsplit, manifest,
 def test_a_member_that_has_heard_the_folds_is_refused(crossed, unsplit, manifest, refused):
     members = f"system.members=['{crossed[0].folder / 'model.ckpt'}']"
     assert "folds would test" in refused("train", manifest(unsplit), "system=fusion", members, "data.folds=3")
+
+
+def test_auto_fits_on_dev_too_and_reports_its_choice(unsplit, whisper_folder, tmp_path):
+    auto = ["system=auto", f"frontend.model={whisper_folder}", "system.search.back_ends=[lda]"]
+    run = run_in(tmp_path, unsplit, *auto, "data.folds=2")
+    assert set(checkpoint.load(tmp_path / "model.ckpt").about["fitted_on"].split()) == set(
+        clip_marks(unsplit)
+    )
+    selection = run.metrics["selection"]
+    assert [len(found) for found in selection["layers"].values()] == [2, 2]
+    assert len(selection["others"]) == 2
+    assert "Accuracy by layer" in (tmp_path / "report.html").read_text()
+    dev = json.loads((tmp_path / "training.json").read_text())["dev"]
+    assert (dev["trials"], dev["accuracy"]) == (len(unsplit), pytest.approx(selection["accuracy"]))
+
+
+def test_auto_leaves_dev_to_a_stage_that_needs_it(corpus, whisper_folder, tmp_path):
+    auto = ["system=auto", f"frontend.model={whisper_folder}", "system.search.back_ends=[lda]"]
+    run_in(tmp_path, corpus, *auto, "open_set=threshold")
+    fitted_on = checkpoint.load(tmp_path / "model.ckpt").about["fitted_on"].split()
+    assert set(fitted_on) == set(clip_marks(corpus.split("train")))
+
+
+@pytest.mark.parametrize(("chosen", "told"), [([], True), (["system=i-gaussian"], False)])
+def test_the_default_system_on_real_data_points_to_auto(chosen, told, unsplit, manifest, tmp_path, capsys):
+    gone = unsplit.with_columns(path=[f"{name}.wav" for name in unsplit["id"]])  # stops before any fitting
+    main(["train", manifest(gone), *chosen, f"output_dir={tmp_path}"])
+    assert ("system=auto" in capsys.readouterr().err) == told

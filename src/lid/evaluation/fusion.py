@@ -9,7 +9,7 @@ import torch
 from lid.core.stage import Context, Spec
 from lid.evaluation.metrics import Trials
 from lid.evaluation.score_files import Scores
-from lid.stages.backends.calibration import Calibration, Duration, Method
+from lid.stages.backends.calibration import Calibration, Divisor, Duration, Method
 from lid.support.errors import LidError
 
 _JACKKNIFE_METRICS = (
@@ -46,11 +46,18 @@ def aligned(files: Sequence[Scores]) -> list[Scores]:
 
 
 def fit(
-    members: Members, labels: np.ndarray, languages: Sequence[str], method: Method, duration: Duration
+    members: Members,
+    labels: np.ndarray,
+    languages: Sequence[str],
+    method: Method,
+    duration: Duration,
+    divisors: Sequence[Divisor] = (),
 ) -> Calibration:
     """The calibration of one system, or the fusion of several. ``labels`` (segments,) index ``languages``."""
     specs = (Spec(1), *(Spec(system.shape[1]) for system in members.systems))
-    calibration = Calibration(Context(specs, tuple(languages)), method=method, duration=duration)
+    calibration = Calibration(
+        Context(specs, tuple(languages)), method=method, duration=duration, divisors=tuple(divisors)
+    )
     calibration.fit_scores(*members.tensors(), torch.from_numpy(labels))
     return calibration
 
@@ -63,6 +70,7 @@ def jackknife(
     method: Method,
     duration: Duration,
     repeats: int,
+    divisors: Sequence[Divisor] = (),
 ) -> dict[str, tuple[float, float]]:
     """Mean and deviation of each metric, over repeated five-fold splits by speaker (L2F 4.5)."""
     names, first, speaker = np.unique(np.array(speakers), return_index=True, return_inverse=True)
@@ -78,7 +86,7 @@ def jackknife(
         ratios = np.zeros((len(labels), size, size)) if method == "pairs" else None
         for fold in range(_FOLDS):
             held = folds == fold
-            calibration = fit(members.rows(~held), labels[~held], languages, method, duration)
+            calibration = fit(members.rows(~held), labels[~held], languages, method, duration, divisors)
             inputs = members.rows(held).tensors()
             scores[held] = calibration.apply_scores(*inputs).numpy()
             if ratios is not None:

@@ -7,11 +7,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import cycle
+from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from lid.evaluation.run import Run
@@ -125,6 +128,21 @@ def cost_against(runs: Sequence[Run], xlabel: str, series: dict[str, str]) -> st
     if not ticks:
         return None
     axes.set(xticks=sorted(ticks), ylim=(0, None))
+    axes.legend(fontsize=8)
+    return _uri(axes)
+
+
+def accuracy_by_layer(selection: dict[str, Any]) -> str:
+    """Each part of the encoder alone, and the chosen fusion, from the ``selection`` of a run's metrics."""
+    axes = _axes("Encoder layer", "Accuracy on the inner folds (%)")
+    colours = cycle(_COLOURS)
+    for pooling, accuracies in selection["layers"].items():
+        layers = range(1, len(accuracies) + 1)
+        axes.plot(layers, 100 * np.array(accuracies), "-o", color=next(colours), markersize=4, label=pooling)
+    for name, accuracy in selection["others"].items():
+        axes.axhline(100 * accuracy, linestyle=":", color=next(colours), label=short(name))
+    axes.axhline(100 * selection["accuracy"], linestyle="--", color="black", label="what was chosen")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(fontsize=8)
     return _uri(axes)
 

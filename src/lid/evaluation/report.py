@@ -65,6 +65,8 @@ def write_report(
             "Cost against noise": plots.cost_against(runs, "SNR (dB)", _NOISE_CONDITIONS),
         }
         confusions = [plots.confusion(run) for run in runs]
+        searched = [run for run in runs if "selection" in run.metrics]
+        searches = [(run, plots.accuracy_by_layer(run.metrics["selection"])) for run in searched]
         examples = [plots.attention(example) for example in attention]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -84,6 +86,7 @@ def write_report(
         comparisons=comparisons,
         figures={title: uri for title, uri in figures.items() if uri},
         confusions=confusions,
+        searches=searches,
         attention=examples,
         languages=sorted(languages, key=lambda name: -languages[name]["cprimary"]),
         worst=[*map(_worst_errors, runs)],

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from omegaconf import OmegaConf
 from pydantic import NonNegativeInt
 
 from lid.audio.augment import Augmentation
 from lid.core import checkpoint
 from lid.core.chain import Chain
+from lid.core.registry import stage_class
 from lid.core.stage import OUT_OF_SET
 from lid.data.corpus import Corpus
 from lid.data.splits import GROUP, clusters_of, training_languages
@@ -19,6 +21,7 @@ from lid.data.view import View
 from lid.evaluation.pooling import pooled
 from lid.evaluation.publish import attention_examples, publish, show_metrics
 from lid.evaluation.run import Run
+from lid.evaluation.score_files import Scores
 from lid.pipeline import ranks
 from lid.pipeline.cache import Cache
 from lid.pipeline.corpora import UNCAPPED, open_corpus
@@ -26,7 +29,7 @@ from lid.pipeline.divisions import Divisions
 from lid.pipeline.extraction import Extractor
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.material import Material, clip_marks, show_summary
-from lid.pipeline.plan import Plan
+from lid.pipeline.plan import IMPORT, Plan
 from lid.pipeline.scoring import Conditions, Scorer
 from lid.pipeline.settings import Common
 from lid.pipeline.sharing import SharingExtractor
@@ -38,6 +41,7 @@ from lid.training.runner import Runner
 from lid.training.tracking import Tracker
 
 _BABBLE_RECORDINGS = 200
+_DEFAULT_SYSTEM = "i-gaussian"
 _TEST_FOLDER = "test"  # for the manifest's own test, where the folds' results take the run's folder
 _RESULTS = ("metrics.json", "scores.tsv", "key.tsv", "report.html", "suspects.tsv")
 _DESCRIBED = ("system", "frontend", "speech", "phones", "calibration", "open_set", "augment", "seed")
@@ -86,10 +90,21 @@ def train(hardware: Hardware, job: Job) -> float:
         tracker.close(succeeded)
 
 
+def _needs_no_dev(plan: Plan) -> bool:
+    """Whether the scores come from a stage that calibrates itself on folds, and no other stage reads dev."""
+    steps = [(step, stage_class(step.kind)) for step in plan.all_steps() if step.kind != IMPORT]
+    if any(step.fit.split == "dev" or stage.reads_dev for step, stage in steps):
+        return False
+    scoring = plan.steps.get(plan.roles["scores"])
+    return any(step is scoring and getattr(stage, "calibrates_itself", False) for step, stage in steps)
+
+
 def _classes(plan: Plan, corpus: Corpus) -> tuple[str, ...]:
     has_threshold = "open_set" in plan.order()
     open_set = has_threshold or OUT_OF_SET in corpus["language"]
-    classes = training_languages(corpus, open_set, full_dev="calibration" in plan.order())
+    # Inner folds need a second speaker of each language, just as a dev set does.
+    full_dev = "calibration" in plan.order() or _needs_no_dev(plan)
+    classes = training_languages(corpus, open_set, full_dev)
     if has_threshold and OUT_OF_SET in classes:
         raise LidError(
             "open_set=threshold is for corpora with no 'oos' training clips. Use one or the other."
@@ -110,6 +125,9 @@ def _planned(job: Job, cache: Cache) -> Divisions:
         _classes(job.plan, fold)
     settings.augment.model_copy(update={"voices": tuple(corpus["path"][:1])}).check()
     settings.conditions.noises()
+    chose_a_system = any(override.lstrip("+").startswith("system") for override in job.config["overrides"])
+    if settings.data.manifest and job.plan.name == _DEFAULT_SYSTEM and not chose_a_system:
+        say("The default system needs no download. On real speech, system=auto is far more accurate.")
     return divisions if settings.test else divisions.without_test()
 
 
@@ -125,33 +143,35 @@ class _Training:
     fits: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def run(self, divisions: Divisions) -> float:
+        settings = self.job.settings
         show_summary(divisions.model)
         material = self._material(divisions.model)
         fold_materials = [*map(self._material, divisions.folds)]
-        if divisions.folds:
+        if divisions.folds or _needs_no_dev(self.job.plan):
             self._share(divisions, [material, *fold_materials])
         # The folds come first, so that a folder never holds a model beside another model's results.
         fold_runs = []
         for number, (fold, fold_material) in enumerate(zip(divisions.folds, fold_materials), start=1):
             say(f"Fold {number} of {len(divisions.folds)}")
             fold_chain = self._fit(fold_material, f"fold-{number}/")
-            fold_runs.append(self._score(fold_chain, fold.split("test"), self.job.settings.conditions))
+            fold_runs.append(self._score(fold_chain, fold.split("test"), settings.conditions))
         if fold_runs:
             say("The model, on the speakers of all folds")
         chain = self._fit(material)
         ranks.on_first(lambda: self._save(chain))
-        dev = self._score(chain, material.splits["dev"], Conditions())
-        dev.measure(resamples=0)
+        dev = self._dev_run(chain, material)
         ranks.on_first(lambda: self._report_dev(dev))
         if fold_runs:
             ranks.on_first(lambda: self._report_folds(pooled(fold_runs, _tested_ids(divisions))))
         if len(test := divisions.model.split("test")):
-            run = self._score(chain, test, self.job.settings.conditions)
+            run = self._score(chain, test, settings.conditions)
             ranks.on_first(lambda: self._report_test(run, chain, divisions))
-        return dev.metrics[self.job.settings.metric]
+        return dev.metrics[settings.metric]
 
     def _material(self, corpus: Corpus) -> Material:
         splits = {name: corpus.split(name) for name in ("train", "dev")}
+        if _needs_no_dev(self.job.plan):
+            splits = {"train": corpus.where(split != "test" for split in corpus["split"])}
         paths = splits["train"]["path"]
         voices = paths[:: len(paths) // _BABBLE_RECORDINGS + 1]
         augmentation = Augmentation.model_validate(
@@ -193,6 +213,29 @@ class _Training:
         run.key = {name: cells for name, cells in run.key.items() if name not in (GROUP, UNCAPPED)}
         return run
 
+    def _dev_run(self, chain: Chain, material: Material) -> Run:
+        """Measured on the scores that the calibration was fitted on: dev's, or those of the inner folds."""
+        if "dev" in material.splits:
+            run = self._score(chain, material.splits["dev"], Conditions())
+        else:
+            held_out = self._note("held_out")
+            ids = [str(number) for number in range(len(held_out["labels"]))]
+            key = {"segmentid": ids, "language": [chain.classes[label] for label in held_out["labels"]]}
+            run = Run(self.job.plan.name, Scores(ids, list(chain.classes), np.array(held_out["scores"])), key)
+        run.measure(resamples=0)
+        return run
+
+    def _note(self, name: str) -> Any:
+        """What the latest stage to leave such a note wrote in it, or None. The model is fitted last."""
+        notes = [fit["notes"][name] for fit in self.fits.values() if name in fit["notes"]]
+        return notes[-1] if notes else None
+
+    def _measure(self, run: Run, label: str) -> None:
+        run.measure(self.job.settings.resamples)
+        if selection := self._note("selection"):
+            run.metrics["selection"] = selection
+        self.tracker.results(label, run)
+
     def _save(self, chain: Chain) -> None:
         folder = self.job.folder
         checkpoint.save(chain, folder / "model.ckpt")
@@ -212,24 +255,27 @@ class _Training:
             "fit_seconds": sum(fit["seconds"] for fit in self.fits.values()),
             "run_seconds": time.monotonic() - self.began,
             "dev": {name: value for name, value in dev.metrics.items() if isinstance(value, int | float)},
-            "stages": list(self.fits.values()),
+            "stages": [_without_scores(fit) for fit in self.fits.values()],
         }
         write_text(self.job.folder / "training.json", json.dumps(facts, indent=1) + "\n")
         self.tracker.results("dev", dev)
-        show_metrics("On dev, where the calibration was fitted", {"dev": dev.metrics})
+        where = "inner folds of train and dev" if _needs_no_dev(self.job.plan) else "dev"
+        show_metrics(f"On {where}, where the calibration was fitted", {"dev": dev.metrics})
 
     def _report_folds(self, run: Run) -> None:
-        run.measure(self.job.settings.resamples)
-        self.tracker.results("folds", run)
+        self._measure(run, "folds")
         publish(run, self.job.folder)
 
     def _report_test(self, run: Run, chain: Chain, divisions: Divisions) -> None:
-        run.measure(self.job.settings.resamples)
-        self.tracker.results("test", run)
+        self._measure(run, "test")
         test = divisions.model.split("test")
         problems = [divisions.problems.get(row_id, "") for row_id in test["id"]]
         folder = self.job.folder / _TEST_FOLDER if divisions.folds else self.job.folder
         publish(run, folder, attention=attention_examples(chain, test, problems))
+
+
+def _without_scores(fit: dict[str, Any]) -> dict[str, Any]:
+    return fit | {"notes": {name: note for name, note in fit["notes"].items() if name != "held_out"}}
 
 
 def _tested_ids(divisions: Divisions) -> list[str]:

@@ -146,7 +146,8 @@ class Runner:
             for record in facts["history"]:
                 self.log(name, record)
         for note, value in facts["notes"].items():
-            say(f"{name}: {note.replace('_', ' ')}: {value}")
+            if not isinstance(value, dict):  # those are tables, for the report
+                say(f"{name}: {note.replace('_', ' ')}: {value}")
 
     def _data(self, chain: Chain, sources: list[str], views: list[View], device: torch.device) -> StoredData:
         stores = [self.extractor.store(chain, source, views) for source in sources]

@@ -1,3 +1,3 @@
 """Stages that choose among candidates by cross-validation."""
 
-STAGES: dict[str, str] = {}
+STAGES = {"probe_search": "stage.ProbeSearch"}
