@@ -1,3 +1,7 @@
-"""Pretrained encoders from the hub, frozen or fine-tuned."""
+"""Pretrained encoders from the hub, frozen or fine-tuned, and the ECAPA-TDNN that they are compared with."""
 
-STAGES: dict[str, str] = {}
+STAGES = {
+    "hub_encoder": "frozen.HubEncoder",
+    "finetune": "finetune.Finetune",
+    "ecapa": "ecapa.Ecapa",
+}

@@ -1,0 +1,170 @@
+"""ECAPA-TDNN (Desplanques, Thienpondt and Demuynck), with the additive angular margin of Deng et al.
+
+Frames are (batch, frames, channels) throughout. Padding is kept at zero, which is what a convolution sees
+past the end of a clip that is alone, so no score depends on the batch.
+"""
+
+import math
+from typing import Annotated
+
+import torch
+from pydantic import Field, PositiveFloat, PositiveInt
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from lid.core.batch import Batch
+from lid.core.stage import Context, Data, Share
+from lid.stages.encoders.pooling import AttentiveStatistics, PooledClassifier, PooledRecipe, random_runs
+from lid.stages.networks.classifier import SCALING_ITEMS
+from lid.stages.networks.layers import Standardise
+from lid.support.errors import LidError
+
+_DILATIONS = (2, 3, 4)
+_SINE_FLOOR = 1e-7  # of its square, whose root has no gradient at 0
+_DEFAULT_RECIPE = PooledRecipe()
+
+
+class BatchNorm(nn.BatchNorm1d):
+    """Over the last axis. Training measures only the real frames; scoring uses the running statistics."""
+
+    def forward(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
+        """``values`` is (batch, channels), or (batch, frames, channels) with ``mask`` (batch, frames)."""
+        assert self.running_mean is not None and self.running_var is not None
+        if self.training:
+            rows = values if mask is None else values[mask]
+            if len(rows) > 1:
+                normal = super().forward(rows.float())
+                return normal if mask is None else normal.new_zeros(values.shape).index_put_((mask,), normal)
+        normal = (values - self.running_mean) * (self.weight / (self.running_var + self.eps).sqrt()) + self.bias
+        return normal if mask is None else normal * mask[..., None]
+
+
+class Convolution(nn.Module):
+    """Conv1D, ReLU and batch normalisation."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int = 1, dilation: int = 1) -> None:
+        super().__init__()
+        self.offsets = range(0, kernel * dilation, dilation)
+        self.linear = nn.Linear(kernel * inputs, outputs)
+        self.norm = BatchNorm(outputs)
+
+    def forward(self, values: Tensor, mask: Tensor) -> Tensor:
+        # As a product over taps, since oneDNN compiles a convolution anew for each length of crop.
+        if reach := self.offsets[-1] // 2:
+            frames = values.shape[1]
+            padded = F.pad(values, (0, 0, reach, reach))
+            values = torch.cat([padded[:, offset : offset + frames] for offset in self.offsets], dim=2)
+        return self.norm(self.linear(values).relu(), mask)
+
+
+class SeRes2Block(nn.Module):
+    """The paper's figure 1, without its skip: a Res2Net convolution between two dense layers, then a gate."""
+
+    def __init__(self, channels: int, groups: int, dilation: int, bottleneck: int) -> None:
+        super().__init__()
+        size = channels // groups
+        self.before = Convolution(channels, channels)
+        self.steps = nn.ModuleList(Convolution(size, size, 3, dilation) for _ in range(groups - 1))
+        self.after = Convolution(channels, channels)
+        self.excite = nn.Sequential(
+            nn.Linear(channels, bottleneck), nn.ReLU(), nn.Linear(bottleneck, channels), nn.Sigmoid()
+        )
+
+    def forward(self, values: Tensor, mask: Tensor) -> Tensor:
+        first, *others = self.before(values, mask).chunk(len(self.steps) + 1, dim=2)
+        outputs = [first]
+        for number, (step, group) in enumerate(zip(self.steps, others)):
+            outputs.append(step(group + outputs[-1] if number else group, mask))
+        hidden = self.after(torch.cat(outputs, dim=2), mask)
+        mean = hidden.sum(1) / mask.sum(1, keepdim=True)
+        return hidden * self.excite(mean)[:, None]
+
+
+def with_margin(cosines: Tensor, margin: float) -> Tensor:
+    """``cos(θ + margin)``. Past π that would rise again, so from there it falls in step with ``cos θ``."""
+    sines = (1 - cosines.square()).clamp(min=_SINE_FLOOR).sqrt()
+    turned = cosines * math.cos(margin) - sines * math.sin(margin)
+    return torch.where(cosines > -math.cos(margin), turned, cosines + math.cos(margin) - 1)
+
+
+class Ecapa(PooledClassifier):
+    """Three SE-Res2Blocks, their outputs joined, attentive statistics pooling, and a cosine classifier.
+
+    Also gives the ``embedding`` and each frame's ``attention``.
+
+    Settings:
+        channels: Of the blocks; the paper has 512 and 1024.
+        groups: The parts into which a Res2Net convolution divides the channels.
+        joined: Channels of the layer that joins the blocks' outputs.
+        bottleneck: Units in the squeeze-excitation gates and in the attention.
+        dim: The size of the embedding.
+        margin: Radians added in training to the angle between an embedding and its own language.
+        scale: What the cosines are multiplied by, to give logits.
+        feature_mask: The largest share of a training clip's features that is hidden, in one band.
+        recipe: How it is trained. ``time_mask`` hides a run of frames, and ``jitter`` shifts each clip's
+            standardised features by one random vector of that deviation.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        *,
+        channels: PositiveInt = 512,
+        groups: Annotated[int, Field(ge=2, le=64)] = 8,
+        joined: PositiveInt = 1536,
+        bottleneck: PositiveInt = 128,
+        dim: PositiveInt = 192,
+        margin: Share = 0.2,
+        scale: PositiveFloat = 30.0,
+        feature_mask: Share = 0.0,
+        recipe: PooledRecipe = _DEFAULT_RECIPE,
+    ) -> None:
+        super().__init__(context, recipe, dim)
+        if channels % groups:
+            raise LidError(f"ecapa cannot divide {channels} channels into {groups} groups. Change either.")
+        if not context.input.rate:
+            raise LidError("ecapa reads frames, not one vector a clip. Set its input to frames.")
+        self.margin = margin
+        self.scale = scale
+        self.feature_mask = feature_mask
+        self.standardise = Standardise(context.input.dim, recipe.jitter)
+        self.first = Convolution(context.input.dim, channels, kernel=5)
+        self.blocks = nn.ModuleList(SeRes2Block(channels, groups, step, bottleneck) for step in _DILATIONS)
+        self.join = nn.Linear(len(_DILATIONS) * channels, joined)
+        self.pooling = AttentiveStatistics(joined, bottleneck)
+        self.project = nn.Sequential(BatchNorm(2 * joined), nn.Linear(2 * joined, dim), BatchNorm(dim))
+        self.directions = nn.Linear(dim, len(context.languages), bias=False)
+
+    def start(self, data: Data) -> None:
+        super().start(data)
+        self.standardise.measure([examples.inputs[0] for examples in data.batches(SCALING_ITEMS)])
+
+    def embed(self, *inputs: Batch) -> tuple[Tensor, Tensor]:
+        (frames,) = inputs
+        mask = frames.mask
+        values = self.standardise(frames).values * mask[..., None]
+        if self.training:
+            values = self._masked(values, frames.lengths)
+        # Each block takes the sum of all before it, and adds that to its output (section 3.3).
+        total = self.first(values, mask)
+        outputs = []
+        for block in self.blocks:
+            outputs.append(total + block(total, mask))
+            total = total + outputs[-1]
+        pooled, weights = self.pooling(self.join(torch.cat(outputs, dim=2)).relu(), mask)
+        return self.project(pooled), weights
+
+    def logits(self, embeddings: Tensor, labels: Tensor | None = None) -> Tensor:
+        # A margin is lost in the rounding of half precision.
+        with torch.autocast(embeddings.device.type, enabled=False):
+            cosines = F.normalize(embeddings.float()) @ F.normalize(self.directions.weight).T
+        if labels is not None:
+            own = F.one_hot(labels, cosines.shape[1]).bool()
+            cosines = torch.where(own, with_margin(cosines, self.margin), cosines)
+        return self.scale * cosines
+
+    def _masked(self, values: Tensor, lengths: Tensor) -> Tensor:
+        _, frames, features = values.shape
+        in_time = random_runs(lengths, frames, self.recipe.time_mask)
+        in_features = random_runs(torch.full_like(lengths, features), features, self.feature_mask)
+        return values.masked_fill(in_time[..., None] | in_features[:, None], 0)

@@ -1,0 +1,116 @@
+"""What the fine-tuned encoder and ECAPA-TDNN share: attentive statistics pooling, and how they are scored."""
+
+import torch
+from pydantic import NonNegativeFloat
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from lid.core.batch import Batch
+from lid.core.stage import MAIN, Context, Data, Examples, Loss, Network, Recipe, Share, Spec
+
+_VARIANCE_FLOOR = 1e-5  # the root has no gradient at 0, which one frame would give
+
+
+def weighted_statistics(values: Tensor, weights: Tensor) -> Tensor:
+    """(batch, 2 * features): the mean and deviation of (batch, frames, features). Weights sum to 1."""
+    mean = (weights * values).sum(1)
+    variance = (weights * (values - mean[:, None]).square()).sum(1)
+    return torch.cat([mean, variance.clamp(min=_VARIANCE_FLOOR).sqrt()], dim=1)
+
+
+class AttentiveStatistics(nn.Module):
+    """A mean and deviation under weights of each channel's own (Desplanques et al., 3.1).
+
+    ``e = V tanh(W h + U [μ σ] + b)`` and ``α = softmax over time of e``, where μ and σ are the plain
+    statistics of the clip. ``V`` starts at zero, so pooling starts as those.
+    """
+
+    def __init__(self, features: int, width: int) -> None:
+        super().__init__()
+        self.local = nn.Linear(features, width)
+        self.whole = nn.Linear(2 * features, width, bias=False)
+        self.score = nn.Linear(width, features, bias=False)
+        nn.init.zeros_(self.score.weight)
+
+    def forward(self, values: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
+        """Pools the frames of (batch, frames, features) that are ``counted`` (batch, frames).
+
+        Gives (batch, 2 * features), and the weights averaged over the channels (batch, frames, 1).
+        """
+        values = values.float()
+        counted = counted[..., None]
+        plain = weighted_statistics(values, counted / counted.sum(1, keepdim=True))
+        logits = self.score((self.local(values) + self.whole(plain)[:, None]).tanh()).float()
+        weights = logits.masked_fill(~counted, -torch.inf).softmax(1)
+        return weighted_statistics(values, weights), weights.mean(2, keepdim=True)
+
+
+def random_runs(lengths: Tensor, steps: int, share: float) -> Tensor:
+    """(batch, steps): in each item one run, of up to ``share`` of its length, as SpecAugment masks them."""
+    sizes = torch.rand_like(lengths, dtype=torch.float32) * share * lengths
+    starts = torch.rand_like(sizes) * (lengths - sizes)
+    places = torch.arange(steps, device=lengths.device)
+    return (places >= starts[:, None]) & (places + 1 <= (starts + sizes)[:, None])
+
+
+class PooledRecipe(Recipe):
+    """``time_mask`` is the largest share of a training clip that is hidden, in one run."""
+
+    label_smoothing: Share = 0.0
+    time_mask: Share = 0.0
+    jitter: NonNegativeFloat = 0.0
+
+
+class PooledClassifier(Network):
+    """Subclasses ``embed`` their inputs as one vector an item, and give its ``logits``.
+
+    The dev loss is the expected error, one minus the probability of the true language. Calibration follows,
+    so an epoch should not lose for being too sure, as it would by cross-entropy.
+    """
+
+    recipe: PooledRecipe
+    log_prior: Tensor
+
+    def __init__(self, context: Context, recipe: PooledRecipe, dim: int) -> None:
+        super().__init__(context)
+        self.recipe = recipe
+        self.dim = dim
+        self.register_buffer("log_prior", torch.zeros(len(context.languages)))
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return super().specs | {"embedding": Spec(self.dim), "attention": Spec(1, self.context.input.rate)}
+
+    def embed(self, *inputs: Batch) -> tuple[Tensor, Tensor]:
+        """The embedding (batch, dim), and each frame's weight in it (batch, frames, 1)."""
+        raise NotImplementedError
+
+    def logits(self, embeddings: Tensor, labels: Tensor | None = None) -> Tensor:
+        """(batch, languages). ``labels`` are given in training only."""
+        raise NotImplementedError
+
+    def start(self, data: Data) -> None:
+        if not self.recipe.balanced:
+            names = list(data.column("language"))
+            shares = [names.count(name) / len(names) for name in self.columns]
+            self.log_prior = self.log_prior.new_tensor(shares).log()
+
+    def forward(self, frames: Batch, *others: Batch) -> dict[str, Batch]:
+        embeddings, weights = self.embed(frames, *others)
+        scores = self.logits(embeddings).log_softmax(1) - self.log_prior
+        return {
+            MAIN: frames.with_vectors(scores),
+            "embedding": frames.with_vectors(embeddings),
+            "attention": frames.with_values(weights),
+        }
+
+    def loss(self, examples: Examples) -> Loss:
+        labels = examples.labels
+        embeddings, _ = self.embed(*examples.inputs)
+        logits = self.logits(embeddings, labels if self.training else None)
+        if self.training:
+            value = F.cross_entropy(logits, labels, label_smoothing=self.recipe.label_smoothing)
+        else:
+            value = 1 - logits.softmax(1).gather(1, labels[:, None]).mean()
+        correct = logits.argmax(1) == labels
+        return Loss(value, torch.ones_like(logits[:, 0]).sum(), {"accuracy": correct.sum()})
