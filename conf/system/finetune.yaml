@@ -1,36 +1,44 @@
 # @package _global_
 defaults:
   - _self_
-  - optional /part/sizes@system: finetune-${scale}
-  - optional /part/augment@augment: ${scale}-${augment}
   - override /frontend: whisper
+  - override /augment: scaled
 
 system:
   name: finetune
   about: "a pretrained encoder's upper layers, trained by LoRA or whole, under attentive statistics pooling"
-  last_frozen: -3 # from 1, or from -1 for the top: here the top two layers are trained
+  sizes:
+    # An hour or two of speech on a CPU: LoRA on the top two layers.
+    small:
+      {last_frozen: -3, rank: 16, pace: 1.0, attention: 64, copies: 0, epochs: 6, batch_size: 16,
+       crop_seconds: [1.5, 4], label_smoothing: 0.0, time_mask: 0.0}
+    # Hundreds of hours on GPUs: all but the lowest four layers whole, at a learning rate of 3e-5.
+    paper:
+      {last_frozen: 4, rank: null, pace: 0.03, attention: 128, copies: 2, epochs: 5, batch_size: 32,
+       crop_seconds: [2, 12], label_smoothing: 0.1, time_mask: 0.1}
+  size: ${oc.select:system.sizes.${scale.name},${system.sizes.small}}
   classifier:
     stage: finetune
     input: [features, speech]
     uses: features
     fit: {augment: true}
     layers: null # how many to train; null is all above the frozen ones
-    rank: 16 # null trains the layers whole
-    pace: 1.0
-    attention: 64
+    rank: ${system.size.rank} # null trains the layers whole
+    pace: ${system.size.pace}
+    attention: ${system.size.attention}
     dropout: 0.1
     shrinkage: 0.3
     recipe:
-      epochs: 6
+      epochs: ${system.size.epochs}
       patience: 6
-      batch_size: 16
+      batch_size: ${system.size.batch_size}
       learning_rate: 0.001
       weight_decay: 0.05
-      crop_seconds: [1.5, 4]
-      label_smoothing: 0.0
-      time_mask: 0.0
+      crop_seconds: ${system.size.crop_seconds}
+      label_smoothing: ${system.size.label_smoothing}
+      time_mask: ${system.size.time_mask}
       jitter: 0.0
   outputs: {raw: classifier, embeddings: classifier.embedding, attention: classifier.attention}
 
 frontend:
-  layers: ["${system.last_frozen}"]
+  layers: ["${system.size.last_frozen}"] # from 1, or from -1 for the top

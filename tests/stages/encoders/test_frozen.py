@@ -49,10 +49,11 @@ def test_layers_equal_those_of_transformers_on_its_own_preprocessing(family, hub
     torch.testing.assert_close(outputs["statistics"].vectors.view(3, 2, 16), statistics, atol=2e-4, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Support for mismatched key_padding_mask")  # in transformers' WavLM
 @torch.no_grad()
 def test_a_padded_batch_as_on_a_gpu_equals_each_clip_alone(family, hub_folder):
     stage = encoder(hub_folder(family), layers=[2, 3], statistics=True)
-    model = stage.pretrained(torch.device("cpu"))
+    model = stage.loaded(torch.device("cpu"))
     clips = [torch.from_numpy(bursts(seconds, seed=seed)) for seed, seconds in enumerate([0.31, 1.0, 0.001])]
     for clip, together in zip(clips, stage.encode_together(model, clips)):
         (alone,) = stage.encode_together(model, [clip])
@@ -76,7 +77,8 @@ def test_long_audio_is_encoded_in_equal_chunks_and_keeps_its_times(hub_folder):
 
 
 @pytest.mark.parametrize("name", ["wavlm", "w2v-bert"])
-def test_bfloat16_is_near_float32(name, hub_folder):
+def test_bfloat16_is_near_float32(name, hub_folder, monkeypatch):
+    monkeypatch.setattr("lid.stages.encoders.frozen.encoder_dtype", lambda _, name: getattr(torch, name))
     exact, rounded = (
         encoder(hub_folder(name), precision=precision)(audio(0.5))["pooled"].vectors
         for precision in ("float32", "bfloat16")

@@ -35,7 +35,9 @@ class BatchNorm(nn.BatchNorm1d):
             if len(rows) > 1:
                 normal = super().forward(rows.float())
                 return normal if mask is None else normal.new_zeros(values.shape).index_put_((mask,), normal)
-        normal = (values - self.running_mean) * (self.weight / (self.running_var + self.eps).sqrt()) + self.bias
+        normal = (values - self.running_mean) * (
+            self.weight / (self.running_var + self.eps).sqrt()
+        ) + self.bias
         return normal if mask is None else normal * mask[..., None]
 
 

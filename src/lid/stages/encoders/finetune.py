@@ -113,10 +113,14 @@ class Finetune(PooledClassifier):
         if self.training and self.recipe.time_mask:
             hidden = random_runs(frames.lengths, frames.values.shape[1], self.recipe.time_mask)
             frames = frames.select(~hidden)
-        spoken = (speech.at(frames.times)[..., 0] > 0.5) & frames.mask
+        return self.pool(self.encode(frames), speech)
+
+    def pool(self, encoded: Batch, speech: Batch) -> tuple[Tensor, Tensor]:
+        """The embedding of the top layer's frames of speech, and each frame's weight in it."""
+        spoken = (speech.at(encoded.times)[..., 0] > 0.5) & encoded.mask
         # A crop may fall in a pause, and something must be pooled.
-        counted = spoken | (frames.mask & ~spoken.any(1, keepdim=True))
-        return self.pooling(self.standardise(self.encode(frames)).values, counted)
+        counted = spoken | (encoded.mask & ~spoken.any(1, keepdim=True))
+        return self.pooling(self.standardise(encoded).values, counted)
 
     def logits(self, embeddings: Tensor, labels: Tensor | None = None) -> Tensor:
         return self.head(self.dropout(embeddings)).float()
@@ -156,6 +160,6 @@ class Finetune(PooledClassifier):
         encoder = self.encoder
         if isinstance(encoder, Whisper):
             return whisper_layers(hub.model_folder(encoder.model, encoder.revision), self.numbers, empty)
-        layers = empty_layers(encoder.config) if empty else encoder.pretrained(CPU).layers
+        layers = empty_layers(encoder.config) if empty else encoder.loaded(CPU).layers
         # Copied one by one, so that none shares a part with another or with the frozen stage.
         return nn.ModuleList(deepcopy(layers[number]) for number in self.numbers)

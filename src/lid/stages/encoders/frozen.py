@@ -26,11 +26,11 @@ class Encoded:
     """One chunk.
 
     frames: (frames, width), the mean of the chosen layers.
-    moments: (layers, 2, width), each layer's mean and mean square over the frames, where they are wanted.
+    moments: (layers, 2, width), each layer's mean and mean square; empty unless statistics are asked for.
     """
 
     frames: Tensor
-    moments: Tensor | None
+    moments: Tensor
 
 
 @lru_cache(maxsize=2)
@@ -96,7 +96,7 @@ class HubEncoder(Stage):
     def identity(self) -> object:
         return hub.weights_identity(self.model, self.revision)
 
-    def pretrained(self, device: torch.device) -> HubModel:
+    def loaded(self, device: torch.device) -> HubModel:
         """The model itself, which all stages with these weights share."""
         return load_model(self.model, self.revision, device, repr(self.identity()))
 
@@ -123,22 +123,20 @@ class HubEncoder(Stage):
         lengths = [item.shape[0] for item in steps]
         hidden, mask = _padded(steps)
         total = torch.zeros_like(hidden, dtype=torch.float32)
-        moments: list[list[Tensor]] = [[] for _ in chunks]
+        moments = total.new_zeros(len(chunks), self.config.depth * self.statistics, 2, self.config.width)
         depth = self.config.depth if self.statistics else self.layers[-1]
-        for number, layer in enumerate(model.layers[:depth], start=1):
-            hidden = layer(hidden, mask).float()
-            if number in self.layers:
+        for number in range(depth):
+            hidden = model.layers[number](hidden, mask).float()
+            if number + 1 in self.layers:
                 total = total + hidden
             for row, length in enumerate(lengths if self.statistics else ()):
                 real = hidden[row, :length]
-                moments[row].append(torch.stack([real.mean(0), real.square().mean(0)]))
-        return [
-            Encoded(total[row, :length] / len(self.layers), torch.stack(moments[row]) if moments[row] else None)
-            for row, length in enumerate(lengths)
-        ]
+                moments[row, number] = torch.stack([real.mean(0), real.square().mean(0)])
+        frames = total / len(self.layers)
+        return [Encoded(frames[row, :length], moments[row]) for row, length in enumerate(lengths)]
 
     def _encode(self, chunks: list[Tensor], device: torch.device) -> list[Encoded]:
-        model = self.pretrained(device)
+        model = self.loaded(device)
         # One clip already fills a CPU. A batch normalisation before HuBERT's positions would see padding.
         alone = device.type == "cpu" or self.config.settings.get("conv_pos_batch_norm")
         groups = group_by_budget([*map(len, chunks)], _GPU_BATCH_SAMPLES, 1 if alone else _GPU_BATCH_CHUNKS)
@@ -157,7 +155,8 @@ class HubEncoder(Stage):
     def _times(self, item: list[Encoded], chunk_samples: int) -> Tensor:
         """(frames,): the middle of what each frame hears, in seconds."""
         starts = [
-            number * chunk_samples + self.config.hop * torch.arange(len(part.frames), device=part.frames.device)
+            number * chunk_samples
+            + self.config.hop * torch.arange(len(part.frames), device=part.frames.device)
             for number, part in enumerate(item)
         ]
         return (torch.cat(starts) + self.config.field / 2) / SAMPLE_RATE
@@ -173,6 +172,6 @@ def _padded(steps: list[Tensor]) -> tuple[Tensor, Tensor | None]:
 
 def _statistics(item: list[Encoded]) -> Tensor:
     """(layers * 2 * width,): over all the frames of an item's chunks."""
-    sums = [len(part.frames) * part.moments for part in item if part.moments is not None]
+    sums = [len(part.frames) * part.moments for part in item]
     mean, mean_square = (torch.stack(sums).sum(0) / sum(len(part.frames) for part in item)).unbind(1)
     return torch.stack([mean, (mean_square - mean.square()).clamp(min=0).sqrt()], dim=1).flatten()

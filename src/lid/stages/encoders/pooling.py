@@ -96,7 +96,10 @@ class PooledClassifier(Network):
             self.log_prior = self.log_prior.new_tensor(shares).log()
 
     def forward(self, frames: Batch, *others: Batch) -> dict[str, Batch]:
-        embeddings, weights = self.embed(frames, *others)
+        return self.outputs(frames, *self.embed(frames, *others))
+
+    def outputs(self, frames: Batch, embeddings: Tensor, weights: Tensor) -> dict[str, Batch]:
+        """The stage's outputs, from what ``embed`` gives."""
         scores = self.logits(embeddings).log_softmax(1) - self.log_prior
         return {
             MAIN: frames.with_vectors(scores),

@@ -1,4 +1,4 @@
-"""Whisper's encoder layers as modules with a gradient. The frozen encoder's own layers are built for speed."""
+"""Whisper's encoder layers as modules with a gradient. The frozen ones are built for speed alone."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from lid.stages.whisper.weights import Weights, WhisperConfig
 
 
 class WhisperLayer(nn.Module):
-    """The parts have the names of the stored weights. The last layer ends with the encoder's normalisation."""
+    """Its parts are named as the weights are. The last layer ends with the encoder's normalisation."""
 
     def __init__(self, width: int, inner: int, heads: int, is_last: bool) -> None:
         super().__init__()
