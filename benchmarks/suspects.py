@@ -44,10 +44,9 @@ def main() -> None:
     ranked = read_table(options.output / "suspects.tsv", {}, ["id", "proposed"]).columns
     top = list(zip(ranked["id"], ranked["proposed"]))[: int(TOP * len(ranked["id"]))]
     found = [proposed == true_label[name] for name, proposed in top if name in true_label]
-    print(
-        f"{len(found)} of {len(true_label)} swapped labels ({len(found) / len(true_label):.1%}) are among the "
-        f"top {len(top)} of {len(ranked['id'])}. For {sum(found)} of them the true language is proposed."
-    )
+    share = len(found) / len(true_label)
+    print(f"The top {len(top)} of {len(ranked['id'])} hold {len(found)} of {len(true_label)} ({share:.1%}).")
+    print(f"For {sum(found)} of them the true language is proposed.")
 
 
 if __name__ == "__main__":
