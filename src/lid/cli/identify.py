@@ -12,7 +12,7 @@ from typing import Any
 
 from lid.audio.folders import walk
 from lid.audio.live import live_blocks
-from lid.cli import answers
+from lid.cli import answers, label
 from lid.inference.inputs import EACH, Choice, Recording, recordings
 from lid.inference.recogniser import Recogniser
 from lid.inference.result import Result
@@ -56,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
         "--stream", action="store_true", help="follow live WAV audio, with a line whenever the answer changes"
     )
     add("--rate", type=int, default=16_000, help="of a stream of 16-bit samples with no header")
+    label.add_arguments(parser)
     return parser
 
 
@@ -69,13 +70,17 @@ def main(arguments: list[str]) -> int:
     """Returns 1 if any recording could not be read."""
     parser = _parser()
     options = parser.parse_intermixed_args(arguments)
-    if not options.paths:
+    label.check(options)
+    if not options.paths and not options.manifest:
         parser.error("the following arguments are required: PATH")
     options.timeline |= options.format in ("rttm", "audacity") or bool(options.plot)
     paths = [file for path in options.paths for file in _files(path)]
     _check(options, paths)
-    model = Recogniser.load(options.model, options.device, options.encoder, options.precision)
+    model = Recogniser.load(options.model, label.device(options.device), options.encoder, options.precision)
     choices = {"languages": options.languages, "prior": options.prior, "force": options.force}
+    if options.manifest:
+        parts = {"listen": options.listen, "channel": options.channel, "track": options.track}
+        return label.run(options, model, choices | parts)
     if options.stream:
         return _follow(model, paths[0], options, choices)
     return _identify(
@@ -101,6 +106,8 @@ def _check(options: argparse.Namespace, paths: list[str]) -> None:
         raise LidError("Audacity labels describe one recording. Give one file, or use --format rttm.")
     if options.plot and options.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise LidError(f"--plot {options.plot}: the name must end in .png, .svg or .pdf.")
+    if options.manifest and EACH in (options.channel, options.track):
+        raise LidError("--manifest gives one answer a row. List each channel or track as a row of its own.")
     if paths.count("-") > 1:
         raise LidError("Standard input can be read only once. Give - once.")
     unsuited = options.timeline or options.listen or options.track is not None or options.channel == EACH

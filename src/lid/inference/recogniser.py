@@ -49,7 +49,6 @@ class Recogniser:
     def __init__(self, chain: Chain, path: Path | None = None) -> None:
         self.chain = chain
         self.path = path
-        self._chain = chain
         self._ear = Ear(chain)
 
     @classmethod

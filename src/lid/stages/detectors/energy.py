@@ -1,4 +1,4 @@
-"""Speech detectors. Each gives 1 or 0 for every 10 ms frame, and the seconds of speech."""
+"""Speech detectors that need no training. Each gives 1 or 0 for every 10 ms frame, and the seconds of speech."""
 
 import math
 from dataclasses import replace
@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from pydantic import NonNegativeFloat
 from torch import Tensor
-from torch.nn import functional as F
 
 from lid.core.batch import Batch, shifted
 from lid.core.stage import MAIN, Context, Spec, Stage
 from lid.numerics.scan import linear_recurrence, two_state_odds
 from lid.numerics.spectra import FRAME_RATE, floored, power_spectrum
+from lid.numerics.stretches import widened
 
 _MIN_FRAMES = 10  # no decision is made on less than 0.1 s
 _MIN_DEVIATION = 0.35  # of log energy (1.5 dB): steady noise, hum and tones vary less than speech
@@ -24,7 +24,11 @@ _MAX_EVIDENCE = 10.0  # bins are not independent, so one frame is not allowed to
 
 
 class Detector(Stage):
-    """``margin`` seconds on each side of detected speech are kept too, for weak consonants."""
+    """What the detectors on the 10 ms grid share.
+
+    Settings:
+        margin: Seconds kept on each side of speech, for weak consonants.
+    """
 
     cached = True
 
@@ -38,8 +42,8 @@ class Detector(Stage):
 
     def decisions(self, frames: Batch, speech: Tensor) -> Batch:
         """``speech`` (batch, frames) on the grid of ``frames``, widened by the margin."""
-        speech = (speech & frames.mask & (frames.lengths >= _MIN_FRAMES)[:, None]).float()
-        speech = F.max_pool1d(speech[:, None], 2 * self.margin + 1, 1, self.margin)[:, 0] * frames.mask
+        is_long_enough = (frames.lengths >= _MIN_FRAMES)[:, None]
+        speech = (widened(speech & frames.mask & is_long_enough, self.margin) & frames.mask).float()
         return replace(frames, values=speech[..., None], seconds=speech.sum(1) / FRAME_RATE)
 
 
@@ -48,19 +52,17 @@ class EnergyDetector(Detector):
 
     def forward(self, audio: Batch) -> Batch:
         power = power_spectrum(audio, int(self.context.input.rate))
-        energy, mask = _log_energy(power), power.mask[..., None]
-        share = torch.cat(
-            [energy.values <= energy.mean()[:, None], energy.values > energy.mean()[:, None]], 2
-        )
-        share = share.float() * mask
+        energy = _log_energy(power)
+        mask = power.mask[..., None]
+        is_loud = energy.values > energy.mean()[:, None]
+        share = torch.cat([~is_loud, is_loud], dim=2).float() * mask  # (batch, frames, 2)
         for _ in range(_EM_PASSES):
             counts = share.sum(1, keepdim=True) + 1e-3
             means = (share * energy.values).sum(1, keepdim=True) / counts
             squares = (energy.values - means).square()
             # One variance for both gives a single threshold, so a loud frame is never called silence.
-            variance = (share * squares).sum((1, 2), keepdim=True) / counts.sum(
-                2, keepdim=True
-            ) + _VARIANCE_FLOOR
+            scatter = (share * squares).sum((1, 2), keepdim=True)
+            variance = scatter / counts.sum(2, keepdim=True) + _VARIANCE_FLOOR
             share = (counts.log() - squares / (2 * variance)).softmax(2) * mask
         return self.decisions(power, (share[..., 1] > 0.5) & _varies(energy))
 
@@ -75,7 +77,8 @@ class SohnDetector(Detector):
 
     def forward(self, audio: Batch) -> Batch:
         power = power_spectrum(audio, int(self.context.input.rate))
-        energy, spectrum = _log_energy(power), floored(power)
+        energy = _log_energy(power)
+        spectrum = floored(power)
         levels = energy.values[..., 0].masked_fill(~power.mask, torch.inf)
         rank = (_NOISE_QUANTILE * (power.lengths - 1)).long()[:, None]
         quiet = (levels <= levels.sort(1).values.gather(1, rank))[..., None]

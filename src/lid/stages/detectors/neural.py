@@ -19,12 +19,17 @@ from lid.stages.networks.layers import TimeDelay
 
 _CONTEXTS = ((-2, -1, 0, 1, 2), (-4, 0, 4), (-9, 0, 9))  # ±15 frames together
 _SWITCH = -8.0  # log odds of changing between speech and non-speech
+_TYPICAL_DEVIATION = 3.0  # of a log mel energy
 _NOISE_ONLY = 0.15  # of the training clips
 _RECIPE = Recipe(epochs=6, crop_seconds=(2.0, 4.0), balanced=False, learning_rate=4e-3)
 
 
 class NeuralDetector(Detector, Network):
-    """Takes log mel energies; fitting also takes a teacher's decisions."""
+    """Takes log mel energies; fitting also takes a teacher's decisions.
+
+    Settings:
+        width: Units in each of the three time-delay layers.
+    """
 
     def __init__(
         self,
@@ -44,23 +49,24 @@ class NeuralDetector(Detector, Network):
 
     def logits(self, mels: Batch) -> Tensor:
         """(batch, frames). Each band is taken relative to its mean, which removes gain and channel."""
-        return self.output(self.layers(mels.with_values((mels.values - mels.mean()[:, None]) / 3)).values)[
-            ..., 0
-        ].float()
+        relative = mels.with_values((mels.values - mels.mean()[:, None]) / _TYPICAL_DEVIATION)
+        return self.output(self.layers(relative).values)[..., 0].float()
 
     def forward(self, mels: Batch) -> Batch:
         moving = (mels.values != mels.values[:, :1]).any(2).logical_and(mels.mask).any(1, keepdim=True)
-        return self.decisions(
-            mels, (two_state_odds(self.logits(mels), mels.mask, _SWITCH, best_path=True) > 0) & moving
-        )
+        odds = two_state_odds(self.logits(mels), mels.mask, _SWITCH, best_path=True)
+        return self.decisions(mels, (odds > 0) & moving)
 
     def loss(self, examples: Examples) -> Loss:
-        mels, targets = examples.inputs[0], examples.inputs[1].values[..., 0]
+        mels = examples.inputs[0]
+        targets = examples.inputs[1].values[..., 0]
         if self.training:
-            noise, alone = _noise_like(mels), torch.rand_like(targets[:, :1]) < _NOISE_ONLY
+            noise = _noise_like(mels)
+            alone = torch.rand_like(targets[:, :1]) < _NOISE_ONLY
             mels = mels.with_values(torch.where(alone[..., None], noise, torch.logaddexp(mels.values, noise)))
             targets = targets * ~alone
-        logits, targets = self.logits(mels)[mels.mask], targets[mels.mask]
+        logits = self.logits(mels)[mels.mask]
+        targets = targets[mels.mask]
         correct = (logits > 0) == (targets > 0.5)
         return Loss(
             F.binary_cross_entropy_with_logits(logits, targets),
@@ -73,10 +79,8 @@ def _noise_like(mels: Batch) -> Tensor:
     """Log mel energies of coloured, slowly varying noise, 0 to 40 dB under each clip."""
     batch, frames, bands = mels.values.shape
     coarse = torch.randn(batch, 1, 2 + frames // 100, 4, device=mels.values.device)
-    colour = F.interpolate(coarse, (frames, bands), mode="bilinear")[:, 0] * torch.rand_like(
-        mels.values[:, :1, :1]
-    )
-    level = mels.with_values(mels.values.exp()).mean().log()[:, None] - torch.rand_like(
-        colour[:, :1, :1]
-    ) * 4 * math.log(10)
-    return level + colour + 0.5 * torch.randn_like(colour)
+    depth = torch.rand_like(mels.values[:, :1, :1])
+    colour = depth * F.interpolate(coarse, (frames, bands), mode="bilinear")[:, 0]
+    own_level = mels.with_values(mels.values.exp()).mean().log()[:, None]
+    drop = torch.rand_like(depth) * 4 * math.log(10)
+    return own_level - drop + colour + 0.5 * torch.randn_like(colour)
