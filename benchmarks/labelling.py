@@ -58,7 +58,9 @@ def killed(model: str, manifest: Path, unbroken: Path, kills: int) -> dict[str, 
     rows_at_kills = []
     for share in sorted(draw.uniform(0.05, 0.85) for _ in range(kills)):
         process = start(model, manifest, output)
-        while process.poll() is None and not (journal.exists() and journal.stat().st_size > share * full_size):
+        while process.poll() is None and not (
+            journal.exists() and journal.stat().st_size > share * full_size
+        ):
             time.sleep(0.01)
         process.kill()
         process.wait()

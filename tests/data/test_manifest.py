@@ -248,7 +248,8 @@ AUDACITY = "0,000\t5,208\tde\n\\\t100\t4000\n5.208\t65.5\tfr\n70\t70\tcough\n71\
 
 
 @pytest.mark.parametrize(
-    ("name", "content"), [("all.rttm", RTTM), ("a b.txt", AUDACITY), ("a b-labels.txt", AUDACITY)]
+    ("name", "content"),
+    [("all.rttm", RTTM), ("a b.txt", AUDACITY), ("a b-labels.txt", "0,5.208,de\n5.208,65.5,fr\n")],
 )
 def test_timelines_beside_their_audio(name, content, tmp_path):
     written(tmp_path, "Notes", "README.txt")
@@ -276,6 +277,13 @@ def test_speakers_turns_do_not_replace_the_folders_labels(tmp_path, capsys):
         written(tmp_path, "SPEAKER a 1 0 1 <NA> <NA> ann <NA> <NA>\n", f"{language}/a.rttm")
     assert turns(tmp_path) == [(0.0, None, "de"), (0.0, None, "fr")]
     assert "the folders give the labels" in capsys.readouterr().err
+
+
+def test_a_stray_timeline_does_not_replace_the_folders(tmp_path):
+    for name in ("de/a.wav", "de/b.wav", "fr/c.wav"):
+        written(tmp_path, "", name)
+    written(tmp_path, "0\t1\tnl\n", "de/a.txt")
+    assert read_corpus(tmp_path)["language"] == ["de", "de", "fr"]
 
 
 def test_labels_are_merged_and_said_unless_turned_off(tmp_path, capsys):

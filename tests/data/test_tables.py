@@ -33,6 +33,8 @@ VARIANTS = {
     "utf-8 with a stray byte": text().encode().replace("é".encode(), b"\xe9"),
     "header case": text([[f" {name.upper()}" for name in ROWS[0]], *ROWS[1:]]).encode(),
     "title and blank rows": ("Our corpus, path and language\n\n" + text(end="\n\t\t\t\t\n\n")).encode(),
+    "markdown fence": f"```tsv\n{text()}```\n".encode(),
+    "full-width digits": text().replace("1.5", "１．５").encode(),
     "backslashes": text().replace("/", "\\").encode(),
     "empty columns": text(end="\t\t\n").encode(),
 }

@@ -38,7 +38,7 @@ def test_names():
 @pytest.mark.parametrize(
     "labels",
     [
-        "de deu ger German Deutsch allemand",
+        "de deu ger German Deutsch allemand de. ｄｅ",
         "en-us en_US eng-US",
         "he iw Hebrew",
         "jv jw Javanese",

@@ -18,7 +18,9 @@ SUFFIXES = (".rttm", ".txt", ".lab")
 _NO_LANGUAGE = ("", "unknown", "<na>")
 _RTTM_TYPES = ("LANGUAGE", "SPEAKER")  # the first is preferred where a file has both
 _RTTM_LINE = re.compile(r"^(SPEAKER|LANGUAGE|SPKR-INFO)[ \t]+\S+[ \t]+\S+[ \t]+([\d.]|<NA>)", re.MULTILINE)
-_AUDACITY_LINE = re.compile(r"(\d+(?:[.,]\d+)?)[ \t]+(\d+(?:[.,]\d+)?)(?:[ \t]+(.*))?")
+_SECONDS = r'"?(\d+(?:[.,]\d+)?)"?'
+# Audacity writes tabs; a spreadsheet may have changed them.
+_AUDACITY_LINE = re.compile(rf'{_SECONDS}[ \t;,]+{_SECONDS}(?:[ \t;,]+"?(.*?)"?)?')
 _LABEL_FILE_TAIL = re.compile(r"[._ -]?labels?$", re.IGNORECASE)
 _TRACK = re.compile(r"(.+)-track(\d+)")
 
@@ -62,7 +64,9 @@ def kind_of(path: Path) -> str | None:
     if path.suffix.lower() == ".rttm" or _RTTM_LINE.search(head):
         return "rttm"
     first_line = re.split(r"[\r\n]", head)[0]
-    return "audacity" if "\t" in first_line and _AUDACITY_LINE.fullmatch(first_line) else None
+    label = _AUDACITY_LINE.fullmatch(first_line)
+    # A transcript may begin with two numbers too, but they are set apart by spaces.
+    return "audacity" if label and ("\t" in first_line or " " not in first_line) else None
 
 
 def timelines_among(files: Sequence[Path], recordings: Recordings) -> list[Path]:

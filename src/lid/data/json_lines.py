@@ -7,24 +7,22 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from lid.data.tables import Names, Row, Table, clean, missing_column, standard_names, table_of
+from lid.data.tables import FENCE, Names, Row, Table, clean, missing_column, standard_names, table_of
 from lid.data.text import opening, stream_lines
 from lid.support.errors import LidError
 
 MAX_JSON_CHARACTERS = 1 << 26  # of a line or a list; one cut may hold the transcripts of hours
-# Numbers stay the text that was written, as in any other table.
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=lambda name: None)
 
 Record = tuple[int, dict[str, Any]]  # its line, or its place in a list, and the object
 
 
 def is_json(path: Path) -> bool:
     """By content, whatever the suffix: NeMo names its lines ``.json``."""
-    return bool(re.match(r"""(\[\s*)?\{\s*["'}]|\[\s*\]""", opening(path)))
+    return bool(re.match(r"""(```\w*\s*)?(\[\s*)?\{\s*["'}]|\[\s*\]""", opening(path)))
 
 
 def records(path: Path) -> Iterator[Record]:
-    """The objects of a file, with numbers as text."""
+    """The objects of a file."""
     lines = stream_lines(path, MAX_JSON_CHARACTERS)
     values = _listed(path, lines) if opening(path).startswith("[") else _one_a_line(path, lines)
     number = 0
@@ -68,6 +66,8 @@ def as_row(record: dict[str, Any]) -> Row:
 def _as_text(value: object) -> str:
     if value is None:
         return ""
+    if isinstance(value, float):
+        return repr(value)
     if isinstance(value, dict) and isinstance(value.get("path"), str):
         return str(value["path"])  # how Hugging Face writes a column of audio
     return json.dumps(value, ensure_ascii=False)
@@ -75,7 +75,8 @@ def _as_text(value: object) -> str:
 
 def _one_a_line(path: Path, lines: Iterator[str]) -> Iterator[tuple[int, object]]:
     for number, line in enumerate(lines, start=1):
-        if line := line.strip(" \t\ufeff"):
+        line = line.strip(" \t\ufeff")
+        if line and not line.startswith(FENCE):
             yield number, _parsed(line, path, number)
 
 
@@ -95,11 +96,11 @@ def _listed(path: Path, lines: Iterator[str]) -> Iterator[tuple[int, object]]:
 
 def _parsed(text: str, path: Path, first_line: int) -> Any:
     try:
-        return _DECODER.decode(text)
+        return json.loads(text)
     except json.JSONDecodeError as error:
         raise LidError(
             f"{path}, line {first_line + error.lineno - 1}: not valid JSON "
             f"({error.msg}, column {error.colno}). Each line must hold one whole object."
         ) from None
-    except RecursionError:
-        raise LidError(f"{path}, line {first_line}: the JSON is nested too deeply.") from None
+    except (RecursionError, ValueError):
+        raise LidError(f"{path}, line {first_line}: a value is nested too deeply, or too long.") from None

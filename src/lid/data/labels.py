@@ -11,10 +11,10 @@ _KEY = "data.merge_labels=false"
 
 
 def one_spelling(cells: list[str]) -> list[str]:
-    """Labels that differ only in letter case become their most common spelling."""
+    """Labels that differ only in letter case become their most common spelling; in a tie, lower case."""
     spelling: dict[str, str] = {}
     counts = Counter(cells)
-    for label, _ in counts.most_common():
+    for label in sorted(counts, key=lambda label: (-counts[label], not label.islower())):
         spelling.setdefault(label.casefold(), label)
     return cells if len(spelling) == len(counts) else [spelling[cell.casefold()] for cell in cells]
 

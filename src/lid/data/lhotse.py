@@ -72,7 +72,7 @@ def _explained(path: Path, number: int) -> Iterator[None]:
         yield
     except _Unsupported as error:
         raise LidError(f"{path}, line {number}: {error}") from None
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
         raise LidError(f"{path}, line {number}: not as lhotse writes it ({cause}).") from None
 
@@ -125,7 +125,7 @@ class _Reader:
         if self._recordings is None:
             # A bare file may hold any channels, so only a single one is picked.
             channel = str(channels[0]) if len(channels) == 1 else ""
-            audio = {"path": self._files.find(name, self.path), "channel": channel} | _times(start, end)
+            audio = {"path": self._files.find(str(name), self.path), "channel": channel} | _times(start, end)
         elif name in self._recordings:
             audio = self._audio(self._recordings[name], channels, start, end)
         else:
@@ -181,7 +181,7 @@ class _Reader:
 def _labelled(audio: Row, supervision: Object, inherited: Object | None = None) -> Row:
     """Custom fields of plain values become columns."""
     custom = (inherited or {}) | (supervision.get("custom") or {})
-    plain = {name: value for name, value in custom.items() if isinstance(value, str | bool)}
+    plain = {name: value for name, value in custom.items() if isinstance(value, str | int | float)}
     labels = {name: supervision[name] for name in _LABELS if supervision.get(name) is not None}
     extra = {name: value for name, value in plain.items() if name not in _PLACE}
     return {"id": str(supervision["id"])} | audio | as_row(extra | labels)

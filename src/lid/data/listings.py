@@ -218,6 +218,9 @@ def _timelines(
         )
         return None
     paths = table.columns["path"]
+    if _mostly_languages(folders) and len(set(paths)) < len(files) / 2:
+        warn(f"{root}: the folders give the labels, since its timelines cover few of the recordings.")
+        return None
     splits = [layouts.split_named(*Path(path).parts[:-1]) for path in paths]
     if all(splits):
         table.columns["split"] = splits

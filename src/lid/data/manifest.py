@@ -13,7 +13,7 @@ from lid.data.corpus import Corpus
 from lid.data.labels import merged, one_spelling
 from lid.data.listings import COLUMNS, Listing, listings
 from lid.data.pipes import RAW_ENCODINGS
-from lid.data.tables import Table
+from lid.data.tables import Table, as_number
 from lid.data.times import TimeColumn, find_times, with_seconds
 from lid.support.console import say, warn
 from lid.support.errors import LidError, some
@@ -21,8 +21,7 @@ from lid.support.errors import LidError, some
 __all__ = ["COLUMNS", "one_spelling", "read_corpus", "stream_rows"]
 
 _PART_ROWS = 2000
-_NUMBERS = {f"{n}{tail}": str(n) for n in range(MAX_CHANNELS) for tail in ("", ".0", ",0")} | {"": ""}
-_CHANNELS = _NUMBERS | {"a": "0", "b": "1", "left": "0", "right": "1"}
+_CHANNEL_NAMES = {"a": "0", "b": "1", "left": "0", "right": "1"}
 _RAW_FORMAT = re.compile(rf"(?:{'|'.join(RAW_ENCODINGS)}):(\d{{1,6}}):([1-9]\d?)")
 _USUAL_TIMES = {"start", "end", "duration", "offset", "stop", "start_time", "end_time"}
 
@@ -96,9 +95,10 @@ def _check_audio_columns(listing: Listing, remark: bool) -> None:
             warn(f"{table.path}: start and end give the segments, so {some(unused)} is not used.")
     with_seconds(table, roles)
     if "channel" in table.columns:
-        _translate(table, "channel", _CHANNELS, "Use 0, 1, ... or A, B.")
+        channels = _small_numbers(table.columns["channel"]) | _CHANNEL_NAMES
+        _translate(table, "channel", channels, "Use 0, 1, ... or A, B.")
     if "audio_track" in table.columns:
-        _translate(table, "audio_track", _NUMBERS, "Use 0, 1, ...")
+        _translate(table, "audio_track", _small_numbers(table.columns["audio_track"]), "Use 0, 1, ...")
     if "resample_to" in table.columns:
         rates = {cell: cell for cell in set(table.columns["resample_to"]) if not cell or _is_rate(cell)}
         _translate(table, "resample_to", rates, f"Give {MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE} Hz.")
@@ -106,6 +106,12 @@ def _check_audio_columns(listing: Listing, remark: bool) -> None:
         cells = {cell.casefold() for cell in table.columns["raw_format"]}
         formats = {cell: cell for cell in cells if not cell or _is_raw_format(cell)}
         _translate(table, "raw_format", formats, "Give the encoding, rate and channels, as in s16le:8000:1.")
+
+
+def _small_numbers(cells: list[str]) -> dict[str, str]:
+    """The cells that are empty or can number a channel, however written, with their plain spelling."""
+    numbers = {cell.casefold(): as_number(cell) for cell in set(cells)}
+    return {cell: str(int(n)) for cell, n in numbers.items() if n in range(MAX_CHANNELS)} | {"": ""}
 
 
 def _is_rate(cell: str) -> bool:

@@ -15,6 +15,7 @@ from lid.support.console import warn
 from lid.support.errors import LidError, some
 from lid.support.files import atomic
 
+FENCE = "```"  # stands around a table that was copied from Markdown
 _SEPARATORS = "\t;,|"
 _TITLE_LINES = 20  # that are not blank, among the first ``_HEAD_LINES``
 _HEAD_LINES = 1000
@@ -93,8 +94,8 @@ def as_number(cell: str) -> float:
     try:
         return float(cell)
     except ValueError:
-        cell = cell.replace("\u2212", "-")
-    if grouped := re.fullmatch(r"(-?\d{1,3}(?:([,.' \xa0\u202f\u2019])\d{3})+)(?!\2)[.,](\d+)", cell):
+        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+    if grouped := re.fullmatch(r"(-?\d{1,3}(?:([,.' \u2019])\d{3})+)(?!\2)[.,](\d+)", cell):
         cell = grouped[1].replace(grouped[2], "") + "." + grouped[3]
     try:
         return float(cell.replace(",", "."))
@@ -265,7 +266,7 @@ def _split_rows(path: Path, lines: Iterator[str], header: _Header) -> Iterator[t
         while position < ready:
             line = window[position]
             used = 1
-            if line.strip(blank) and line != header_line:
+            if line.strip(blank) and line != header_line and line != FENCE:
                 row = line.split(separator) if separator != " " else line.split()
                 if '"' in line:
                     row, used = _quoted_row(window, position, separator, width)

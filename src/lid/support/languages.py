@@ -1,6 +1,7 @@
 """Language codes, their aliases and their English names."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -54,7 +55,7 @@ def plain_tag(label: str) -> str | None:
     """
     import langcodes
 
-    label = label.strip().lower()
+    label = unicodedata.normalize("NFKC", label).lower().strip(" .,;\0")
     label = (_NAMES | _OLD_CODES).get(label, label)
     if tag := _TAG.fullmatch(label):
         with suppress(ValueError):
