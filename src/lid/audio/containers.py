@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING
 
 from lid.audio.content import Content
+from lid.audio.links import Link
 from lid.support.errors import AudioError
 
 if TYPE_CHECKING:
@@ -26,14 +27,16 @@ _MP4_BOXES = (b"ftyp", b"mdat", b"moov", b"free", b"wide")
 _HEAD_BYTES = 1 << 16
 
 
-def open_container(file: BinaryIO, demuxer: str | None = None, overlong: bool = False) -> InputContainer:
-    """``demuxer`` names the format where the content cannot. ``overlong`` ignores a WAV header's size."""
+def open_link(content: Content, link: Link, demuxer: str | None = None) -> InputContainer:
+    """``demuxer`` names the format where the content cannot."""
     import av
 
+    file = content.open(link.first, link.last, link.patches)
     head = file.read(_HEAD_BYTES)
     file.seek(0)
-    options = _OPTIONS | ({"ignore_length": "1"} if overlong else {})
+    options = _OPTIONS | ({"ignore_length": "1"} if link.overlong else {})
     demuxer = demuxer or ("gsm" if _is_gsm(head) else None)
+    # With no name, the suffix cannot sway FFmpeg's probe.
     nameless = SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
     try:
         return av.open(nameless, "r", demuxer, container_options=options, metadata_errors="ignore")
@@ -49,7 +52,7 @@ def may_be_audio(beginning: Content) -> bool:
     if head.startswith((*SOUNDFILE_MAGIC, b"NIST_1A", b"ID3")) or head[4:] in _MP4_BOXES:
         return True
     try:
-        open_container(beginning.open()).close()
+        open_link(beginning, Link(0, beginning.size)).close()
     except AudioError:
         return False
     return True

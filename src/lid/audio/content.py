@@ -4,12 +4,14 @@ import io
 import re
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import IO, BinaryIO
 
 _BUFFER_BYTES = 1 << 16
 _SEARCH_BYTES = 1 << 20
 _MAX_MATCH_BYTES = 64
+
+Patches = Sequence[tuple[int, bytes]]  # offsets, and the bytes to be seen there
 
 
 class Content:
@@ -50,13 +52,15 @@ class Content:
                 if match.start() < _SEARCH_BYTES:
                     yield offset + match.start()
 
-    def open(self, first: int = 0, last: int | None = None) -> BinaryIO:
-        """A file of the bytes from ``first`` up to ``last``. It has no name that could sway a decoder."""
-        return io.BufferedReader(_Window(self, first, self.size if last is None else last), _BUFFER_BYTES)
+    def open(self, first: int = 0, last: int | None = None, patches: Patches = ()) -> BinaryIO:
+        """A file of the bytes from ``first`` up to ``last``, with ``patches`` laid over them."""
+        window = _Window(self, first, self.size if last is None else last, patches)
+        return io.BufferedReader(window, _BUFFER_BYTES)
 
 
 class _Window(io.RawIOBase):
-    def __init__(self, content: Content, first: int, last: int) -> None:
+    def __init__(self, content: Content, first: int, last: int, patches: Patches) -> None:
+        self._patches = patches
         self._content = content
         self._first = first
         self._size = last - first
@@ -76,7 +80,11 @@ class _Window(io.RawIOBase):
 
     def readinto(self, buffer: memoryview, /) -> int:  # type: ignore[override]
         count = min(len(buffer), self._size - self._position)
-        data = self._content.read(self._first + self._position, count)
+        offset = self._first + self._position
+        data = self._content.read(offset, count)
         buffer[: len(data)] = data
+        for place, patch in self._patches:
+            for at in range(max(place, offset), min(place + len(patch), offset + len(data))):
+                buffer[at - offset] = patch[at - place]
         self._position += len(data)
         return len(data)

@@ -12,7 +12,7 @@ from itertools import chain
 import numpy as np
 import soundfile
 
-from lid.audio.containers import SOUNDFILE_MAGIC, default_track, open_container, require
+from lid.audio.containers import SOUNDFILE_MAGIC, default_track, open_link, require
 from lid.audio.content import Content
 from lid.audio.folders import file_identity
 from lid.audio.limits import MAX_SAMPLE_RATE, Blocks, check_format
@@ -85,7 +85,7 @@ def tracks(source: Source) -> list[Track]:
         raw = _raw_format(source, content)
         link = Link(0, content.size) if raw else find_links(content)[0]
         if has_tracks(content, link, raw):
-            with open_container(content.open(link.first, link.last)) as container:
+            with open_link(content, link) as container:
                 default = default_track(container)
                 languages = [stream.language for stream in container.streams.audio]
     found = []

@@ -6,10 +6,10 @@ Decoders stop at the end of the first one, and return what is left of a cut one,
 import re
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice, pairwise
 
-from lid.audio import ogg
+from lid.audio import ogg, tails
 from lid.audio.content import Content
 from lid.audio.landmarks import Landmarks
 from lid.support.errors import AudioError
@@ -19,15 +19,15 @@ MAX_LINKS = 20_000
 _HEAD_BYTES = 1 << 12
 _SLACK_BYTES = 16
 _MAX_CHUNKS = 100_000
+_MAX_PATCHES = 100
 # Programs that write to a pipe cannot go back to fill in the size, and leave about 2 or 4 GiB there.
 _STREAMED_SIZES = (range(0x7F000000, 0x80000100), range(0xFFFFF000, 1 << 32), range((1 << 63) - 64, 1 << 64))
 _EBML = b"\x1a\x45\xdf\xa3"
 _ASF = b"\x30\x26\xb2\x75"
 _ASF_PROPERTIES = b"\xa1\xdc\xab\x8c\x47\xa9\xcf\x11"
-_WAV_START = rb"RIFF....WAVE[ -~]{4}"
+_WAV_START = rb"R(?:IFF|F64)....WAVE[ -~]{4}"
 _ID3_START = rb"ID3[\x02-\x04]\x00.[\x00-\x7f]{4}(?:[A-Z][A-Z0-9]{2}|\0\0\0)"
-_TRANSPORT_PACKETS = re.compile(rb"G(?:(?:.{187}G){4}|(?:.{191}G){4})", re.DOTALL)
-_TRANSPORT_SEARCH_BYTES = 1 << 20
+_MPEG_AUDIO_TAGS = (b"\x50\0", b"\x55\0")
 
 
 @dataclass
@@ -37,9 +37,12 @@ class Link:
     first: int
     last: int
     share: float = 1.0  # of the bytes of audio that its header promises
+    seconds: float = 0.0  # that its header promises, where the decoders do not know of it
     unfinished: bool = False  # it is cut short, and nothing says by how much
     overlong: bool = False  # its audio goes on past the size that its header states
     irregular: bool = False  # Ogg that needs its timestamps heeded: pages lost, gaps, several streams
+    damaged: bool = False  # Ogg that has lost pages
+    patches: list[tuple[int, bytes]] = field(default_factory=list)  # that lead a decoder over damage
     landmarks: dict[int | None, Landmarks] = field(default_factory=dict)  # by track
 
 
@@ -70,13 +73,18 @@ def _links(content: Content) -> Iterator[Link]:
             yield from _searched_links(content, first, head)
             return
         following = content.read(link.last, 12)
-        is_joined = link.last > first and (following[:4] == head[:4] or following[4:8] == b"ftyp")
+        is_joined = link.last > first and _is_header(following, head)
         if not is_joined:
             link.last = content.size
         yield link
         if not is_joined:
             return
         first = link.last
+
+
+def _is_header(following: bytes, head: bytes) -> bool:
+    is_extension = following[8:] == b"AVIX"  # a long AVI file goes on in more RIFF chunks
+    return (following[:4] == head[:4] and not is_extension) or following[4:8] == b"ftyp"
 
 
 def _sized_link(content: Content, first: int, head: bytes) -> Link | None:
@@ -95,7 +103,11 @@ def _sized_link(content: Content, first: int, head: bytes) -> Link | None:
     if head[:4] == b"riff":
         return _promising(content, first, first, int.from_bytes(head[16:24], "little"))
     if head[4:8] == b"ftyp":
-        return Link(first, _mp4_end(content, first))
+        return _mp4_link(content, first)
+    if head[:4] == b"RIFF":
+        return _promising(content, first, first + 8, int.from_bytes(head[4:8], "little"))
+    if head[:4] == _ASF and (at := head.find(_ASF_PROPERTIES)) > 0:
+        return _promising(content, first, first, int.from_bytes(head[at + 40 : at + 48], "little"))
     # Muxers reserve eight bytes for the segment's size, and leave them all ones in a live stream.
     segment = re.search(rb"\x18\x53\x80\x67\x01(?!\xff{7})(.{7})", head[:256], re.DOTALL)
     if head[:4] == _EBML and segment:
@@ -141,27 +153,43 @@ def _wav_link(content: Content, first: int, head: bytes) -> Link:
         last = next(content.find(_WAV_START, offset), content.size)
         return Link(first, last, overlong=last - offset > size > 0)
     link = _promising(content, first, offset, size)
+    if head[20:22] in _MPEG_AUDIO_TAGS and (fact := re.search(rb"fact\x04\0\0\0(....)", head, re.DOTALL)):
+        rate = int.from_bytes(head[24:28], "little")
+        link.seconds = int.from_bytes(fact[1], "little") / max(rate, 1)
     trailing = content.size - link.last
-    if trailing > _HEAD_BYTES or content.read(link.last, 5).lstrip(b"\0").startswith(b"RIFF"):
+    if trailing > _HEAD_BYTES or content.read(link.last, 5).lstrip(b"\0").startswith(head[:4]):
         # Chunks of tags may lie between. A recorder that was stopped leaves bare samples instead.
-        is_chunk = re.match(rb"\0?(?:[ -~]{4}...\0|RIFF|ID3|TAG)", content.read(link.last, 9), re.DOTALL)
+        is_chunk = re.match(rb"\0?(?:[ -~]{4}...\0|RIFF|RF64|ID3|TAG)", content.read(link.last, 9), re.DOTALL)
         link.last = next(content.find(_WAV_START, link.last), content.size)
         link.overlong = not is_chunk and link.last == content.size
     return link
 
 
-def _mp4_end(content: Content, first: int) -> int:
+def _mp4_link(content: Content, first: int) -> Link:
+    """An index tells what a plain MP4 file lacks. One in fragments has none, and needs each box's size."""
+    link = Link(first, content.size)
     position = first
+    is_fragmented = False
     for _ in range(_MAX_CHUNKS):
         box = content.read(position, 16)
-        if position > first and box[4:8] == b"ftyp":
-            return position
+        if not box or (position > first and box[4:8] == b"ftyp"):
+            link.last = min(position, content.size)
+            link.unfinished = is_fragmented and position > content.size
+            break
+        is_fragmented |= box[4:8] == b"moof"
         size = int.from_bytes(box[:4])
         size = int.from_bytes(box[8:]) if size == 1 else size
-        if size < 8:
+        if size >= 8 and box[4:8].isalnum():
+            position += size
+        elif not is_fragmented or (size == 0 and box[4:8] == b"mdat") or len(link.patches) > _MAX_PATCHES:
             break
-        position += size
-    return content.size
+        elif fragment := next(content.find(rb"moof\0\0\0\x10mfhd", position + 12), 0):
+            link.patches.append((position, min(fragment - 4 - position, (1 << 32) - 1).to_bytes(4) + b"free"))
+            position = fragment - 4
+        else:
+            link.share = (position - first) / (content.size - first)
+            break
+    return link
 
 
 def _searched_links(content: Content, first: int, head: bytes) -> Iterator[Link]:
@@ -169,19 +197,34 @@ def _searched_links(content: Content, first: int, head: bytes) -> Iterator[Link]
     audio = content.read(first + tag_bytes(content, first), 4)
     if head[:4] == b"OggS":
         for link in ogg.scan(content, first):
-            yield Link(link.first, link.last, link.share, not link.ended, irregular=link.irregular)
+            yield Link(
+                link.first,
+                link.last,
+                link.share,
+                unfinished=not link.ended,
+                irregular=link.irregular,
+                damaged=link.damaged,
+            )
     elif audio == b"fLaC":
         yield from _split(content, first, rb"fLaC[\x00\x80]\x00\x00\x22", first + tag_bytes(content, first))
     elif head[:5] == b"#!AMR":
         yield from _split(content, first, rb"#!AMR(?:-WB)?\n", first)
     elif head[:4] == _EBML:
-        yield from _split(content, first, _EBML + rb".{1,8}\x42[\x86\x82]", first)
+        for part in _split(content, first, _EBML + rb".{1,8}\x42[\x86\x82]", first):
+            yield with_tail(part, tails.matroska_tail(content, part.first, part.last))
+    elif head[:4] == b"FLV\x01":
+        for part in _split(content, first, rb"FLV\x01[\x01\x04\x05]\0\0\0\x09\0\0\0\0", first):
+            yield _flv_link(content, part)
+    elif head[:4] == b"TTA1":
+        yield from _split(content, first, rb"TTA1\x01\0[\x01-\x10]\0", first)
+    elif head[:4] == b"\0\0\1\xba":
+        yield with_tail(Link(first, content.size), tails.program_tail(content))
     elif re.match(rb"\xff[\xe2-\xe7\xf2-\xf7\xfa-\xff]", audio) or (
         head[:3] == b"ID3" and audio[:1] != b"\xff"
     ):
         yield from _mp3_links(content, first)
     else:
-        yield Link(first, content.size, _video_share(content, head))
+        yield Link(first, content.size)
 
 
 def _split(content: Content, first: int, pattern: bytes, own_header: int) -> Iterator[Link]:
@@ -211,24 +254,15 @@ def _mp3_link(content: Content, first: int, audio: int, last: int) -> Link:
     return Link(first, last, max(last - audio, 1) / promised if is_cut else 1.0)
 
 
-def _video_share(content: Content, head: bytes) -> float:
-    """The share that is there of an AVI, ASF, FLV or MPEG transport stream."""
-    promised = 0.0
-    if head[:4] == b"RIFF":
-        return _promising(content, 0, 8, int.from_bytes(head[4:8], "little")).share
-    if head[:4] == _ASF and (at := head.find(_ASF_PROPERTIES)) > 0:
-        promised = int.from_bytes(head[at + 40 : at + 48], "little")
-    elif head[:3] == b"FLV" and (stated := re.search(rb"filesize\0(.{8})", head, re.DOTALL)):
-        (promised,) = struct.unpack(">d", stated[1])
-    if content.size + _SLACK_BYTES < promised < 1 << 50:
-        return content.size / promised
-    return 1.0
+def _flv_link(content: Content, link: Link) -> Link:
+    stated = re.search(rb"filesize\0(.{8})", content.read(link.first, _HEAD_BYTES), re.DOTALL)
+    promised = struct.unpack(">d", stated[1])[0] if stated else 0.0
+    if link.last - link.first + _SLACK_BYTES < promised < 1 << 50:
+        link.share = (link.last - link.first) / promised
+    return link
 
 
-def transport_share(content: Content) -> float:
-    """The share of an MPEG transport stream that is not junk at its ends, where no timestamp shows a loss."""
-    head = content.read(0, _TRANSPORT_SEARCH_BYTES)
-    tail = content.read(max(0, content.size - _TRANSPORT_SEARCH_BYTES), _TRANSPORT_SEARCH_BYTES)
-    matches = [_TRANSPORT_PACKETS.search(end) for end in (head, tail[::-1])]
-    junk = sum(match.start() for match in matches if match and match.start() > 192)
-    return max(content.size - junk, 1) / content.size
+def with_tail(link: Link, tail: tails.Tail) -> Link:
+    """A link that states no length, with what its end shows."""
+    size = link.last - link.first
+    return replace(link, share=max(size - tail.junk, 1) / size, unfinished=tail.is_cut)

@@ -38,6 +38,7 @@ class OggLink:
     share: float = 1.0
     ended: bool = False
     irregular: bool = False
+    damaged: bool = False
     identification: bytes = b""
     latest: dict[int, _Page] = field(default_factory=dict)  # by serial number
 
@@ -49,7 +50,7 @@ class OggLink:
         elif before is None or page.number != before.number + 1 or self._skips(before, page):
             self.irregular = True
         if page.offset != self.last:
-            self.irregular = True
+            self.irregular = self.damaged = True
         self.latest[page.serial] = page
         self.last = page.end
         self.ended = bool(page.flags & _LAST_PAGE)

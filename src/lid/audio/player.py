@@ -3,7 +3,7 @@
 import math
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
@@ -11,12 +11,15 @@ from typing import NamedTuple
 import av
 import numpy as np
 
-from lid.audio.containers import GSM_SIGNATURE, choose_track, open_container
+from lid.audio import tails
+from lid.audio.containers import GSM_FRAME_BYTES, choose_track, open_link
 from lid.audio.content import Content
 from lid.audio.landmarks import Landmarks
+from lid.audio.lengths import MIN_LOSS_SECONDS, missing_seconds
 from lid.audio.limits import MAX_GAP_HOURS, Placed, check_format
-from lid.audio.links import Link, tag_bytes, transport_share
+from lid.audio.links import Link, tag_bytes, with_tail
 from lid.audio.losses import Losses
+from lid.audio.telephone import TelephoneDecoder
 from lid.support.errors import AudioError
 
 # Containers by what tells the time in them. In any other, the samples are counted.
@@ -39,25 +42,20 @@ _BROADCAST = {"mpeg", "mpegts"}  # their timestamps begin anywhere, and jump at 
 _FROM_ZERO = {"flac", "matroska", "mov", "ogg", "wv"}  # theirs begin at 0, unless cut out of a live stream
 _BARE = {"aac", "ac3", "dts", "eac3", "loas", "mp3"}  # frames alone: lost bytes stand for lost time
 _SOUGHT_BY_BYTE = _BARE | _BROADCAST | {"amr", "gsm", "mlp", "truehd"}
-_STATE_LENGTH = {"ape", "avi", "flac", "mov", "nistsphere", "tak", "tta", "wv"}
 _CHECKSUMMED = {"ac3", "eac3", "flac", "tta", "wavpack"}  # codecs; an MP3's checksums are too often wrong
-# Bytes of an AMR frame by its type (RFC 4867), for the types that hold speech; then comes a noise frame.
-_AMR_SPEECH_BYTES = {"amrnb": (13, 14, 16, 18, 20, 21, 27, 32), "amrwb": (18, 24, 33, 37, 41, 47, 51, 59, 61)}
-_AMR_NOISE_BYTES = 6
-_AMR_NO_DATA = (14, 15)
-_TELEPHONE_FRAME_SECONDS = 0.02
+_SYNC_BYTES = b"\xff\x0b\x56\x7f\xfe\x1f"  # with which the frames of the bare formats start
 
 _JITTER_SECONDS = 0.1  # timestamps may be this far off the count of samples
 _JUMP_SECONDS = 1.0
 _SPLICE_SECONDS = 60.0  # in a broadcast, a longer jump is a new clock
 _MAX_LEAD_SECONDS = 600.0  # a file whose timestamps begin later was cut out of a live stream
 _LOOK_AHEAD_PACKETS = 500
-_MIN_LOSS_SECONDS = 0.5  # where the loss is a guess from lengths that are never exact
 _MAX_DEMUX_ERRORS = 1000  # in a row
 _LANDMARK_SECONDS = 3.0
 _RUN_IN_SECONDS = 5.0
 _DIRECT_SEEK_SECONDS = 60.0
 _BLOCK_SAMPLES = 1 << 18  # over all channels
+_MAX_FRAME_BYTES = 8192
 _MAX_PADDING_SAMPLES = 2 * 1152
 _MAX_PEAK = 8.0  # a lossy decoder goes past this only on a damaged frame
 
@@ -113,7 +111,7 @@ class _Player:
         self._link = link
         self._losses = losses
         self._landmarks = landmarks
-        self._container = open_container(content.open(link.first, link.last), demuxer, link.overlong)
+        self._container = open_link(content, link, demuxer)
         try:
             self._stream = choose_track(self._container, track)
         except AudioError:
@@ -123,9 +121,12 @@ class _Player:
         self._codec = self._stream.codec_context
         if self._codec.name in _CHECKSUMMED:
             self._codec.options = {"err_detect": "crccheck+explode"}
+        is_telephone = self._codec.name in TelephoneDecoder.CODECS
+        self._telephone = TelephoneDecoder(self._codec) if is_telephone else None
         self._tick = float(self._stream.time_base or 1)
         self._ahead: deque[av.Packet] = deque()
-        self._demuxed = self._demux()
+        self._drift = 0  # bytes that the demuxer has skipped without counting them
+        self._demuxed = self._located(self._demux()) if self._kind == "aac" else self._demux()
 
         self._rate = self._stream.rate or 0
         self._format: tuple[int, str, int] | None = None
@@ -133,7 +134,7 @@ class _Player:
         self._queue = av.AudioFifo()
         self._converter = av.AudioResampler(format="flt")
         self._origin = math.nan  # the timestamp, in seconds, of position 0
-        self._frame_seconds = _TELEPHONE_FRAME_SECONDS
+        self._frame_seconds = 0.02
         self._undecoded = 0.0  # seconds since the last good frame
         self._distrusted = 0  # frames to come whose timestamps are damaged
         self._gap_seconds = 0.0
@@ -145,6 +146,7 @@ class _Player:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._demuxed.close()
         self._container.close()
 
     def resume(self, run_in: _Place, place: _Place) -> bool:
@@ -159,7 +161,7 @@ class _Player:
             return False
         first, last = (run_in.byte, place.byte) if by_byte else (run_in.stamp, place.stamp)
         for packet in self._demuxed:
-            mark = packet.pos if by_byte else packet.pts
+            mark = self._byte(packet) if by_byte else packet.pts
             if mark is not None and mark >= last:
                 self._ahead.append(packet)
                 self._position = int(place.position)
@@ -167,11 +169,12 @@ class _Player:
                 self._origin = place.origin
                 self._first_byte = int(place.first_byte)
                 self._next_byte = int(place.byte)
+                self._undecoded = 0.0
                 self._is_resumed = True
                 return mark == last
             if mark is None or mark >= first:
                 with suppress(av.FFmpegError):
-                    self._codec.decode(packet)
+                    self._decode(packet)
         return False
 
     def seek_by_index(self, seconds: float) -> bool:
@@ -196,7 +199,7 @@ class _Player:
         """Everything from the present place on."""
         is_stamped = self._kind in _STAMPED
         is_bare = self._kind in _BARE
-        is_telephone = self._codec.name in _AMR_SPEECH_BYTES or self._kind == "gsm"
+        decode = self._decode if self._telephone else self._codec.decode
         next_landmark = (self._seconds() // _LANDMARK_SECONDS + 1) * _LANDMARK_SECONDS
         block_samples = 0
         usual_size = 0
@@ -204,7 +207,7 @@ class _Player:
             if self._position > next_landmark * self._rate and self._leave_landmark(packet):
                 next_landmark = (self._seconds() // _LANDMARK_SECONDS + 1) * _LANDMARK_SECONDS
             try:
-                frames = self._telephone_frames(packet) if is_telephone else self._codec.decode(packet)
+                frames = decode(packet)
             except av.FFmpegError:
                 self._undecoded += (packet.duration or 0) * self._tick or self._frame_seconds
                 continue
@@ -213,7 +216,8 @@ class _Player:
                     yield from self._change_format(frame)
                     block_samples = _BLOCK_SAMPLES // frame.layout.nb_channels
                 if is_bare and (size := packet.size):
-                    if packet.pos != self._next_byte or size > 2 * usual_size or self._undecoded:
+                    is_next = packet.pos == self._next_byte - self._drift
+                    if not is_next or size > 2 * usual_size or self._undecoded:
                         yield from self._follow_bytes(packet, usual_size)
                     self._next_byte += size
                     usual_size = size
@@ -230,12 +234,12 @@ class _Player:
                     yield from self._release()
         self._drop_padding()
         yield from self._release()
-        self._check_end()
+        self._check_end(usual_size)
         yield self._rate, self._position, np.zeros((0, self._format[2] if self._format else 1), np.float32)
 
     # Packets and frames
 
-    def _demux(self) -> Iterator[av.Packet]:
+    def _demux(self) -> Generator[av.Packet, None, None]:
         """The track's packets, and an empty one that drains the decoder."""
         for other in self._container.streams:
             if other.index != self._stream.index and hasattr(other, "discard"):
@@ -266,41 +270,27 @@ class _Player:
             else:
                 return
 
-    def _telephone_frames(self, packet: av.Packet) -> list[av.AudioFrame]:
-        """FFmpeg refuses AMR's frames for pauses, and decodes any bytes as speech."""
-        data = bytes(packet)
-        if self._kind == "gsm":
-            if data and data[0] >> 4 != GSM_SIGNATURE:
-                self._undecoded += _TELEPHONE_FRAME_SECONDS
-                return []
+    def _located(self, packets: Iterator[av.Packet]) -> Generator[av.Packet, None, None]:
+        """The demuxer of bare AAC numbers its bytes as if it had skipped no junk and no tags."""
+        file = self._content.open(self._link.first, self._link.last)
+        for packet in packets:
+            if packet.size and (byte := self._byte(packet)) is not None:
+                opening = bytes(packet)[:24]
+                file.seek(byte)
+                if file.read(len(opening)) != opening:
+                    expected = self._link.first + byte
+                    self._drift += next(self._content.find(re.escape(opening), expected), expected) - expected
+            yield packet
+
+    def _byte(self, packet: av.Packet) -> int | None:
+        return None if packet.pos is None else packet.pos + self._drift
+
+    def _decode(self, packet: av.Packet) -> list[av.AudioFrame]:
+        if self._telephone is None:
             return self._codec.decode(packet)
-        speech_bytes = _AMR_SPEECH_BYTES[self._codec.name]
-        frames = []
-        while data:
-            kind = data[0] >> 3 & 15
-            is_speech = kind < len(speech_bytes)
-            size = speech_bytes[kind] if is_speech else _AMR_NOISE_BYTES if kind == len(speech_bytes) else 1
-            is_well_formed = data[0] & 0x87 == 0x04  # no padding bits, and marked as good
-            if is_speech and is_well_formed and size <= len(data):
-                frames += self._codec.decode(av.Packet(data[:size]))
-            elif not data[0] & 0x83 and kind in (len(speech_bytes), *_AMR_NO_DATA):
-                frames.append(self._pause())
-            else:
-                self._undecoded += _TELEPHONE_FRAME_SECONDS * size / max(size, self._amr_frame_bytes())
-            data = data[size:]
-        if frames:
-            frames[0].pts = packet.pts
+        frames, damaged = self._telephone.decode(packet)
+        self._undecoded += damaged
         return frames
-
-    def _amr_frame_bytes(self) -> float:
-        return (self._stream.bit_rate or 0) / 8 * _TELEPHONE_FRAME_SECONDS
-
-    def _pause(self) -> av.AudioFrame:
-        rate = 8000 if self._codec.name == "amrnb" else 16_000
-        silence = np.zeros((1, round(_TELEPHONE_FRAME_SECONDS * rate)), np.float32)
-        frame = av.AudioFrame.from_ndarray(silence, format="fltp", layout="mono")
-        frame.sample_rate = rate
-        return frame
 
     def _change_format(self, frame: av.AudioFrame) -> Placed:
         check_format(frame.sample_rate, frame.layout.nb_channels)
@@ -333,13 +323,12 @@ class _Player:
         return self._position / self._rate if self._rate else 0.0
 
     def _leave_landmark(self, packet: av.Packet) -> bool:
-        mark = packet.pos if self._kind in _SOUGHT_BY_BYTE else packet.pts
-        is_in_step = not self._undecoded and (self._kind not in _BARE or packet.pos == self._next_byte)
+        byte = self._byte(packet)
+        mark = byte if self._kind in _SOUGHT_BY_BYTE else packet.pts
+        is_in_step = not self._undecoded and (self._kind not in _BARE or byte == self._next_byte)
         if mark is None or not is_in_step:
             return False
-        place = _Place(
-            packet.pos or 0, packet.pts or 0, self._position, self._rate, self._origin, self._first_byte
-        )
+        place = _Place(byte or 0, packet.pts or 0, self._position, self._rate, self._origin, self._first_byte)
         self._landmarks.add(self._seconds(), place)
         return True
 
@@ -401,13 +390,16 @@ class _Player:
 
     def _begin(self, stamp: float) -> Placed:
         """A track that starts after the pictures is only late. Time before every track has been lost."""
-        self._origin = self._origin_for(stamp - self._undecoded)
-        lead = stamp - self._undecoded - self._origin
+        stated = (self._stream.start_time or 0) * self._tick
+        first = max(stamp - self._undecoded, min(stamp, stated))  # what an encoder puts before it is no loss
+        self._origin = self._origin_for(first)
+        lead = first - self._origin
         before_all = (self._container.start_time or 0) / av.time_base - self._origin
         if self._kind != "mov" and lead:
-            self._losses.gap(0.0, lead if len(self._container.streams) == 1 else before_all)
+            is_all_lost = self._link.damaged or len(self._container.streams) == 1
+            self._losses.gap(0.0, lead if is_all_lost else before_all)
         yield from self._silence(lead)
-        yield from self._lose(self._undecoded)
+        yield from self._lose(stamp - first)
 
     def _frames_until_return(self, jump: float, frame_seconds: float) -> int:
         """After how many packets the timestamps are back on their old line; 0 if the jump is real."""
@@ -427,16 +419,16 @@ class _Player:
 
     def _follow_bytes(self, packet: av.Packet, usual_size: int) -> Placed:
         """Count what the parser skipped before a good frame, or handed over in one packet with it."""
-        byte = self._next_byte if packet.pos is None else packet.pos
+        byte = self._next_byte if packet.pos is None else packet.pos + self._drift
         if self._first_byte < 0:
             self._first_byte = self._next_byte = byte
             self._undecoded = 0.0
             junk = self._seconds_of_bytes(byte - tag_bytes(self._content, self._link.first))
-            if junk > _MIN_LOSS_SECONDS:
+            if junk > MIN_LOSS_SECONDS:
                 self._losses.note(0.0, f"damaged at its start: about {junk:.1f} s of audio lost")
             return
-        starts_with_sync = bytes(packet)[0] in b"\xff\x0b\x56\x7f\xfe\x1f"
-        skipped = byte - self._next_byte + (0 if starts_with_sync else max(0, packet.size - usual_size))
+        is_one_frame = bytes(packet)[0] in _SYNC_BYTES and packet.size <= _MAX_FRAME_BYTES
+        skipped = byte - self._next_byte + (0 if is_one_frame else max(0, packet.size - usual_size))
         is_tag = self._content.read(self._link.first + self._next_byte, 3) in (b"ID3", b"TAG", b"APE")
         frames = 0 if is_tag else round(self._seconds_of_bytes(skipped) / self._frame_seconds)
         yield from self._lose(max(frames, 0) * self._frame_seconds)
@@ -457,41 +449,34 @@ class _Player:
             self._queue.write(kept)
             self._position -= padding
 
-    def _check_end(self) -> None:
-        """Report what should have followed the last good frame."""
+    def _check_end(self, last_size: int) -> None:
+        """Report what should have followed the last good frame, which had ``last_size`` bytes."""
         seconds = self._seconds()
         if self._format is None and not seconds:
             raise AudioError("truncated or damaged: none of its audio can be decoded")
-        stated = self._stated_seconds()
-        share = transport_share(self._content) if self._kind == "mpegts" else self._link.share
-        if share < 1:
-            self._losses.missing(seconds, stated - seconds if stated > seconds else seconds * (1 / share - 1))
-        elif stated - seconds > _MIN_LOSS_SECONDS:
-            self._losses.missing(seconds, stated - seconds)
-        elif self._link.unfinished:
-            self._losses.missing(seconds, None)
-        else:
-            unread = self._unread_seconds() if self._kind in _BARE else self._undecoded
-            if unread > (_MIN_LOSS_SECONDS if self._kind in _BARE else _JITTER_SECONDS):
-                self._losses.missing(seconds, unread)
-
-    def _stated_seconds(self) -> float:
-        """When the header says that the track ends on the player's clock; 0 where FFmpeg only guesses."""
-        stream = self._stream
+        link = self._link
+        if self._kind == "mpegts":
+            link = with_tail(link, tails.transport_tail(self._content))
         origin = 0.0 if math.isnan(self._origin) else self._origin
-        if self._kind in _STATE_LENGTH or (self._kind == "mp3" and self._link.share < 1):
-            begins = (stream.start_time or 0) * self._tick - origin if self._kind == "mov" else 0.0
-            return begins + (stream.duration or 0) * self._tick
-        if self._kind not in ("matroska", "asf", "flv"):
-            return 0.0
-        whole = (self._container.duration or 0) / av.time_base
-        if own := re.fullmatch(r"(\d{1,6}):(\d\d):(\d\d(?:\.\d+)?)", stream.metadata.get("DURATION", "")):
-            return min(whole, int(own[1]) * 3600 + int(own[2]) * 60 + float(own[3])) - origin
-        return whole - origin if len(self._container.streams) == 1 else 0.0
+        unread, is_cut = self._after_last_frame(last_size)
+        if missing := missing_seconds(self._content, link, self._stream, origin, seconds) or unread:
+            self._losses.missing(seconds, missing)
+        elif link.unfinished or is_cut:
+            self._losses.missing(seconds, None)
 
-    def _unread_seconds(self) -> float:
-        """The time that the bytes after the last good frame would hold, unless they are a tag."""
+    def _after_last_frame(self, last_size: int) -> tuple[float, bool]:
+        """The seconds that could not be decoded there, if they count, and whether a frame is cut."""
+        if self._kind not in _BARE:
+            is_cut = self._telephone is not None and self._telephone.is_cut
+            is_cut |= self._kind == "gsm" and self._content.size % GSM_FRAME_BYTES > 0
+            return self._undecoded if self._undecoded > _JITTER_SECONDS else 0.0, is_cut
         offset = self._link.first + max(self._next_byte, 0)
-        if re.search(rb"ID3|TAG|LYRICS", self._content.read(offset, 2048)):
-            return 0.0
-        return self._seconds_of_bytes(self._link.last - offset)
+        rest = self._content.read(offset, min(2048, self._link.last - offset))
+        if re.search(rb"ID3|TAG|LYRICS", rest):
+            return 0.0, False
+        last_frame = self._content.read(offset - last_size, last_size)
+        is_cut = bool(rest) and rest[0] in _SYNC_BYTES
+        is_cut |= self._kind == "mp3" and tails.is_cut_mp3_frame(last_frame, self._rate)
+        is_cut |= self._kind in ("ac3", "eac3") and tails.is_cut_ac3_frame(last_frame, self._rate)
+        unread = self._seconds_of_bytes(self._link.last - offset)
+        return unread if unread > MIN_LOSS_SECONDS else 0.0, is_cut

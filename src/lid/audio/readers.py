@@ -94,7 +94,7 @@ def _soundfile(sound: soundfile.SoundFile, link: Link, start: float, losses: Los
         while position < sound.frames and len(block := sound.read(size, dtype="float32", always_2d=True)):
             yield rate, position, block
             position += len(block)
-        if position < sound.frames - rate // 10:
+        if position < max(sound.frames - rate // 10, (link.seconds * link.share - 1) * rate):
             raise _StoppedEarly("damaged or truncated: it holds less audio than its header promises")
         seconds = position / rate
         if link.share < 1:
