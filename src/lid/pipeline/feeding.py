@@ -140,7 +140,7 @@ class Feed:
         samples = 0
         pieces = 0
         try:
-            for waveform in self.view.waveforms(row, rate):
+            for waveform in self.view.waveforms(row, rate, warnings):
                 if shard in self._unwanted:
                     return _Recording([])
                 samples += len(waveform)
