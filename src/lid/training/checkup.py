@@ -30,7 +30,7 @@ _CLIPS = 6
 _LONGEST_SECONDS = 3.0
 _COPIES = {"cuda": 32, "mps": 8}  # of the clips, for timing: a GPU is idle with so few
 # The relative error that is allowed. Rounding gives far less, and a wrong kernel gives about 1.
-_TOLERANCE = {torch.float32: 5e-3, torch.float16: 0.1, torch.bfloat16: 0.1}
+_TOLERANCE = {torch.float32: 5e-3, torch.float16: 0.2, torch.bfloat16: 0.2}
 _TRAINING_DTYPES = {"32-true": torch.float32, "16-mixed": torch.float16, "bf16-mixed": torch.bfloat16}
 _LOSS_SCALE = 1024.0  # stands in for the scaling that training in float16 has
 

@@ -1,0 +1,56 @@
+import pytest
+import torch
+
+from lid.cli.main import main
+from lid.core.registry import STAGES, stage_class
+from lid.support.devices import CPU
+from lid.training import checkup
+
+
+def only(monkeypatch, *kinds):
+    monkeypatch.setattr(checkup, "_PROBES", [probe for probe in checkup._PROBES if probe.kind in kinds])
+
+
+def test_every_family_that_computes_on_a_device_is_probed():
+    families = {kind: place.split(".")[1] for kind, place in STAGES.items()}
+    assert all(families[probe.kind] == probe.family for probe in checkup._PROBES)
+    assert set(families.values()) - {probe.family for probe in checkup._PROBES} <= {"selection"}
+
+
+@pytest.mark.parametrize(
+    ("fault", "verdict"),
+    [
+        (lambda values: values, "ok"),
+        (lambda values: values * 1.02, "cepstra: differs from the CPU"),
+        (lambda values: values * torch.nan, "cepstra: differs from the CPU"),
+        (lambda values: values.view(7, 7, 7, 7), "cepstra: RuntimeError"),
+    ],
+)
+def test_a_wrong_or_failing_kernel_is_found_and_the_rest_goes_on(monkeypatch, capsys, fault, verdict):
+    only(monkeypatch, "cepstra", "energy_detector")
+    stage = stage_class("cepstra")
+    forward = stage.forward
+    calls = []
+
+    def faulty_on_the_device(self, audio):
+        result = forward(self, audio)
+        calls.append(1)
+        return result.with_values(fault(result.values)) if len(calls) > 2 else result
+
+    monkeypatch.setattr(stage, "forward", faulty_on_the_device)
+    assert main(["doctor", "--device", "cpu"]) == (verdict != "ok")
+    shown = capsys.readouterr().out
+    assert verdict in shown
+    assert f"torch {torch.__version__}" in shown
+    assert next(line for line in shown.splitlines() if "energy_detector" in line).split()[-1] == "ok"
+
+
+def test_bfloat16_gradients_differ_by_rounding_and_pass(monkeypatch):
+    only(monkeypatch, "cepstra", "energy_detector", "speech_frames", "xvector", "blstm")
+    findings = [found for found in checkup.check_device(CPU, "bf16-mixed") if found.precision == "bfloat16"]
+    assert [found.problem for found in findings] == ["", ""]
+    assert all(found.relative_error > 1e-4 for found in findings)
+
+
+def test_a_device_that_is_not_there(refused):
+    assert "not available" in refused("doctor", "--device", "cuda:99")

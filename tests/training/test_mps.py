@@ -1,0 +1,123 @@
+"""Identification, training and the doctor on a device that refuses what Apple's MPS refuses."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from builders import ROOT, TINY, TINY_PHONES
+
+FIXTURES = ROOT / "tests" / "fixtures"
+CHECKPOINTS = sorted(FIXTURES.glob("*.ckpt"))
+WHISPER = f"frontend.model={FIXTURES / 'whisper'}"
+SYSTEMS = sorted(path.stem for path in (ROOT / "conf" / "system").glob("*.yaml"))
+OVERRIDES = {
+    "whisper-lid": [WHISPER],
+    "encoder-probe": [WHISPER],
+    "finetune": [WHISPER],
+    "auto": [WHISPER],
+    "ready": [WHISPER, "system.gate.miss=0"],
+    "prsvm-parallel": ["system.members=[prsvm,'prsvm system.counts.order=2']"],
+    "i-gaussian": ["speech=neural", "frontend=plp-rasta-sdc", "frontend.normalise=[warp,sliding]"],
+}
+
+# Evaluates each expression on the device, and prints its value or its error by name.
+DRIVER = """
+import contextlib, io, json, sys, traceback
+import torch, lid
+from fake_mps import fake_mps, train_on
+from lid.cli.main import main
+
+def identified(model, clip, encoder):
+    models = [lid.load(model, device=name, encoder=encoder) for name in ("cpu", "fake")]
+    return [one.identify(clip, timeline=True).log_likelihoods for one in models]
+
+outcomes = {}
+with fake_mps() as device, contextlib.redirect_stdout(sys.stderr):
+    train_on(device)
+    for name, expression in json.load(sys.stdin).items():
+        try:
+            outcomes[name] = {"value": eval(expression)}
+        except Exception:
+            outcomes[name] = {"error": traceback.format_exc()}
+print(json.dumps(outcomes))
+"""
+REFUSALS = {
+    "float64": "torch.ones(2, device=device).double()",
+    "two devices": "torch.ones(2, device=device) + torch.ones(2)",
+    "no kernel": "torch.special.ndtri(torch.ones(2, device=device))",
+    "needs .cpu()": "torch.ones(2, device=device).numpy()",
+}
+
+
+def on_fake(expressions):
+    command = [sys.executable, "-c", DRIVER]
+    here = Path(__file__).parent
+    done = subprocess.run(command, input=json.dumps(expressions), cwd=here, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    outcomes = json.loads(done.stdout)
+    return {name: outcome | {"log": done.stderr} for name, outcome in outcomes.items()}
+
+
+def value_of(outcome):
+    assert "error" not in outcome, outcome["error"]
+    return outcome["value"]
+
+
+def training(system, folder, *more):
+    arguments = [
+        "train",
+        "data.demo_clips=1",
+        *TINY,
+        *TINY_PHONES,
+        f"system={system}",
+        f"output_dir={folder}",
+    ]
+    return f"main({[*arguments, *more]!r})"
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    """One process for all, since importing takes longer than most cases."""
+    clip, encoder = str(FIXTURES / "clip.flac"), str(FIXTURES / "whisper")
+    expressions = {path.stem: f"identified({str(path)!r}, {clip!r}, {encoder!r})" for path in CHECKPOINTS}
+    expressions["doctor"] = "main(['doctor'])"
+    # A network with a loss of its own, then stages that run beside it on the CPU.
+    short = ["data.max_train_clips=2", "test=false"]
+    expressions["training"] = training("prsvm", tmp_path_factory.mktemp("run"), *short)
+    return on_fake(expressions | REFUSALS)
+
+
+@pytest.mark.parametrize("refusal", REFUSALS)
+def test_the_fake_device_refuses(outcomes, refusal):
+    assert refusal in outcomes[refusal]["error"].splitlines()[-1]
+
+
+@pytest.mark.parametrize("name", [path.stem for path in CHECKPOINTS])
+def test_a_checkpoint_scores_as_on_the_cpu(outcomes, name):
+    on_cpu, on_device = value_of(outcomes[name])
+    assert on_cpu
+    assert on_device == pytest.approx(on_cpu, abs=2e-3)
+
+
+@pytest.mark.parametrize("command", ["doctor", "training"])
+def test_a_command_succeeds(outcomes, command):
+    assert value_of(outcomes[command]) == 0, outcomes[command]["log"]
+
+
+@pytest.mark.skipif(not os.environ.get("LID_SLOW"), reason="takes minutes; set LID_SLOW=1")
+def test_every_system_trains(tmp_path):
+    import soundfile
+    from builders import bursts
+
+    soundfile.write(tmp_path / "hiss.wav", bursts(2), 16_000)
+    soundfile.write(tmp_path / "music.wav", bursts(2), 16_000)
+    overrides = OVERRIDES | {"ready": [*OVERRIDES["ready"], f"augment.noise_dir={tmp_path}"]}
+    found = on_fake({name: training(name, tmp_path / name, *overrides.get(name, [])) for name in SYSTEMS})
+    failed = {
+        name: outcome.get("error", "refused") for name, outcome in found.items() if outcome.get("value") != 0
+    }
+    log = next(iter(found.values()))["log"]
+    assert not failed, "\n".join([*(f"{name}: {error}" for name, error in failed.items()), log])
