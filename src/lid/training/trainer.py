@@ -64,6 +64,8 @@ def run_trainer(
             callbacks=[keep_signals, callback],
             plugins=[_AtomicIO(), _StartedRanks()],
         )
+        # Under DDP, Lightning would ask rank 0 about SIGTERM before every step, and so wait for the GPU.
+        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
         start_from = checkpoint if resuming else None
         trainer.fit(module, datamodule=datamodule, ckpt_path=start_from, weights_only=True)
 
