@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 from builders import ROOT, TINY
 
@@ -147,3 +148,18 @@ def test_submitit_requeues_two_tasks_to_the_result_of_unbroken_ones(slurm, argum
     assert "resuming after epoch" in log
     requeued, whole = (Scores.read(tmp_path / run / "scores.tsv") for run in ("sweep/0-x-post", "whole"))
     np.testing.assert_array_equal(requeued.values, whole.values)
+
+
+def test_an_array_of_three_shards_labels_as_a_plain_run_does(slurm, manifest, tmp_path):
+    model = ROOT / "tests" / "fixtures" / "ivector.ckpt"
+    label = ["identify", "--model", str(model), "--manifest", manifest().partition("=")[2], "--output"]
+    status, log = slurm(
+        f"sbatch --wait --array=0-2 --wrap {shlex.quote(shlex.join(['lid', *label, 'array']))}"
+    )
+    assert status == 0, log
+    assert main([*label, str(tmp_path / "plain")]) == 0
+    array, plain = (pandas.read_table(tmp_path / run / "results.tsv") for run in ("array", "plain"))
+    assert plain["identified"].nunique() > 1
+    print(f"Largest difference: {(array['probability'] - plain['probability']).abs().max():.1e}")
+    pandas.testing.assert_frame_equal(array, plain, atol=1e-3)
+    assert len(list(tmp_path.glob("slurm-*.out"))) == 3

@@ -147,7 +147,7 @@ def test_the_survey_keeps_each_rows_warnings_and_reads_notes_that_have_none(view
     extractor = extraction.Extractor(Cache(tmp_path / "cache"), CPU)
     survey = extractor.survey(view)
     assert [row for row, warning in enumerate(survey.warnings) if warning] == [7]
-    assert not any(survey.problems)
+    assert not any(survey.errors)
     for path in extractor.cache.root.rglob("rows.json"):
         notes = json.loads(path.read_text())
         del notes["warnings"]

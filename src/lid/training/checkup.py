@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, cast
@@ -22,7 +23,7 @@ from lid.core.stage import ClosedForm, Data, EmStage, Examples, Network, Stage
 from lid.data.transfer import on_examples
 from lid.support.devices import CPU, device_for, encoder_dtype, full_precision
 from lid.training.fitting import recurrent_layers_in_float32
-from lid.training.random_models import write_whisper
+from lid.training.random_models import write_wav2vec2, write_whisper
 
 _RATE = 16_000
 _LANGUAGES = ("a", "b", "c")
@@ -61,6 +62,7 @@ class _Probe:
     settings: dict[str, Any] = field(default_factory=dict)
     trained: bool = False
     write_model: Callable[[Path], None] | None = None
+    extra: str | None = None  # a package without which the stage is left out
 
 
 # A stage's output goes by the name of its kind.
@@ -69,6 +71,8 @@ _PROBES = (
     _Probe("detectors", "energy_detector", [AUDIO]),
     _Probe("frontends", "speech_frames", ["cepstra", "energy_detector"]),
     _Probe("whisper", "whisper", [AUDIO], write_model=write_whisper),
+    _Probe("encoders", "hub_encoder", [AUDIO], write_model=write_wav2vec2, extra="transformers"),
+    _Probe("encoders", "ecapa", ["speech_frames"], {"channels": 64, "joined": 192}),
     _Probe("ivector", "ubm", ["speech_frames"], {"components": 32, "passes": 1}),
     _Probe("ivector", "ivector", ["speech_frames", "ubm"], {"rank": 10, "passes": 1}, trained=True),
     _Probe("networks", "xvector", ["speech_frames"], {"dropout": 0}, trained=True),
@@ -85,6 +89,8 @@ def check_device(device: torch.device, training_precision: str) -> Iterator[Find
     chain = Chain(_RATE, _LANGUAGES)
     known = {AUDIO: _synthetic_audio()}
     for probe in _PROBES:
+        if probe.extra and not find_spec(probe.extra):
+            continue
         try:
             with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
                 trial = _Trial(probe, chain, known, Path(folder))

@@ -53,3 +53,19 @@ def _whisper_shapes() -> Iterator[tuple[str, tuple[int, ...]]]:
                 yield f"{layer}.{attention}_layer_norm", (_WIDTH,)
                 for projection in ("q", "k", "v", "out"):
                     yield f"{layer}.{attention}.{projection}_proj", (_WIDTH, _WIDTH)
+
+
+def write_wav2vec2(folder: Path) -> None:
+    """A wav2vec 2.0 of two narrow layers. Needs transformers."""
+    from transformers import Wav2Vec2Config, Wav2Vec2FeatureExtractor, Wav2Vec2Model
+
+    config = Wav2Vec2Config(
+        hidden_size=_WIDTH,
+        num_hidden_layers=2,
+        num_attention_heads=_HEADS,
+        intermediate_size=4 * _WIDTH,
+        conv_dim=[64] * 7,
+    )
+    save_file(Wav2Vec2Model(config).state_dict(), folder / "model.safetensors", {"format": "pt"})
+    config.save_pretrained(folder)
+    Wav2Vec2FeatureExtractor().save_pretrained(folder)
