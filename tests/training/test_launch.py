@@ -51,9 +51,9 @@ def test_tasks_of_one_node_meet_on_loopback_and_each_step_has_its_own_port():
         {},
         {"SLURM_NTASKS": "4", "SLURM_PROCID": "0"},
         srun("1", "1", SLURM_PTY_PORT="4000"),
-        {"LOCAL_RANK": "0"},
+        {"LOCAL_RANK": "0", "WORLD_SIZE": "1"},
     ],
-    ids=["plain", "batch script", "srun --pty", "stray variable"],
+    ids=["plain", "batch script", "srun --pty", "stray variables"],
 )
 def test_a_process_that_is_alone(environment):
     assert current_task(1, environment) is None

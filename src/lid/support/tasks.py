@@ -57,7 +57,7 @@ class Task:
 def current_task(nodes: int, environment: Mapping[str, str] = os.environ) -> Task | None:
     """This process as a task, or None if it is alone. ``nodes`` is what the run is meant to have."""
     try:
-        if "LOCAL_RANK" in environment and "WORLD_SIZE" in environment:  # first, as srun may start torchrun
+        if _in_torchrun(environment):  # first, as srun may start torchrun
             return _from_torchrun(environment)
         if _in_slurm_step(environment):
             return _from_srun(environment)
@@ -68,6 +68,12 @@ def current_task(nodes: int, environment: Mapping[str, str] = os.environ) -> Tas
     except (ValueError, ZeroDivisionError) as error:
         raise LidError(f"The launcher's environment variables cannot be read: {error}.") from None
     return None
+
+
+def _in_torchrun(environment: Mapping[str, str]) -> bool:
+    """Other launchers set the same variables, and some containers set them for a single process."""
+    several = "LOCAL_RANK" in environment and environment.get("WORLD_SIZE", "1") != "1"
+    return several or "TORCHELASTIC_RUN_ID" in environment
 
 
 def _from_torchrun(environment: Mapping[str, str]) -> Task:
