@@ -1,4 +1,4 @@
-"""Speech detectors that need no training. Each gives 1 or 0 for every 10 ms frame, and the seconds of speech."""
+"""Speech detectors that need no training. Each gives 1 or 0 for every 10 ms, and the seconds of speech."""
 
 import math
 from dataclasses import replace
