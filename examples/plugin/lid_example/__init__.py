@@ -24,6 +24,6 @@ class DictionaryPooling(nn.Module):
     def forward(self, frames: Tensor, mask: Tensor) -> Tensor:
         """frames: (batch, steps, inputs); mask: (batch, steps), false on padding. Gives (batch, dim)."""
         residuals = self.layer(frames)[:, :, None] - self.centres  # (batch, steps, centres, width)
-        shares = (-residuals.square().mean(3)).softmax(2) * mask[..., None]
+        shares = (-residuals.square().sum(3)).softmax(2) * mask[..., None]
         sums = (shares[..., None] * residuals).sum(1)
         return (sums / shares.sum(1).clamp(min=1e-6)[..., None]).flatten(1)
