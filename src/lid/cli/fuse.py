@@ -11,7 +11,7 @@ from lid.data.labels import respelled
 from lid.data.tables import Table
 from lid.evaluation import fusion
 from lid.evaluation.score_files import Scores, read_key
-from lid.stages.backends.calibration import Duration, Method
+from lid.stages.backends.calibration import Divisor, Duration, Method
 from lid.support.console import say, show_table
 from lid.support.errors import LidError, some
 
@@ -32,6 +32,13 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--method", choices=get_args(Method), default="scale")
     parser.add_argument("--duration", choices=get_args(Duration), default="none")
     parser.add_argument(
+        "--divisors",
+        nargs="+",
+        choices=get_args(Divisor),
+        default=[],
+        help="for each system, the function of the duration that its scores are divided by",
+    )
+    parser.add_argument(
         "--jackknife", type=int, default=0, metavar="N", help="estimate the costs on dev from N random splits"
     )
     return parser
@@ -44,12 +51,16 @@ def main(arguments: list[str]) -> None:
     systems = fusion.aligned([Scores.read(path) for path in options.dev])
     dev = [scores.rows(key.columns["segmentid"], options.key) for scores in systems]
     labels = _labels(dev[0], key)
-    seconds = _seconds(key if options.duration != "none" else None, dev[0].ids)
+    seconds = _seconds(key if _reads_durations(options) else None, dev[0].ids)
     members = fusion.Members([scores.values for scores in dev], seconds)
     if options.jackknife > 0:
         _show_jackknife(members, labels, key, dev[0], options)
     if options.test:
         _fuse_test(members, labels, dev[0], options)
+
+
+def _reads_durations(options: argparse.Namespace) -> bool:
+    return options.duration != "none" or any(divisor != "none" for divisor in options.divisors)
 
 
 def _check(options: argparse.Namespace) -> None:
@@ -60,10 +71,9 @@ def _check(options: argparse.Namespace) -> None:
     inputs = [*options.dev, *options.test, options.key, options.durations]
     if options.output and options.output.resolve() in {Path(path).resolve() for path in inputs if path}:
         raise LidError(f"--output {options.output} is one of the inputs. Choose another name.")
-    if options.test and options.duration != "none" and not options.durations:
-        raise LidError(
-            f"--duration {options.duration} needs --durations, a table of the test segments' seconds."
-        )
+    if options.test and _reads_durations(options) and not options.durations:
+        flag = "--divisors" if options.duration == "none" else f"--duration {options.duration}"
+        raise LidError(f"{flag} needs --durations, a table of the test segments' seconds.")
 
 
 def _labels(dev: Scores, key: Table) -> np.ndarray:
@@ -85,7 +95,14 @@ def _show_jackknife(
     # A segment with no speaker is a speaker of its own. The tab keeps its id apart from any real name.
     speakers = [speaker or f"\t{segment}" for speaker, segment in zip(named, dev.ids)]
     costs = fusion.jackknife(
-        members, labels, speakers, dev.languages, options.method, options.duration, options.jackknife
+        members,
+        labels,
+        speakers,
+        dev.languages,
+        options.method,
+        options.duration,
+        options.jackknife,
+        options.divisors,
     )
     rows = ([name, mean, deviation] for name, (mean, deviation) in costs.items())
     show_table("Jack-knife on dev", ["", "mean", "deviation"], rows)
@@ -95,9 +112,11 @@ def _fuse_test(members: fusion.Members, labels: np.ndarray, dev: Scores, options
     systems = fusion.aligned([Scores.read(path) for path in options.test])
     test = [scores.columns(dev.languages, dev.name) for scores in systems]
     ids = test[0].ids
-    durations = read_key(options.durations, labelled=False) if options.duration != "none" else None
+    durations = read_key(options.durations, labelled=False) if _reads_durations(options) else None
     test_members = fusion.Members([scores.values for scores in test], _seconds(durations, ids))
-    calibration = fusion.fit(members, labels, dev.languages, options.method, options.duration)
+    calibration = fusion.fit(
+        members, labels, dev.languages, options.method, options.duration, options.divisors
+    )
     fused = calibration.apply_scores(*test_members.tensors())
     Scores(ids, dev.languages, fused.numpy()).write(options.output)
     say(f"Scales: {calibration.notes['scales']}. Wrote {options.output}")
@@ -110,7 +129,7 @@ def _seconds(table: Table | None, ids: list[str]) -> np.ndarray:
     column = next((name for name in ("speech_duration", "duration") if name in table.columns), None)
     if column is None:
         raise LidError(
-            f"{table.path}: --duration needs a 'speech_duration' or 'duration' column, in seconds."
+            f"{table.path}: a method by duration needs a 'speech_duration' or 'duration' column, in seconds."
         )
     seconds = dict(zip(table.columns["segmentid"], table.numbers(column)))
     if lacking := [name for name in ids if seconds.get(name, 0) <= 0]:

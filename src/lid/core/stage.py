@@ -129,6 +129,7 @@ class Stage(nn.Module):
     reads_columns: ClassVar[tuple[str, ...]] = ()  # manifest columns that fitting depends on
     reads_dev: ClassVar[bool] = False
     reads_unknown: ClassVar[bool] = False  # fitting also sees languages outside the classes, labelled -1
+    calibrates_itself: ClassVar[bool] = False  # by cross-validation, so it is fitted on train and dev
     keyed_by_id: ClassVar[bool] = False  # outputs are looked up by a row's id, not computed from its sound
     wraps: ClassVar[type[nn.Module] | None] = None  # a module whose settings are this stage's too
     version: object = 1  # raised when the same settings start to give other outputs
