@@ -171,6 +171,9 @@ def _audiofolder(root: Path, metadata: Sequence[Path]) -> Table | None:
     """Hugging Face's layout. A table's ``file_name`` is relative to it; folders give what it does not."""
     tables = []
     for path in metadata:
+        if path.suffix == ".parquet":
+            warn(f"{path}: Parquet is not read. To use this table, save it as metadata.csv.")
+            continue
         try:
             (listing,) = _file(path, False, None, None)
         except MissingColumn:

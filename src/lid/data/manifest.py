@@ -74,7 +74,7 @@ def stream_rows(
         own = {table.spellings.get(name, name): cells for name, cells in table.columns.items()}
         _check_audio_columns(listing, remark=number == 0)
         paths = _absolute_paths(listing)
-        if not listing.typed:
+        if not listing.typed or table.path.is_dir():
             own["path"] = paths
         yield own, Corpus(str(table.path), table.columns | {"id": paths, "path": paths}).sources()
 
@@ -83,7 +83,7 @@ def _check_audio_columns(listing: Listing, remark: bool) -> None:
     """Bring the columns that say what to decode into their standard form."""
     table = listing.table
     table.filled("path")
-    roles = {name: TimeColumn(name) for name in ("start", "end") if name in table.columns}
+    roles = {name: TimeColumn(name) for name in table.columns if name in ("start", "end")}
     if listing.typed:
         roles, unused = find_times(table)
         guessed = [

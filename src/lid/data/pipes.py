@@ -71,7 +71,7 @@ class _Pipe:
             if self.decoded or encoding not in RAW_ENCODINGS:
                 raise _NotUnderstood
             self.row["raw_format"] = f"{encoding}:{_hertz(options['rate'])}:{int(options.get('channels', 1))}"
-        elif stated := {name: options[name] for name in ("rate", "channels") if name in options}:
+        elif stated := {name: value for name, value in options.items() if name in ("rate", "channels")}:
             if self.decoded:
                 raise _NotUnderstood
             self.stated = stated

@@ -152,7 +152,7 @@ def _check_segments(
 
 def _words(name: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()
-    words = []
+    words: list[str] = []
     for word in re.findall(r"[^\W_]+", spaced):
         joined = _JOINED.fullmatch(word)
         words += filter(None, joined.groups()) if joined else [word]

@@ -62,7 +62,7 @@ def _answers(folder: Folder) -> Iterator[Answer]:
 
 def _header(own: list[str]) -> list[str]:
     """A manifest's own column that has the name of an added one, as earlier results do, makes way for it."""
-    header = []
+    header: list[str] = []
     for name in own:
         taken = {*ADDED_COLUMNS, *own, *header} if name.casefold() in ADDED_COLUMNS else set()
         while name.casefold() in taken:
