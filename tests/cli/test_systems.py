@@ -69,7 +69,7 @@ def test_variants(overrides, train, corpus):
     check_run(train(*overrides, *TINY_PHONES), corpus)
 
 
-@pytest.mark.parametrize("system", ["whisper-lid", "encoder-probe", "hgru"])
+@pytest.mark.parametrize("system", ["whisper-lid", "encoder-probe", "hgru", "auto"])
 def test_whisper_systems(system, train, corpus, whisper_folder):
     check_run(train(f"system={system}", f"frontend.model={whisper_folder}"), corpus)
 
@@ -189,7 +189,8 @@ def test_every_stage_says_what_it_is_and_explains_each_setting():
     entries = [entry_of(kind) for kind in STAGES]
     missing = {name for entry in entries for name in unexplained(entry.stage, entry.schema)}
     missing |= {entry.stage.__name__ for entry in entries if not summary(entry.stage)}
-    assert sorted(missing) + unexplained(FitOn, FitOn) == []
+    missing.update(unexplained(FitOn, FitOn))
+    assert not missing, f"Not explained: {', '.join(sorted(missing))}"
 
 
 def test_a_class_inherits_the_explanations_that_it_does_not_give():

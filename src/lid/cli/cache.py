@@ -9,6 +9,7 @@ from lid.support.errors import LidError
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with what follows its name on the command line."""
     parser = argparse.ArgumentParser(
         "lid cache", description="Show the cache, or prune it while no job uses it."
     )

@@ -12,6 +12,7 @@ from lid.support.files import write_text
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with what follows its name on the command line."""
     parser = argparse.ArgumentParser("lid compare", description="Compare runs on the same trials.")
     parser.add_argument("runs", nargs="+", metavar="RUN", help="folders that train or evaluate wrote")
     parser.add_argument(

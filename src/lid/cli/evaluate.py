@@ -7,6 +7,7 @@ from lid.cli.hydra_app import current_request, run_app
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with what follows its name on the command line."""
     run_app("evaluate", task, arguments)
 
 

@@ -45,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with what follows its name on the command line."""
     options = _parser().parse_args(arguments)
     _check(options)
     key = read_key(options.key)

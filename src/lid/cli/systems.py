@@ -15,6 +15,7 @@ _MAX_WIDTH = 110
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with what follows its name on the command line."""
     parser = argparse.ArgumentParser("lid systems", description="List the systems, or explain one.")
     parser.add_argument("name", nargs="?", metavar="NAME", help="show this system's stages and settings")
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="as for lid train: scale=paper")
