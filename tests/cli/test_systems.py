@@ -21,6 +21,10 @@ from lid.pipeline.planning import build_plan
 
 SYSTEMS = sorted(path.stem for path in (config_folder() / "system").glob("*.yaml"))
 NEED_WHISPER = ("whisper-lid", "encoder-probe", "ready", "auto", "finetune")
+QUICKER = {
+    "prsvm-parallel": ["system.members=[prsvm,'prsvm system.counts.order=2']"],
+    "ecapa": ["system.sizes.small={channels:8,groups:2,joined:8,bottleneck:4,dim:8,epochs:1}"],
+}
 VARIANTS = [
     *((f"frontend={name}",) for name in ("mfcc", "plp-rasta-sdc", "2d-ar", "bottleneck", "pllr")),
     (
@@ -60,8 +64,7 @@ def check_run(folder, corpus):
 
 @pytest.mark.parametrize("system", [name for name in SYSTEMS if name not in NEED_WHISPER])
 def test_every_system_trains_on_the_demo(system, train, corpus):
-    members = ["system.members=[prsvm,'prsvm system.counts.order=2']"] if system == "prsvm-parallel" else []
-    check_run(train(f"system={system}", *TINY_PHONES, *members), corpus)
+    check_run(train(f"system={system}", *TINY_PHONES, *QUICKER.get(system, ())), corpus)
 
 
 @pytest.mark.parametrize("overrides", VARIANTS, ids=" ".join)

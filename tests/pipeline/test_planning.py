@@ -77,6 +77,13 @@ def test_members_inherit_a_preset_and_what_the_fusions_file_sets(tmp_path):
     assert member == plan("system=i-gaussian", *same)
 
 
+def test_a_member_that_would_get_less_augmentation_than_alone_is_named(capsys):
+    members(["i-gaussian", "lstm augment=cuts"])
+    warnings = capsys.readouterr().err
+    assert "Alone, 'lstm augment=cuts' is trained with" in warnings
+    assert "i-gaussian" not in warnings
+
+
 def test_the_demo_downloads_nothing_unless_a_system_needs_whisper():
     for system in ("x-post", "fusion", "prsvm-parallel"):
         assert not any(

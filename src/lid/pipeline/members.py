@@ -12,6 +12,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from lid.pipeline.config import compose, override_value, with_quoted_path
+from lid.support.console import warn
 from lid.support.errors import LidError
 
 _SECTIONS = ("scale", "speech", "phones", "frontend")
@@ -49,7 +50,13 @@ class Inheritance:
             shared = self._reference.hydra.runtime.choices
             values = [value for value in values if chosen[_group(value)] == shared[_group(value)]]
         overrides = [*choices, *values, *own]
-        return self._compose(overrides), overrides
+        config = self._compose(overrides)
+        if config.augment.copies > self._fusion.augment.copies:
+            warn(
+                f"Alone, '{member}' is trained with augment.copies={config.augment.copies}. As a member it "
+                f"gets the run's {self._fusion.augment.copies}. Set augment, or fuse its checkpoint."
+            )
+        return config, overrides
 
     @cached_property
     def _reference(self) -> DictConfig:
