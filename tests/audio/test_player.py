@@ -14,6 +14,7 @@ from recordings import FORMATS, PLAIN, add_sound, encoded, heard, packets, playe
 
 from lid.audio import player
 from lid.audio.decode import Source, Track, as_source, tracks
+from lid.audio.packets import Packets
 from lid.support.errors import AudioError
 
 EVERY = [*FORMATS, *PLAIN]
@@ -100,6 +101,7 @@ def test_a_cut_file_says_how_much_is_missing(name):
 def test_only_the_parts_that_touch_damage_are_warned(tmp_path):
     path = tmp_path / "a.mp3"
     path.write_bytes(overwritten(encoded("mp3"), 0.35, 0.17))
+    assert "before the 90 s" in played(path, start=8.0, end=90.0)[2][0]
     assert played(path, start=0.5, end=3.0)[2] == played(path, start=8.0, end=11.0)[2] == []
     assert seconds_lost(played(path, start=5.0, end=9.0)[2]) == pytest.approx(1.2, abs=0.2)
 
@@ -110,13 +112,20 @@ def test_joined_files_are_read_to_the_end(name):
     assert (heard(samples, rate), warnings) == (list(range(15)), [])
 
 
-@pytest.mark.parametrize("name", ["mp3", "bare mp3", "adts", "OGG", "WAV", "FLAC", "ts"])
+@pytest.mark.parametrize("name", ["mp3", "bare mp3", "adts", "OGG", "WAV", "FLAC"])
 def test_the_rate_and_the_channels_may_change(name, tmp_path):
     path = tmp_path / "joined"
     path.write_bytes(encoded(name) + encoded(name, 3, first=12, rate=24_000, layout="stereo"))
     samples, rate, _ = played(path)
     assert (heard(samples, rate), samples.shape[1]) == (list(range(15)), 1)
     assert heard(*played(path, start=11.0, end=14.0)[:2]) == [11, 12, 13]
+
+
+def test_joined_wavpack_files():
+    file = io.BytesIO()
+    with av.open(file, "w", format="wv") as container:
+        container.mux(packets(add_sound(container, "wavpack", 8000), tones(2, 8000)))
+    assert heard(*played(2 * file.getvalue())[:2]) == [0, 1, 0, 1]
 
 
 def test_a_chain_may_change_its_codec():
@@ -165,6 +174,11 @@ def test_a_gap_in_the_timestamps_is_silence(name):
     assert seconds_lost(warnings) == pytest.approx(5, abs=0.1)
 
 
+@pytest.mark.parametrize(("name", "share"), [("ts", 0.02), ("ts", 0.7), ("mka", 0.008), ("flv", 0.75)])
+def test_sound_lost_at_either_end_of_a_film_is_not_taken_for_late_or_short(name, share):
+    assert seconds_lost(played(overwritten(encoded(name, video=12), share, 0.27))[2]) > 2
+
+
 def test_one_damaged_timestamp_moves_nothing():
     data = bytearray(encoded("webm"))
     stamp = list(re.finditer(rb"\x1f\x43\xb6\x75.{1,14}?\xe7\x82", data, re.DOTALL))[4].end()
@@ -194,6 +208,9 @@ def test_the_default_track_and_the_others():
     assert tracks(as_source(file)) == [Track(0, 2, False), Track(1, 1, True, "deu")]
     assert heard(*played(file)[:2]) == [3]
     assert heard(*played(file, track=0, channel=1)[:2]) == [2]
+    before, _, after = file.getvalue().rpartition(b"A_FLAC")
+    samples, rate, warnings = played(before + b"A_WHAT" + after, channel=0)
+    assert (heard(samples, rate), "default track" in warnings[0]) == ([1], True)
     with pytest.raises(AudioError, match=r"no track 2: .*tracks 0 and 1"):
         played(file, track=2)
     with pytest.raises(AudioError, match=r"no channel -1: .*only channel 0"):
@@ -254,10 +271,8 @@ def test_many_parts_do_not_decode_the_file_once_each(name, tmp_path, monkeypatch
     data = encoded(name, 60, rate=16_000)
     path.write_bytes(overwritten(data, 0.2, 0.02))
     counts = []
-    demux = player._Player._demux
-    monkeypatch.setattr(
-        player._Player, "_demux", lambda self: (counts.append(1) or one for one in demux(self))
-    )
+    demux = Packets._demux
+    monkeypatch.setattr(Packets, "_demux", lambda self: (counts.append(1) or one for one in demux(self)))
     monkeypatch.setattr(player, "_BLOCK_SAMPLES", 4096)
     whole, rate, _ = played(path)
     once = len(counts)

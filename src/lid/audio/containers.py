@@ -66,11 +66,15 @@ def default_track(container: InputContainer) -> int:
         raise AudioError("has no sound track that can be decoded")
 
     def preference(number: int) -> tuple[bool, bool]:
-        stream = streams[number]
         # A broadcast may list a track that it never sends.
-        return bool(stream.channels), bool(stream.disposition & type(stream.disposition).default)
+        return bool(streams[number].channels), is_marked_default(streams[number])
 
     return max(usable, key=preference)
+
+
+def is_marked_default(stream: AudioStream) -> bool:
+    """Whether the file asks players to take this track."""
+    return bool(stream.disposition & type(stream.disposition).default)
 
 
 def choose_track(container: InputContainer, track: int | None) -> AudioStream:

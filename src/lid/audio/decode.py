@@ -46,7 +46,8 @@ _RAW_SUFFIXES = {
     ".ul": "mulaw:8000:1",
     ".ulaw": "mulaw:8000:1",
 }
-_REMEMBERED_FILES = 2048  # whose links and landmarks are kept for later parts; about 70 kB an hour
+_END_SLACK_SECONDS = 1.0
+_REMEMBERED_FILES = 2048  # whose links and landmarks are kept for later parts; about 60 kB an hour
 
 
 @dataclass(frozen=True)
@@ -185,6 +186,8 @@ def _part(source: Source, content: Content, losses: Losses) -> Generator[tuple[i
         cause = "".join(f" ({line})" for line in losses.lines()[-1:])
         after = f" after {source.start:g} s" if source.start else ""
         raise first_error or AudioError(f"holds no audio{after}{cause}")
+    if source.end is not None and source.end > losses.offset + _END_SLACK_SECONDS and not losses.lines():
+        losses.note(0.0, f"ends at {losses.offset:.1f} s, before the {source.end:g} s that were asked for")
 
 
 def _uniform(blocks: Blocks, source: Source) -> Blocks:

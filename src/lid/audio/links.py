@@ -26,6 +26,10 @@ _EBML = b"\x1a\x45\xdf\xa3"
 _ASF = b"\x30\x26\xb2\x75"
 _ASF_PROPERTIES = b"\xa1\xdc\xab\x8c\x47\xa9\xcf\x11"
 _WAV_START = rb"R(?:IFF|F64)....WAVE[ -~]{4}"
+# A block that holds samples, from the first one on, of the first channels.
+_WAVPACK_START = rb"wvpk.{5}\x04.{6}\0{4}(?!\0{4}).{5}[%s]" % re.escape(
+    bytes(byte for byte in range(256) if byte & 8)
+)
 _ID3_START = rb"ID3[\x02-\x04]\x00.[\x00-\x7f]{4}(?:[A-Z][A-Z0-9]{2}|\0\0\0)"
 _MPEG_AUDIO_TAGS = (b"\x50\0", b"\x55\0")
 
@@ -215,6 +219,8 @@ def _searched_links(content: Content, first: int, head: bytes) -> Iterator[Link]
     elif head[:4] == b"FLV\x01":
         for part in _split(content, first, rb"FLV\x01[\x01\x04\x05]\0\0\0\x09\0\0\0\0", first):
             yield _flv_link(content, part)
+    elif head[:4] == b"wvpk":
+        yield from _split(content, first, _WAVPACK_START, next(content.find(_WAVPACK_START, first), first))
     elif head[:4] == b"TTA1":
         yield from _split(content, first, rb"TTA1\x01\0[\x01-\x10]\0", first)
     elif head[:4] == b"\0\0\1\xba":

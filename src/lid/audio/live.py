@@ -110,6 +110,7 @@ def _wav_format(body: bytes) -> _Format:
 
 def _samples(data: bytes, form: _Format) -> np.ndarray:
     octets = np.frombuffer(data, np.uint8)
+    samples: np.ndarray
     if form.tag == _FLOAT:
         samples = np.frombuffer(data, f"<f{form.width}").astype(np.float32)
         if not np.isfinite(samples).all():

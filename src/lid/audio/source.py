@@ -86,7 +86,7 @@ def _of_file(file: IO[bytes], name: str) -> Source:
         if isinstance(file.read(0), str):
             raise AudioError(f"{name}: is open as text. Open it with mode 'rb'.")
         return Source(name, content=_in_place(file) or _spool(file, name))
-    except (OSError, ValueError, EOFError) as error:
+    except (OSError, ValueError, EOFError, TypeError) as error:
         raise AudioError(f"{name}: cannot be read ({getattr(error, 'strerror', None) or error})") from None
 
 

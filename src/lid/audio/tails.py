@@ -81,8 +81,10 @@ def is_cut_mp3_frame(frame: bytes, sample_rate: int) -> bool:
     return len(frame) < samples * kilobits[frame[2] >> 4] * 1000 // 8 // sample_rate
 
 
-def is_cut_ac3_frame(frame: bytes, sample_rate: int) -> bool:
-    """The same for AC-3 and E-AC-3."""
+def is_cut_cinema_frame(frame: bytes, sample_rate: int) -> bool:
+    """The same for AC-3, E-AC-3 and DTS."""
+    if frame.startswith(b"\x7f\xfe\x80\x01"):
+        return len(frame) <= int.from_bytes(frame[5:8]) >> 4 & 0x3FFF
     if len(frame) < 6 or frame[:2] != b"\x0b\x77":
         return False
     is_enhanced = frame[5] >> 3 > 10

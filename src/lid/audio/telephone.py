@@ -37,7 +37,9 @@ class TelephoneDecoder:
             elif not is_speech:
                 frames.append(self._pause())
             elif not self.is_cut:
-                frames += self._codec.decode(av.Packet(data[:size]))
+                padded = av.Packet(size)
+                padded.update(data[:size])
+                frames += self._codec.decode(padded)
                 self._usual_bytes = size
             data = data[size:]
         if frames:
