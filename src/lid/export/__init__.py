@@ -1,0 +1,1 @@
+"""A chain as one ONNX graph, from samples to scores, traced from the stages' own code."""

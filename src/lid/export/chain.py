@@ -1,0 +1,127 @@
+"""A whole chain as a graph: pieces of the recording are levelled, scored by each stage in turn, and pooled."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import onnx_ir as ir
+import torch
+from torch import Tensor
+
+from lid.audio.waveform import PIECE_SECONDS, SILENCE_PEAK, TARGET_RMS
+from lid.core.chain import AUDIO, MIN_SPEECH_SECONDS, Chain, joined, split_reference
+from lid.core.stage import Stage
+from lid.export import encoders
+from lid.export.graph import Graph, Value, graph_input
+from lid.export.steps import Steps, apply
+from lid.support.errors import LidError
+
+
+def _add_stage(
+    graph: Graph, stage: Stage, inputs: Sequence[Steps], wanted: Sequence[str]
+) -> dict[str, Steps]:
+    return apply(graph, stage.run, inputs, wanted)
+
+
+# A trace keeps only the branches that its example took, so a stage is listed once it is known to have none
+# on the length or content of the audio.
+_TRACED_AS_THEY_ARE = (
+    *("energy_detector", "silero_detector", "speech_gate"),
+    *("cepstra", "log_mel", "speech_frames", "projection"),
+    *("xvector", "ecapa"),
+    *("mean", "wccn", "lda", "nap", "pca", "cosine", "gaussian", "logistic"),
+    *("whisper_languages", "whisper_with_head", "whisper_detection"),
+    *("probe_search", "calibration", "out_of_set"),
+)
+EXPORTABLE: dict[str, Callable[[Graph, Any, Sequence[Steps], Sequence[str]], dict[str, Steps]]] = {
+    **dict.fromkeys(_TRACED_AS_THEY_ARE, _add_stage),
+    "whisper": encoders.add_whisper,
+    "hub_encoder": encoders.add_hub_encoder,
+    "finetune": encoders.add_finetune,
+}
+
+
+def needed_outputs(chain: Chain) -> dict[str, list[str]]:
+    """The outputs of each stage that the scores rest on, in the chain's order. Refuses what cannot be had."""
+    wanted: dict[str, set[str]] = defaultdict(set)
+    references = [chain.roles["scores"], chain.roles["speech"]]
+    while references:
+        name, output = split_reference(references.pop())
+        if name != AUDIO and output not in wanted[name]:
+            wanted[name].add(output)
+            references += chain.nodes[name].inputs
+    ordered = {name: sorted(wanted[name]) for name in chain.nodes if name in wanted}
+    for name in ordered:
+        if (kind := chain.nodes[name].kind) not in EXPORTABLE:
+            raise LidError(
+                f"This model cannot be exported: its stage '{name}' ({kind}) has no ONNX form. "
+                "The ready models can, and the systems auto, encoder-probe, finetune, ecapa and x-post."
+            )
+    return ordered
+
+
+def to_onnx(chain: Chain, example: Tensor) -> ir.Model:
+    """``example`` (samples,) is a few seconds of sound, on which each stage is traced."""
+    wanted = needed_outputs(chain)
+    graph = Graph()
+    samples = graph_input("samples", example)
+    size = graph.number(PIECE_SECONDS * chain.sample_rate)
+    pieces = graph.over_chunks(samples, size, lambda body, piece: _add_piece(body, chain, wanted, piece))
+    scores, seconds = graph.call(_pooled, *pieces)
+    columns = len(chain.languages)
+    outputs: dict[str, tuple[Value, Sequence[int | str]]] = {
+        "scores": (scores, [columns]),
+        "speech_seconds": (seconds, []),
+        "piece_scores": (pieces[0], ["pieces", columns]),
+        "piece_speech_seconds": (pieces[1], ["pieces"]),
+    }
+    return graph.model(samples, outputs)
+
+
+def _add_piece(graph: Graph, chain: Chain, wanted: dict[str, list[str]], piece: Value) -> list[Value]:
+    """One piece's scores (1, columns) and seconds of speech (1,)."""
+
+    def as_audio(waveform: Tensor) -> list[Tensor]:
+        seconds = torch.full((1,), waveform.shape[0]) / chain.sample_rate
+        return [_levelled(waveform)[None, :, None], waveform.new_zeros(1, 0), seconds]
+
+    known = {AUDIO: Steps(*graph.call(as_audio, piece))}
+    for name, outputs in wanted.items():
+        node = chain.nodes[name]
+        try:
+            results = EXPORTABLE[node.kind](
+                graph, node.stage, [known[source] for source in node.inputs], outputs
+            )
+        except (LidError, MemoryError):
+            raise
+        except Exception as error:  # torch's exporter has no one class of error
+            raise LidError(
+                f"This model cannot be exported: its stage '{name}' ({node.kind}) has settings "
+                f"that torch {torch.__version__} cannot write as ONNX ({_first_cause(error)})."
+            ) from error
+        known |= {joined(name, output): steps for output, steps in results.items()}
+    scores = known[chain.roles["scores"]].values
+    row = Value(graph.add("Flatten", scores.symbol), scores.example[:, 0])
+    return [row, known[chain.roles["speech"]].seconds]
+
+
+def _levelled(waveform: Tensor) -> Tensor:
+    """``audio.waveform.level``, which is in numpy."""
+    centred = waveform.double() - waveform.double().mean()
+    audible = centred.float().abs().amax(0) >= SILENCE_PEAK
+    rms = centred.square().mean().sqrt().float()
+    return centred.float() * torch.where(audible, TARGET_RMS / rms, 0)
+
+
+def _pooled(scores: Tensor, seconds: Tensor) -> list[Tensor]:
+    """``core.chain.pool_pieces`` for one recording, from (pieces, columns) and (pieces,)."""
+    spoken = seconds >= MIN_SPEECH_SECONDS
+    total = torch.where(spoken, seconds, 0).sum()
+    weighted = torch.where(spoken[:, None], scores * seconds[:, None], 0)
+    return [weighted.sum(0) / total.clamp(min=MIN_SPEECH_SECONDS), total]
+
+
+def _first_cause(error: BaseException) -> str:
+    while error.__cause__:
+        error = error.__cause__
+    return " ".join(str(error).split())[:120] or type(error).__name__

@@ -1,0 +1,142 @@
+"""The folder that ``lid export`` writes. It is put in place only once its graph agrees with the chain."""
+
+import json
+import math
+import os
+import shutil
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx_ir as ir
+import onnxruntime
+import torch
+
+from lid.audio.waveform import level
+from lid.core.batch import Batch
+from lid.core.chain import AUDIO, MIN_SPEECH_SECONDS, Chain
+from lid.core.stage import OUT_OF_SET
+from lid.export import example
+from lid.export.chain import needed_outputs, to_onnx
+from lid.inference.decision import default_log_prior, known_languages, unknown_log_odds
+from lid.inference.loading import UNCALIBRATED
+from lid.stages.encoders.frozen import HubEncoder
+from lid.stages.whisper.encoder import Whisper
+from lid.support.console import say
+from lid.support.errors import LidError
+from lid.support.files import require_writable, writing
+from lid.support.version import __version__
+
+FORMAT = "lid-export"
+TOLERANCE = 1e-2  # of a log-likelihood
+# The description comes last, so that a folder that has one is whole.
+_FILES = ("model.onnx.data", "model.onnx", "example.py", "model.json")
+_MAX_INLINE_BYTES = 1900 << 20  # an ONNX file holds at most 2 GiB
+_TRACED_SECONDS = 4.3
+_CHECKED_SECONDS = (0.9, 7.1, 34.0)  # the last is encoded in two chunks
+_RELATIVE_TOLERANCE = 1e-3  # for scores far from zero: cached frames have 11 bits, and the graph's have more
+_ERRORS_ONLY = 3
+
+
+def export(chain: Chain, folder: Path) -> float:
+    """Write a chain that is on the CPU. Returns the largest difference that the check found in a score."""
+    needed_outputs(chain)
+    _refuse_foreign_files(folder)
+    require_writable(folder)
+    for node in chain.nodes.values():
+        if isinstance(node.stage, Whisper | HubEncoder):
+            node.stage.precision = "float32"
+    with writing(folder), tempfile.TemporaryDirectory(prefix=".lid-export-", dir=folder) as temporary:
+        draft = Path(temporary)
+        say("Tracing the stages.")
+        _save(to_onnx(chain, torch.from_numpy(syllables(_TRACED_SECONDS, chain.sample_rate))), draft)
+        say("Checking the graph against the model.")
+        difference = _check(chain, draft / "model.onnx")
+        shutil.copyfile(example.__file__, draft / "example.py")
+        text = json.dumps(description(chain), indent=1, ensure_ascii=False)
+        (draft / "model.json").write_text(text + "\n", encoding="utf-8")
+        for name in _FILES:
+            if (draft / name).exists():
+                (draft / name).replace(folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
+    return difference
+
+
+def description(chain: Chain) -> dict[str, Any]:
+    """The content of ``model.json``: all that it takes to turn the scores into an answer."""
+    log_prior = default_log_prior(chain)
+    unknown_prior = 1 / (1 + math.exp(-unknown_log_odds(chain)))
+    return {
+        "format": FORMAT,
+        "format_version": example.FORMAT_VERSION,
+        "lid_version": __version__,
+        "sample_rate": chain.sample_rate,
+        "calibrated": not chain.about.get(UNCALIBRATED),
+        "min_speech_seconds": MIN_SPEECH_SECONDS,
+        "unknown_prior": unknown_prior if OUT_OF_SET in chain.languages else None,
+        "languages": known_languages(chain),
+        "prior": np.exp(log_prior - np.logaddexp.reduce(log_prior)).tolist(),
+    }
+
+
+def syllables(seconds: float, sample_rate: int) -> np.ndarray:
+    """(samples,): a fixed sound that the detectors take for speech, so that every stage has work to do."""
+    random = np.random.default_rng(0)
+    parts: list[np.ndarray] = []
+    while sum(map(len, parts)) < seconds * sample_rate:
+        count = round(random.uniform(0.12, 0.3) * sample_rate)
+        pitch = np.linspace(*random.uniform(110, 170, 2), count)
+        harmonics = np.arange(1, 22)[:, None]
+        # Three formants, each gliding from one vowel to another.
+        formants = np.linspace(*random.uniform([300, 900, 2300], [750, 2000, 3000], (2, 3)), count).T
+        gains = sum(1 / (1 + ((harmonics * pitch - formant) / 90) ** 2) for formant in formants)
+        phase = math.tau * np.cumsum(pitch) / sample_rate
+        parts.append((gains * np.sin(harmonics * phase) / harmonics).sum(0) * np.hanning(count) ** 0.5)
+    sound = np.concatenate(parts)[: round(seconds * sample_rate)]
+    return level(sound + 1e-3 * random.standard_normal(len(sound)))
+
+
+def _refuse_foreign_files(folder: Path) -> None:
+    """An earlier export is replaced, but nothing else is."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        if json.loads((folder / "model.json").read_text(encoding="utf-8"))["format"] == FORMAT:
+            return
+    if taken := [name for name in _FILES if os.path.lexists(folder / name)]:
+        raise LidError(f"{folder / taken[0]} exists, and is not from lid export. Choose another --output.")
+
+
+def _save(model: ir.Model, folder: Path) -> None:
+    weights = [weight.const_value for weight in model.graph.initializers.values()]
+    too_large = sum(weight.nbytes for weight in weights if weight is not None) > _MAX_INLINE_BYTES
+    ir.save(model, folder / "model.onnx", external_data="model.onnx.data" if too_large else None)
+
+
+def _check(chain: Chain, path: Path) -> float:
+    """Score lengths other than the traced one in both ways, and refuse a graph that differs."""
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    options.log_severity_level = _ERRORS_ONLY
+    fault = "Nothing was written. Please report this with the model's config."
+    largest = 0.0
+    sounds = [syllables(seconds, chain.sample_rate) for seconds in _CHECKED_SECONDS]
+    try:
+        session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
+        found = [session.run(["piece_scores", "piece_speech_seconds"], {"samples": wave}) for wave in sounds]
+    except Exception as error:  # onnxruntime's errors share no base class
+        cause = " ".join(str(error).split())[-150:]
+        raise LidError(f"onnxruntime cannot run the graph ({cause}). {fault}") from error
+    for seconds, sound, (scores, speech_seconds) in zip(_CHECKED_SECONDS, sounds, found):
+        audio = Batch.of_waveforms([torch.from_numpy(sound)], chain.sample_rate)
+        expected, speech = chain.compute([chain.roles["scores"], chain.roles["speech"]], {AUDIO: audio})
+        difference = float(np.abs(scores - expected.vectors.numpy()).max())
+        allowed = TOLERANCE + _RELATIVE_TOLERANCE * float(expected.vectors.abs().max())
+        if not (difference <= allowed and np.allclose(speech_seconds, speech.seconds.numpy(), atol=1e-3)):
+            raise LidError(
+                f"On {seconds:g} s of sound the graph differs from the model: by {difference:.3g} in a score, "
+                f"with {speech_seconds[0]:.2f} s of speech for {speech.seconds[0]:.2f} s. {fault}"
+            )
+        largest = max(largest, difference)
+    return largest
