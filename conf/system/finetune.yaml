@@ -42,3 +42,4 @@ system:
 
 frontend:
   layers: ["${system.size.last_frozen}"] # from 1, or from -1 for the top
+  padding: none # the trained layers hear none, so Whisper's frozen ones hear the same

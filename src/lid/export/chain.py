@@ -1,4 +1,4 @@
-"""A whole chain as a graph: pieces of the recording are levelled, scored by each stage in turn, and pooled."""
+"""A whole chain as a graph: a recording's pieces are levelled, scored by each stage in turn, and pooled."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -16,6 +16,8 @@ from lid.export.graph import Graph, Value, graph_input
 from lid.export.steps import Steps, apply
 from lid.support.errors import LidError
 
+_MIN_AUDIO_RATE = 1000  # steps a second: anything faster is a waveform
+
 
 def _add_stage(
     graph: Graph, stage: Stage, inputs: Sequence[Steps], wanted: Sequence[str]
@@ -23,18 +25,19 @@ def _add_stage(
     return apply(graph, stage.run, inputs, wanted)
 
 
-# A trace keeps only the branches that its example took, so a stage is listed once it is known to have none
-# on the length or content of the audio.
-_TRACED_AS_THEY_ARE = (
-    *("energy_detector", "silero_detector", "speech_gate"),
-    *("cepstra", "log_mel", "speech_frames", "projection"),
-    *("xvector", "ecapa"),
-    *("mean", "wccn", "lda", "nap", "pca", "cosine", "gaussian", "logistic"),
-    *("whisper_languages", "whisper_with_head", "whisper_detection"),
-    *("probe_search", "calibration", "out_of_set"),
+# A trace keeps only the branches that its example took. So a stage that reads frames or samples is listed
+# once it is known to have none on their number. One that reads vectors cannot have any.
+_WITHOUT_BRANCHES = (
+    "energy_detector",
+    "silero_detector",
+    "cepstra",
+    "log_mel",
+    "speech_frames",
+    "projection",
+    "xvector",
+    "ecapa",
 )
-EXPORTABLE: dict[str, Callable[[Graph, Any, Sequence[Steps], Sequence[str]], dict[str, Steps]]] = {
-    **dict.fromkeys(_TRACED_AS_THEY_ARE, _add_stage),
+_IN_CHUNKS: dict[str, Callable[[Graph, Any, Sequence[Steps], Sequence[str]], dict[str, Steps]]] = {
     "whisper": encoders.add_whisper,
     "hub_encoder": encoders.add_hub_encoder,
     "finetune": encoders.add_finetune,
@@ -52,7 +55,8 @@ def needed_outputs(chain: Chain) -> dict[str, list[str]]:
             references += chain.nodes[name].inputs
     ordered = {name: sorted(wanted[name]) for name in chain.nodes if name in wanted}
     for name in ordered:
-        if (kind := chain.nodes[name].kind) not in EXPORTABLE:
+        kind = chain.nodes[name].kind
+        if kind not in (*_WITHOUT_BRANCHES, *_IN_CHUNKS) and not _reads_vectors(chain, name):
             raise LidError(
                 f"This model cannot be exported: its stage '{name}' ({kind}) has no ONNX form. "
                 "The ready models can, and the systems auto, encoder-probe, finetune, ecapa and x-post."
@@ -78,6 +82,15 @@ def to_onnx(chain: Chain, example: Tensor) -> ir.Model:
     return graph.model(samples, outputs)
 
 
+def _reads_vectors(chain: Chain, name: str) -> bool:
+    """Whether a stage reads only vectors, beside a detector's decisions for the seconds of speech."""
+    specs = [chain.spec(source) for source in chain.nodes[name].inputs]
+    sequences = [spec for spec in specs if spec.rate]
+    return len(sequences) < len(specs) and all(
+        spec.dim == 1 and spec.rate < _MIN_AUDIO_RATE for spec in sequences
+    )
+
+
 def _add_piece(graph: Graph, chain: Chain, wanted: dict[str, list[str]], piece: Value) -> list[Value]:
     """One piece's scores (1, columns) and seconds of speech (1,)."""
 
@@ -88,10 +101,9 @@ def _add_piece(graph: Graph, chain: Chain, wanted: dict[str, list[str]], piece: 
     known = {AUDIO: Steps(*graph.call(as_audio, piece))}
     for name, outputs in wanted.items():
         node = chain.nodes[name]
+        add = _IN_CHUNKS.get(node.kind, _add_stage)
         try:
-            results = EXPORTABLE[node.kind](
-                graph, node.stage, [known[source] for source in node.inputs], outputs
-            )
+            results = add(graph, node.stage, [known[source] for source in node.inputs], outputs)
         except (LidError, MemoryError):
             raise
         except Exception as error:  # torch's exporter has no one class of error

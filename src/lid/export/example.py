@@ -4,6 +4,7 @@ python example.py talk.wav [more.wav ...]
 """
 
 import json
+import os
 import sys
 import wave
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 import onnxruntime
 
 FORMAT_VERSION = 1
+THREADS = int(os.environ.get("OMP_NUM_THREADS") or 0)  # 0 is every core
 
 
 class Recogniser:
@@ -21,11 +23,21 @@ class Recogniser:
         self.about = json.loads((folder / "model.json").read_text(encoding="utf-8"))
         if self.about["format_version"] != FORMAT_VERSION:
             raise ValueError("model.json is of another format. Use the example.py that came with it.")
-        self.session = onnxruntime.InferenceSession(folder / "model.onnx", providers=["CPUExecutionProvider"])
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = THREADS
+        self.session = onnxruntime.InferenceSession(folder / "model.onnx", options, ["CPUExecutionProvider"])
 
     def identify(self, samples: np.ndarray) -> tuple[str, float | None]:
         """The language of mono samples in [-1, 1] and its probability; or why there is none, and None."""
+        return self.answer(*self.score(samples))
+
+    def score(self, samples: np.ndarray) -> tuple[np.ndarray, float]:
+        """Natural-log likelihoods with no prior in them, and the seconds of speech."""
         scores, speech_seconds = self.session.run(["scores", "speech_seconds"], {"samples": samples})
+        return scores, float(speech_seconds)
+
+    def answer(self, scores: np.ndarray, speech_seconds: float) -> tuple[str, float | None]:
+        """Apply the priors of model.json."""
         if speech_seconds < self.about["min_speech_seconds"]:
             return "no speech", None
         languages = self.about["languages"]
@@ -35,7 +47,8 @@ class Recogniser:
             any_known = np.logaddexp.reduce(known) - np.log(len(known))
             if scores[-1] + np.log(unknown_prior) > any_known + np.log1p(-unknown_prior):
                 return "not a language that the model knows", None
-        joint = known + np.log(self.about["prior"])
+        with np.errstate(divide="ignore"):  # a prior of 0 rules a language out
+            joint = known + np.log(self.about["prior"])
         best = int(joint.argmax())
         return languages[best], float(np.exp(joint[best] - np.logaddexp.reduce(joint)))
 

@@ -95,6 +95,8 @@ def syllables(seconds: float, sample_rate: int) -> np.ndarray:
         gains = sum(1 / (1 + ((harmonics * pitch - formant) / 90) ** 2) for formant in formants)
         phase = math.tau * np.cumsum(pitch) / sample_rate
         parts.append((gains * np.sin(harmonics * phase) / harmonics).sum(0) * np.hanning(count) ** 0.5)
+        if len(parts) % 5 == 4:
+            parts.append(np.zeros(round(0.5 * sample_rate)))  # Silero takes an unbroken voice for music
     sound = np.concatenate(parts)[: round(seconds * sample_rate)]
     return level(sound + 1e-3 * random.standard_normal(len(sound)))
 
@@ -135,7 +137,7 @@ def _check(chain: Chain, path: Path) -> float:
         allowed = TOLERANCE + _RELATIVE_TOLERANCE * float(expected.vectors.abs().max())
         if not (difference <= allowed and np.allclose(speech_seconds, speech.seconds.numpy(), atol=1e-3)):
             raise LidError(
-                f"On {seconds:g} s of sound the graph differs from the model: by {difference:.3g} in a score, "
+                f"At {seconds:g} s the graph differs from the model by {difference:.3g} in a score, "
                 f"with {speech_seconds[0]:.2f} s of speech for {speech.seconds[0]:.2f} s. {fault}"
             )
         largest = max(largest, difference)

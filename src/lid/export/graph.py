@@ -63,7 +63,7 @@ class Graph:
     def over_chunks(
         self, sequence: Value, size: Value, body: Callable[[Graph, Value], Sequence[Value]]
     ) -> list[Value]:
-        """Apply ``body`` to each ``size`` steps of a sequence, and join its results along their first axis."""
+        """Apply ``body`` to each ``size`` steps of a sequence, and join its results on their first axis."""
         length = self.add("Squeeze", self.add("Shape", sequence.symbol, end=1))
         almost_size = self.add("Sub", size.symbol, self.number(1).symbol)
         count = self.add("Div", self.add("Add", length, almost_size), size.symbol)

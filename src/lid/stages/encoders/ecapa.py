@@ -103,8 +103,7 @@ class Ecapa(PooledClassifier):
         margin: Radians added in training to the angle between an embedding and its own language.
         scale: What the cosines are multiplied by, to give logits.
         feature_mask: The largest share of a training clip's features that is hidden, in one band.
-        recipe: How it is trained. ``time_mask`` hides a run of frames, and ``jitter`` shifts each clip's
-            standardised features by one random vector of that deviation.
+        recipe: How it is trained.
     """
 
     def __init__(

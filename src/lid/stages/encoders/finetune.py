@@ -45,8 +45,7 @@ class Finetune(PooledClassifier):
         attention: Units in the attention of the pooling.
         dropout: Share of the embedding dropped in training.
         shrinkage: Of the LDA that the head starts as.
-        recipe: How it is trained. ``time_mask`` hides a run of frames, and ``jitter`` shifts each clip's
-            standardised top layer by one random vector of that deviation.
+        recipe: How it is trained.
     """
 
     def __init__(

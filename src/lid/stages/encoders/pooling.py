@@ -54,7 +54,13 @@ def random_runs(lengths: Tensor, steps: int, share: float) -> Tensor:
 
 
 class PooledRecipe(Recipe):
-    """``time_mask`` is the largest share of a training clip that is hidden, in one run."""
+    """How a pooled classifier is trained.
+
+    Settings:
+        label_smoothing: The share of each target that is spread over all the languages.
+        time_mask: The largest share of a training clip that is hidden, in one run of frames.
+        jitter: The deviation of a random vector that shifts all of a training clip's standardised frames.
+    """
 
     label_smoothing: Share = 0.0
     time_mask: Share = 0.0
