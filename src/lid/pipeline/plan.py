@@ -23,6 +23,7 @@ class FitOn(BaseModel):
         augment: Also fit on the distorted copies that the ``augment`` group makes, if it makes any.
         augment_dev: Add such copies to the dev data on which the stage makes its choices.
         durations: Also fit on cuts of these lengths, in seconds.
+        dev_durations: Add cuts of these lengths to the dev data alone.
         targets: Outputs of other stages that only fitting needs.
         noise: A folder of recordings with no speech.
     """
@@ -33,6 +34,7 @@ class FitOn(BaseModel):
     augment: bool = False
     augment_dev: bool = False
     durations: tuple[PositiveFloat, ...] = ()
+    dev_durations: tuple[PositiveFloat, ...] = ()
     targets: tuple[str, ...] = ()
     noise: str | None = None
 

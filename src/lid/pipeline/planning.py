@@ -94,7 +94,8 @@ def _assign_roles(plan: Plan, outputs: dict[str, str], has_pairs: bool) -> None:
     if scores == "calibration" and has_pairs:
         plan.roles["pairs"] = "calibration.pairs"
     if "open_set" in plan.steps:
-        plan.steps["open_set"] = replace(plan.steps["open_set"], inputs=(scores,), parents=(scores,))
+        step = plan.steps["open_set"]
+        plan.steps["open_set"] = replace(step, inputs=(scores, *step.inputs), parents=(scores,))
         plan.roles["scores"] = "open_set"
     used = plan.order()
     for role, name in _IMPLIED_ROLES.items():
