@@ -48,6 +48,16 @@ def test_a_sound_file_is_whole_and_gets_no_warning(name):
     assert (heard(samples, rate), warnings) == (TWELVE, [])
 
 
+@pytest.mark.parametrize("rate", [16_000, 44_100])
+def test_an_mp3_of_any_length_gets_no_warning(rate):
+    for extra in range(0, 1152, 97):
+        data = encoded("mp3", 1 + extra / rate, rate=rate)
+        samples, _, warnings = played(data)
+        assert (len(samples), warnings) == (pytest.approx(rate + extra, abs=48), [])
+        untagged = data[data.index(b"\xff") :]
+        assert played(2 * untagged)[2] == []
+
+
 @pytest.mark.parametrize("name", EVERY)
 def test_no_loss_of_a_second_is_silent(name):
     """Cut or overwritten at random: a refusal, a warning, or all but a second of the audio."""

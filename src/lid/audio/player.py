@@ -154,6 +154,8 @@ class _Player:
             except av.FFmpegError:
                 self._undecoded += (packet.duration or 0) * self._tick or self._frame_seconds
                 continue
+            if not frames and self._bytes and self._format and not self._bytes.follows_on(packet):
+                yield from self._follow_bytes(self._bytes, packet)  # a frame of nothing but padding
             for frame in frames:
                 if (frame.sample_rate, frame.format.name, frame.layout.nb_channels) != self._format:
                     yield from self._change_format(frame)
