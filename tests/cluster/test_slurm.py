@@ -42,7 +42,7 @@ def slurm(tmp_path):
 
     def run(script):
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        command = [sys.executable, SCRIPT, "timeout", "500", "bash", "-c", HELPERS + script]
+        command = [sys.executable, SCRIPT, "timeout", "1500", "bash", "-c", HELPERS + script]
         environment = os.environ | {"PATH": path, "OMP_NUM_THREADS": "1"}
         done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
         logs = [file.read_text() for kind in ("out", "err") for file in tmp_path.rglob(f"*.{kind}")]

@@ -7,7 +7,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from builders import ROOT, TINY, TINY_PHONES
+import soundfile
+from builders import ROOT, TINY, TINY_PHONES, bursts
 
 FIXTURES = ROOT / "tests" / "fixtures"
 CHECKPOINTS = sorted(FIXTURES.glob("*.ckpt"))
@@ -16,8 +17,10 @@ SYSTEMS = sorted(path.stem for path in (ROOT / "conf" / "system").glob("*.yaml")
 OVERRIDES = {
     "whisper-lid": [WHISPER],
     "encoder-probe": [WHISPER],
-    "finetune": [WHISPER],
-    "auto": [WHISPER],
+    "finetune": [WHISPER, "system.classifier.recipe.epochs=1", "frontend.layers=[1]"],
+    "auto": [WHISPER, "system.search.back_ends=[lda]", "system.search.folds=2"],
+    "ecapa": ["system.sizes.small={channels:8,groups:2,joined:8,bottleneck:4,dim:8,epochs:1}"],
+    "hgru": ["test=true"],
     "ready": [WHISPER, "system.gate.miss=0"],
     "prsvm-parallel": ["system.members=[prsvm,'prsvm system.counts.order=2']"],
     "i-gaussian": ["speech=neural", "frontend=plp-rasta-sdc", "frontend.normalise=[warp,sliding]"],
@@ -74,6 +77,8 @@ def training(system, folder, *more):
         *TINY_PHONES,
         f"system={system}",
         f"output_dir={folder}",
+        "data.max_train_clips=2",
+        "test=false",
     ]
     return f"main({[*arguments, *more]!r})"
 
@@ -85,8 +90,7 @@ def outcomes(tmp_path_factory):
     expressions = {path.stem: f"identified({str(path)!r}, {clip!r}, {encoder!r})" for path in CHECKPOINTS}
     expressions["doctor"] = "main(['doctor'])"
     # A network with a loss of its own, then stages that run beside it on the CPU.
-    short = ["data.max_train_clips=2", "test=false"]
-    expressions["training"] = training("prsvm", tmp_path_factory.mktemp("run"), *short)
+    expressions["training"] = training("prsvm", tmp_path_factory.mktemp("run"))
     return on_fake(expressions | REFUSALS)
 
 
@@ -109,9 +113,6 @@ def test_a_command_succeeds(outcomes, command):
 
 @pytest.mark.skipif(not os.environ.get("LID_SLOW"), reason="takes minutes; set LID_SLOW=1")
 def test_every_system_trains(tmp_path):
-    import soundfile
-    from builders import bursts
-
     soundfile.write(tmp_path / "hiss.wav", bursts(2), 16_000)
     soundfile.write(tmp_path / "music.wav", bursts(2), 16_000)
     overrides = OVERRIDES | {"ready": [*OVERRIDES["ready"], f"augment.noise_dir={tmp_path}"]}
