@@ -18,9 +18,11 @@ from lid.support.tasks import ReportedElsewhere
 
 COMMANDS = {
     "identify": "name the language of recordings",
+    "add-language": "teach a ready model a new language from a few clips",
     "train": "train, calibrate and test a system",
     "evaluate": "measure a checkpoint, or score and key files",
     "extract": "export features, embeddings, segments, scores or attention",
+    "export": "write a model as ONNX, to run without PyTorch",
     "fuse": "calibrate and fuse score files",
     "compare": "put several runs in one report, and test whether they differ",
     "systems": "list the systems",
