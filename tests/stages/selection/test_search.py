@@ -28,7 +28,7 @@ def fitted(back_end, ridge):
     probe = Probe(PARTS, back_end, ridge)
     scores = fitter.held_out_scores(probe)
     weight, bias = fitter.weights(probe)
-    torch.testing.assert_close((values[~rows] - fitter.mean) @ weight + bias, scores, atol=2e-2, rtol=1e-3)
+    torch.testing.assert_close(values[~rows] @ weight + bias, scores, atol=2e-2, rtol=1e-3)
     used = torch.cat([values[:, part.features] for part in PARTS], dim=1).double()
     moments = Moments([(used[rows], labels[rows])], 3)
     standard = (used - moments.mean) / (60 * moments.within.diagonal()).sqrt()
@@ -62,7 +62,8 @@ def planted(speakers, strength):
     values += 0.3 * torch.randn_like(values)
     values[:, 2, 1, :3] += strength * torch.eye(3)[labels]
     batch = vectors(values.flatten(1))
-    return InMemory(batch, batch, labels=labels, **{GROUP: [str(clip // 3) for clip in range(len(labels))]})
+    columns = {GROUP: [str(clip // 3) for clip in range(len(labels))], "language": labels.tolist()}
+    return InMemory(batch, batch, labels=labels, **columns)
 
 
 def searched(data, **settings):
@@ -84,6 +85,25 @@ def test_the_planted_layer_is_found_and_new_speakers_get_calibrated_scores(monke
     assert (scores.argmax(1) == new.labels).double().mean() > 0.8
     least = min(cross_entropy(scale * scores, new.labels) for scale in np.linspace(0.3, 3, 28))
     assert cross_entropy(scores, new.labels) < least + 0.02
+
+
+def test_small_classes_and_many_features_leave_the_calibration_true():
+    """Probes are biased against a small class, by an amount that changes with the number of clips."""
+
+    def drawn(sizes):
+        labels = torch.arange(3).repeat_interleave(torch.tensor(sizes))
+        values = torch.randn(len(labels), 2 * 1500)
+        values[:, :3] += 4 * torch.eye(3)[labels]
+        columns = {GROUP: [*map(str, range(len(labels)))], "language": labels.tolist()}
+        return InMemory(vectors(values), vectors(values), labels=labels, **columns)
+
+    encoder = SimpleNamespace(specs={"pooled": Spec(1500)})
+    stage = ProbeSearch(context(1, 3000, parents=[encoder]), poolings=("mean",), back_ends=("lda",))
+    stage.fit(drawn([120, 60, 20]))
+    new = drawn([200, 200, 200]).examples
+    chosen = stage(*new.inputs).vectors.argmax(1)
+    assert (chosen == new.labels).double().mean() > 0.8
+    assert torch.bincount(chosen).max() < 240
 
 
 def test_knowing_the_speakers_earns_nothing():

@@ -108,8 +108,7 @@ def _averaging(labels: Tensor) -> Tensor:
 class Fitter:
     """Fits probes on the ``fitted`` (clips,) rows of ``vectors`` (clips, features), where every class occurs.
 
-    A probe's ridge is spread over all the clips, fitted or not. A fold and the whole corpus then have the
-    same penalty on each clip, and so give scores on one scale.
+    A probe's ridge is spread over all the clips, fitted or not, so that every fold has the same penalty.
     """
 
     def __init__(self, vectors: Tensor, labels: Tensor, fitted: Tensor) -> None:
@@ -129,7 +128,7 @@ class Fitter:
         return products[~self.fitted] @ coefficients + bias
 
     def weights(self, probe: Probe) -> tuple[Tensor, Tensor]:
-        """The probe as weights (features, classes) and a bias (classes,), for vectors less ``mean``."""
+        """The probe as weights (features, classes) and a bias (classes,), for the whole vector."""
         products = self.vectors.new_zeros(len(self.labels), len(self.labels))
         for part in probe.parts:
             products += self._products_of(part)[self.fitted] / _width(probe)
@@ -138,12 +137,7 @@ class Fitter:
         for part in probe.parts:
             standard, deviation = self._standardised(part)
             weight[part.features] = (standard[self.fitted] / deviation).T @ coefficients / _width(probe)
-        return weight, bias
-
-    @property
-    def mean(self) -> Tensor:
-        """(features,), of the fitted clips."""
-        return self.vectors[self.fitted].mean(0)
+        return weight, bias - self.vectors[self.fitted].mean(0) @ weight
 
     def _fit(self, probe: Probe, products: Tensor) -> tuple[Tensor, Tensor]:
         return _BACK_ENDS[probe.back_end](products, self.labels, probe.ridge / len(self.vectors))

@@ -1,5 +1,6 @@
 """The stage of ``system=auto``: search the probes of a frozen encoder, fuse the best, and calibrate."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal
@@ -13,8 +14,15 @@ from lid.core.pooling import ReadsDuration
 from lid.core.stage import MAIN, OUT_OF_SET, ClosedForm, Context, Data, Spec
 from lid.data.splits import GROUP, deal
 from lid.stages.backends.calibration import Calibration, Duration, Method
-from lid.stages.selection.probes import BackEnd, Fitter, Part, Probe
-from lid.stages.selection.search import CrossValidation, Member, alone, best_fusion, candidates
+from lid.stages.selection.probes import BackEnd, Part, Probe
+from lid.stages.selection.search import (
+    OFFSET_PENALTY,
+    CrossValidation,
+    Member,
+    alone,
+    best_fusion,
+    candidates,
+)
 from lid.stages.whisper.detection import whisper_codes
 from lid.stages.whisper.encoder import Whisper
 from lid.support.errors import LidError, some
@@ -26,6 +34,7 @@ _OWN_SCORES = "Whisper's own language scores"
 # Time grows with the cube of the clips, and memory with their square.
 _SEARCH_CLIPS = 2_000
 _FIT_CLIPS = 10_000
+_MAX_FINAL_FOLDS = 10
 
 
 class ProbeSearch(ClosedForm, ReadsDuration):
@@ -33,10 +42,11 @@ class ProbeSearch(ClosedForm, ReadsDuration):
 
     Takes the speech decisions, the encoder's ``statistics``, and Whisper's ``state`` and ``logits``, and uses
     the encoder. With an encoder other than Whisper, only the first two are read. Every candidate is linear,
-    so their fusion is one matrix. It is calibrated on the out-of-fold scores, and needs no dev set.
+    so their fusion, averaged over the folds, is one matrix. It is calibrated on the out-of-fold scores, and
+    needs no dev set.
 
     Settings:
-        folds: The number of inner folds.
+        folds: The number of inner folds in the search. What it chooses is fitted in up to ten.
         poolings: Which of a layer's statistics over time may be used: mean, deviation or both.
         max_layers: The most layers that one probe may join. By default, all.
         decoder: Whether Whisper's decoder state and its own language scores may be used.
@@ -77,25 +87,30 @@ class ProbeSearch(ClosedForm, ReadsDuration):
         self.max_members = max_members
         self.decoder = decoder and len(context.inputs) == 4 and isinstance(context.parents[0], Whisper)
         scores = replace(context, inputs=(context.input, Spec(len(self.columns))), parents=())
-        self.calibration = Calibration(scores, method=method, duration=duration)
+        self.calibration = Calibration(
+            scores, method=method, duration=duration, offset_penalty=OFFSET_PENALTY
+        )
         self.declare("centre", "weight", "bias")
 
     def fit(self, data: Data) -> None:
-        """Search on a sample if the corpus is large; then fit what was chosen on all of it."""
-        searched, seconds = self._cross_validation(data, _SEARCH_CLIPS)
+        """Search, on a sample if the corpus is large; then fit what was chosen on fresh folds."""
+        searched, _, _ = self._cross_validation(data, _SEARCH_CLIPS, self.folds, seed=0)
         parts = self._parts()
         offered = [*searched.scores, *candidates(searched, parts, self.max_layers, self.back_ends)]
         members = best_fusion(searched, offered, self.max_members)
-        trials = searched
+        trials, seconds, self.centre = self._cross_validation(
+            data, _FIT_CLIPS, self._final_folds(data), seed=1
+        )
         if len(data) > _SEARCH_CLIPS:
-            trials, seconds = self._cross_validation(data, _FIT_CLIPS)
-            trials.run(members)
             self.notes["clips"] = f"{len(searched.labels)} searched, {len(seconds)} fitted, of {len(data)}"
+        matrices, biases = zip(*(self._linear(trials, member) for member in members))
         weights = dict(zip(members, trials.fused(members)[0]))
         if not any(weights.values()):  # nothing beats chance; equal scores would read as no answer
             weights[members[0]] = float(1 / trials.scores[members[0]].std().clamp(min=1e-6))
-        self._fit_fusion(trials, weights)
-        fused = torch.stack([weight * trials.scores[member] for member, weight in weights.items()]).sum(0)
+        shares = self.centre.new_tensor(list(weights.values()))
+        self.weight = torch.stack(matrices, dim=2) @ shares
+        self.bias = torch.stack(biases, dim=1) @ shares
+        fused = torch.stack([trials.scores[member] for member in members], dim=2) @ shares
         self.calibration.fit_scores([fused], seconds, trials.labels)
         calibrated = self.calibration.apply_scores([fused], seconds)
         self.notes["chosen"] = " + ".join(f"[{member}]" for member in members)
@@ -126,15 +141,24 @@ class ProbeSearch(ClosedForm, ReadsDuration):
             parts.append(Part("decoder state", 0, statistics, self.context.inputs[2].dim))
         return parts
 
-    def _cross_validation(self, data: Data, limit: int) -> tuple[CrossValidation, Tensor]:
-        """At most ``limit`` clips, dealt into folds, and their seconds of speech."""
+    def _final_folds(self, data: Data) -> int:
+        """More folds fit each on more of a small corpus, as long as each can hold out every language."""
+        if len(data) > _SEARCH_CLIPS:
+            return self.folds
+        speakers = Counter(language for language, _ in set(zip(data.column("language"), data.column(GROUP))))
+        return max(self.folds, min(*speakers.values(), _MAX_FINAL_FOLDS))
+
+    def _cross_validation(
+        self, data: Data, limit: int, count: int, seed: int
+    ) -> tuple[CrossValidation, Tensor, Tensor]:
+        """At most ``limit`` clips in ``count`` folds, their seconds of speech, and their former mean."""
         batches = [
             (self._joined(examples.inputs[1:]), examples.labels, examples.inputs[0].seconds, examples.items)
             for examples in data.batches(limit)
         ]
         vectors, labels, seconds, items = map(torch.cat, zip(*batches))
         groups = data.column(GROUP)
-        dealt = deal([groups[item] for item in items.tolist()], labels.tolist(), self.folds, seed=0)
+        dealt = deal([groups[item] for item in items.tolist()], labels.tolist(), count, seed)
         folds = labels.new_tensor(dealt)
         lone = [name for at, name in enumerate(self.columns) if len(folds[labels == at].unique()) < 2]
         if lone:
@@ -142,10 +166,12 @@ class ProbeSearch(ClosedForm, ReadsDuration):
                 f"{some(lone)}: too few speakers to fit on some and validate on others. "
                 "Add speakers, or use system=encoder-probe."
             )
+        centre = vectors.mean(0)
+        vectors -= centre
         trials = CrossValidation(vectors, labels, folds)
         if (own := self._own_weight(vectors)).any():
-            trials.scores[_OWN_SCORES] = vectors @ own
-        return trials, seconds
+            trials.scores[_OWN_SCORES] = (vectors + centre) @ own
+        return trials, seconds, centre
 
     def _own_weight(self, vectors: Tensor) -> Tensor:
         """(features, languages): gives each language Whisper's logit, less the mean of those logits.
@@ -165,19 +191,12 @@ class ProbeSearch(ClosedForm, ReadsDuration):
             logits[:, known] -= logits[:, known].mean(1, keepdim=True)
         return weight
 
-    def _fit_fusion(self, trials: CrossValidation, weights: dict[Member, float]) -> None:
-        fitter = Fitter(trials.vectors, trials.labels, torch.ones_like(trials.labels, dtype=torch.bool))
-        self.centre = fitter.mean
-        self.weight = self.centre.new_zeros(len(self.centre), len(self.columns))
-        self.bias = self.centre.new_zeros(len(self.columns))
-        for member, share in weights.items():
-            if isinstance(member, Probe):
-                weight, bias = fitter.weights(member)
-            else:
-                weight = self._own_weight(trials.vectors)
-                bias = self.centre @ weight
-            self.weight += share * weight
-            self.bias += share * bias
+    def _linear(self, trials: CrossValidation, member: Member) -> tuple[Tensor, Tensor]:
+        """The member's weights (features, languages) and bias, for centred vectors."""
+        if isinstance(member, Probe):
+            return trials.averaged(member)
+        weight = self._own_weight(trials.vectors)
+        return weight, self.centre @ weight
 
 
 def _by_part(trials: CrossValidation, parts: Sequence[Part]) -> dict[str, Any]:
