@@ -1,5 +1,6 @@
 """Fit one stage: in closed form, or under a Lightning ``Trainer`` that resumes where it was stopped."""
 
+import pickle
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -96,9 +97,9 @@ def _can_resume(resume: Path) -> bool:
         with zipfile.ZipFile(resume) as archive:
             if archive.testzip() is not None:
                 return False
-    except (OSError, zipfile.BadZipFile):
+        saved = torch.load(resume, map_location="cpu", weights_only=True)
+    except (OSError, zipfile.BadZipFile, pickle.UnpicklingError):
         return False
-    saved = torch.load(resume, map_location="cpu", weights_only=True)
     return saved.get("resume_version") == RESUME_VERSION
 
 
