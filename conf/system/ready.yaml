@@ -1,28 +1,31 @@
 # @package _global_
 defaults:
   - _self_
+  - override /speech: silero
   - override /frontend: whisper
-  - override /open_set: threshold
 
 system:
   name: ready
   about: "the recipe of the ready models: Whisper's logits and a light head, for over 100 languages"
   head:
-    stage: whisper_with_head
+    stage: ready_head
     input: [speech, features.logits, features.state, features.pooled]
     uses: features
-    fit: {augment_dev: true}
+    fit: {augment_dev: true, dev_durations: [1]}
     shrinkage: 0.6
     source_weight: 2
-  gate:
+    margin: 1.5
+    neighbour_margin: 2.0
+  gate: # for a detector that lets music through, as in speech=energy system.outputs.speech=gate
     stage: speech_gate
     input: [features.state, speech]
     fit: {noise: "${augment.noise_dir}", augment_dev: true}
     miss: 0.005
-  outputs: {raw: head, scores: head, speech: gate, embeddings: features.state}
+  outputs: {raw: head, scores: head, speech: speech, embeddings: features.state}
 
 frontend:
-  features: {frames: false}
+  precision: int8
+  features: {input: [audio, speech], frames: false}
 data: {max_train_clips: 40, max_dev_clips: 10, max_train_seconds: 10}
 augment:
   copies: 1
@@ -30,5 +33,7 @@ augment:
   kinds: [noise, music, babble, reverb, compression, telephone]
   snr_db: [10, 15, 20]
 open_set:
-  fit: {augment: true}
-  prior: 0.01
+  stage: unknown_language
+  input: ${system.head.input}
+  fit: {split: train, augment: false, augment_dev: true, dev_durations: [1]}
+  prior: 0.12

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         Stage,
     )
     from lid.inference.recogniser import Recogniser
+    from lid.inference.teaching import add_language
 
 __all__ = [
     "MAIN",
@@ -48,6 +49,7 @@ __all__ = [
     "Stage",
     "TrainingRun",
     "__version__",
+    "add_language",
     "evaluate",
     "extract",
     "load",
@@ -73,6 +75,7 @@ _LAZY = {
         "Spec",
         "Stage",
     ),
+    "lid.inference.teaching": ("add_language",),
     "lid.api.functions": ("TrainingRun", "evaluate", "extract", "train"),
 }
 

@@ -23,9 +23,9 @@ from lid.support.files import atomic
 _SURE = 0.9  # a stream reports it when its answer first becomes this likely
 
 
-def add_model_arguments(parser: argparse.ArgumentParser) -> None:
+def add_model_arguments(parser: argparse.ArgumentParser, models: str) -> None:
     """The flags that say which model to load, and where to run it."""
-    parser.add_argument("--model", help="a checkpoint, default, fast, or any multilingual Whisper")
+    parser.add_argument("--model", help=models)
     parser.add_argument("--encoder", metavar="FOLDER", help="a local copy of the model's Whisper")
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:1 or mps")
 
@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="PATH",
         help="audio or video files, folders of them, or - for standard input",
     )
-    add_model_arguments(parser)
+    add_model_arguments(parser, "a checkpoint, default, fast, or any multilingual Whisper")
     add("--precision", choices=("int8", "bfloat16", "float32", "auto"), help="of the model's Whisper")
     add("--languages", metavar="LIST", help="choose among these only, as in de,nl")
     add("--prior", metavar="TABLE", help="your own table of language and share, or flat")

@@ -24,10 +24,8 @@ def known_languages(chain: Chain) -> list[str]:
 def default_log_prior(chain: Chain) -> np.ndarray:
     """(languages,): the prior that came with the model, up to a constant. Most have none, which is flat."""
     last = chain.nodes[split_reference(chain.roles["scores"])[0]].stage
-    for stage in (last, *last.context.parents):
-        if (found := getattr(stage, "language_prior", None)) is not None:
-            return found.cpu().double().numpy()
-    return np.zeros(len(known_languages(chain)))
+    own = getattr(last, "language_prior", None)
+    return np.zeros(len(known_languages(chain))) if own is None else own.cpu().double().numpy()
 
 
 def unknown_log_odds(chain: Chain) -> float:

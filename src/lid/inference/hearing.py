@@ -12,7 +12,9 @@ from lid.audio.waveform import PIECE_SECONDS
 from lid.core.batch import Batch, group_by_budget
 from lid.core.chain import AUDIO, Chain, split_reference
 from lid.core.pooling import Pooling
+from lid.inference.inputs import Recording
 from lid.support.devices import in_halves
+from lid.support.errors import AudioError
 
 _BATCH_ITEMS = 64
 
@@ -27,11 +29,11 @@ class Clip(NamedTuple):
 
 @dataclass(frozen=True)
 class Heard:
-    """A clip's output ``vector``, its ``seconds`` of speech, and the ``description`` that pooling needs."""
+    """A clip's output ``vector``, its ``seconds`` of speech, and the ``descriptions`` that pooling needs."""
 
     vector: np.ndarray
     seconds: float
-    description: Tensor
+    descriptions: list[Tensor]
 
 
 @dataclass(frozen=True)
@@ -45,12 +47,12 @@ class Speech:
 
 
 class Ear:
-    """Gives one vector output of a chain, by its ``role``."""
+    """Gives one vector ``output`` of a chain, by default its scores, with another ``beside`` it if asked."""
 
-    def __init__(self, chain: Chain, role: str = "scores") -> None:
+    def __init__(self, chain: Chain, output: str | None = None, beside: str | None = None) -> None:
         self.chain = chain
         self.sample_rate = chain.sample_rate
-        self._pooling = Pooling(chain, chain.roles[role])
+        self._poolings = [Pooling(chain, name) for name in (output or chain.roles["scores"], beside) if name]
         speech = chain.nodes[split_reference(chain.roles["speech"])[0]]
         # A gate needs the encoder, so finding the speech cheaply takes the detector that it overrules.
         self._detector = speech.inputs[1] if speech.kind == "speech_gate" else chain.roles["speech"]
@@ -68,12 +70,22 @@ class Ear:
         """The vector of a recording that was heard in ``parts``, and their seconds of speech."""
         if not parts:
             return np.zeros(0), 0.0
-        descriptions = torch.stack([part.description for part in parts])
         seconds = torch.tensor([part.seconds for part in parts])
-        vectors, totals = self._pooling.pool(
-            descriptions, seconds, torch.zeros(len(parts), dtype=torch.long), 1
-        )
-        return vectors[0].numpy(), totals.item()
+        rows = torch.zeros(len(parts), dtype=torch.long)
+        vectors = []
+        for pooling, descriptions in zip(self._poolings, zip(*(part.descriptions for part in parts))):
+            pooled, totals = pooling.pool(torch.stack(descriptions), seconds, rows, 1)
+            vectors.append(pooled[0])
+        return torch.cat(vectors).numpy(), totals.item()
+
+    def hear_whole(self, recording: Recording) -> tuple[np.ndarray, float]:
+        """The vector of all of a recording, and its seconds of speech."""
+        if recording.error:
+            raise AudioError(recording.error)
+        parts = []
+        for number, piece in enumerate(recording.pieces(self.sample_rate)):
+            parts += self.hear([Clip(piece, recording.name, number * PIECE_SECONDS)])
+        return self.pool(parts)
 
     def detect(self, waveform: np.ndarray) -> Speech:
         """Where a levelled waveform (samples,) has speech. Only the detector runs."""
@@ -82,11 +94,17 @@ class Ear:
         return Speech(speech.values[0, :, 0].cpu() > 0.5, speech.times[0].cpu(), rate, speech.seconds.item())
 
     def _hear_together(self, clips: Sequence[Clip]) -> list[Heard]:
-        references = [*self._pooling.references, self.chain.roles["speech"]]
-        *outputs, speech = self.chain.compute(references, {AUDIO: self._batch(clips)})
-        vectors = outputs[0].vectors.cpu().double().numpy()
-        descriptions = [row.clone() for row in self._pooling.describe(outputs)]
-        return [*map(Heard, vectors, speech.seconds.tolist(), descriptions)]
+        references = [name for pooling in self._poolings for name in pooling.references]
+        references.append(self.chain.roles["speech"])
+        outputs = dict(zip(references, self.chain.compute(references, {AUDIO: self._batch(clips)})))
+        described = [
+            pooling.describe([outputs[name] for name in pooling.references]) for pooling in self._poolings
+        ]
+        vectors = outputs[references[0]].vectors.cpu().double().numpy()
+        return [
+            Heard(vectors[row], seconds, [part[row].clone() for part in described])
+            for row, seconds in enumerate(outputs[references[-1]].seconds.tolist())
+        ]
 
     def _batch(self, clips: Sequence[Clip]) -> Batch:
         audio = Batch.of_waveforms([torch.from_numpy(clip.waveform) for clip in clips], self.sample_rate)

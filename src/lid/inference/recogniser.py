@@ -170,13 +170,7 @@ class Recogniser:
         if "embeddings" not in self.chain.roles:
             raise LidError(f"{self.path or 'This model'} has no embeddings. Use a system such as x-post.")
         (recording,) = recordings(audio, sample_rate, None, None)
-        if recording.error:
-            raise AudioError(recording.error)
-        ear = Ear(self.chain, "embeddings")
-        parts = []
-        for number, piece in enumerate(recording.pieces(self.sample_rate)):
-            parts += ear.hear([Clip(piece, recording.name, number * PIECE_SECONDS)])
-        vector, seconds = ear.pool(parts)
+        vector, seconds = Ear(self.chain, self.chain.roles["embeddings"]).hear_whole(recording)
         if seconds < MIN_SPEECH_SECONDS:
             raise AudioError(f"{recording.name or 'The waveform'} holds no speech, so it has no embedding.")
         return vector.astype(np.float32)

@@ -40,3 +40,19 @@ def minimise(loss: Callable[[], Tensor], parameters: Sequence[Tensor], iteration
     for parameter in parameters:
         parameter.requires_grad_(False)
         parameter.grad = None
+
+
+def fit_weights(scores: Callable[[Tensor], Tensor], labels: Tensor, start: Tensor, steps: Sequence) -> Tensor:
+    """The few weights (count,) under which ``scores(weights)``, (items, classes), fit ``labels`` best.
+
+    Each has a Gaussian prior around its ``start``, whose deviation is its step. A step of 0 holds it fixed.
+    """
+    sizes = start.new_tensor(steps)
+    change = torch.zeros_like(start)
+
+    def loss() -> Tensor:
+        fit = cross_entropy(scores(start + sizes * change), labels)
+        return fit + change.square().sum() / (2 * len(labels))
+
+    minimise(loss, [change], iterations=60)
+    return start + sizes * change

@@ -139,7 +139,8 @@ class Material:
             return {}
         views = {"fit": self.views(step.fit, stage.reads_unknown)}
         if stage.reads_dev:
-            dev = FitOn(split="dev", durations=step.fit.durations, augment=step.fit.augment_dev)
+            cuts = (*step.fit.durations, *step.fit.dev_durations)
+            dev = FitOn(split="dev", durations=cuts, augment=step.fit.augment_dev)
             views["dev"] = self.views(dev, stage.reads_unknown)
         return views
 

@@ -1,10 +1,27 @@
 from itertools import combinations
 
+import pytest
 import torch
 from builders import InMemory, context, vectors
 
-from lid.stages.whisper import heads as whisper_heads
-from lid.stages.whisper.heads import WhisperWithHead, source_spread
+from lid.core.batch import Batch
+from lid.stages.whisper import prototypes
+from lid.stages.whisper.heads import WhisperWithHead
+from lid.stages.whisper.prototypes import source_spread
+from lid.stages.whisper.ready import ReadyHead
+from lid.stages.whisper.taught import TaughtLanguage
+from lid.stages.whisper.unknown import UnknownLanguage
+
+CODES = list("abcdez")
+CLASSES = "abcdex"
+LABELS = torch.arange(6).repeat(100)
+# a is met only in the first source, x only in the second, and the others in both.
+SOURCES = torch.where(LABELS % 5 == 0, LABELS // 5, torch.arange(600) // 300)
+
+
+@pytest.fixture(autouse=True)
+def _codes(monkeypatch):
+    monkeypatch.setattr(prototypes, "whisper_codes", lambda _: CODES)
 
 
 def test_the_spread_between_sources_equals_a_loop_over_pairs():
@@ -20,23 +37,81 @@ def test_the_spread_between_sources_equals_a_loop_over_pairs():
     assert not source_spread(points, labels, torch.zeros_like(sources)).any()
 
 
-def planted(labels, sources):
-    """Whisper knows a, b, c and z, and takes x for a. The last feature tells only the source."""
-    logits = 6 * torch.eye(4)[labels % 3] + torch.randn(len(labels), 4)
-    points = torch.cat([1.5 * torch.eye(4)[labels], 6.0 * sources[:, None]], 1) + 0.3 * torch.randn(
-        len(labels), 5
-    )
-    return vectors(torch.ones(len(labels), 1)), vectors(logits), vectors(points)
+def planted(labels, sources, seconds=5.0, lead=6.0, spread=0.3):
+    """Whisper knows a to e and z, takes x for a, and is lost on label 6. The last feature is the source."""
+    seconds = torch.ones(len(labels)) * seconds
+    speech = vectors(torch.ones(len(labels), 1))
+    known = (labels < 6)[:, None]
+    logits = lead * known * torch.eye(6)[labels % 5] + torch.randn(len(labels), 6)
+    points = torch.cat([1.5 * torch.eye(7)[labels], 6.0 * sources[:, None]], 1)
+    points = points + spread * torch.randn_like(points)
+    return Batch(speech.values, speech.lengths, speech.times, seconds), vectors(logits), vectors(points)
 
 
-def test_the_head_adds_a_language_and_does_not_take_a_source_for_one(monkeypatch):
-    monkeypatch.setattr(whisper_heads, "whisper_codes", lambda _: list("abcz"))
-    labels = torch.arange(4).repeat(60)
-    # b and c are met in both sources, a only in the first and x only in the second.
-    sources = torch.where(labels % 3 == 0, labels // 3, torch.arange(240) // 120)
-    data = InMemory(*planted(labels, sources), labels=labels, source=[*map(str, sources.tolist())])
-    head = WhisperWithHead(context(1, 4, 5, languages="abcx"))
-    head.fit(data)
-    assert head.columns == tuple("abcxz")
-    scores = head(*planted(labels, 1 - sources)).vectors
-    assert (scores.argmax(1) == labels).float().mean() > 0.95
+def data_of(*inputs):
+    return InMemory(*inputs, labels=LABELS, source=[*map(str, SOURCES.tolist())])
+
+
+def fitted(kind, inputs):
+    head = kind(context(1, 6, 8, languages=CLASSES))
+    with torch.no_grad():
+        head.fit(data_of(*inputs))
+    return head
+
+
+@pytest.mark.parametrize("kind", [WhisperWithHead, ReadyHead])
+def test_the_head_adds_a_language_and_does_not_take_a_source_for_one(kind):
+    head = fitted(kind, planted(LABELS, SOURCES))
+    assert head.columns == tuple("abcdexz")
+    assert (head(*planted(LABELS, 1 - SOURCES)).vectors.argmax(1) == LABELS).float().mean() > 0.95
+
+
+def test_only_an_added_language_has_a_margin_and_one_with_no_clips_keeps_whispers_share():
+    head = fitted(ReadyHead, planted(LABELS, SOURCES))
+    assert head.language_prior.tolist() == pytest.approx([0] * 5 + [-3.5, 0], abs=0.1)
+    head.weights[:2] = 0  # a scale of one
+    inputs = planted(LABELS, SOURCES, lead=1.0)
+    among_whispers = head(*inputs).vectors[:, ~head.added].softmax(1)
+    torch.testing.assert_close(among_whispers[:, -1], inputs[1].vectors.softmax(1)[:, -1], atol=1e-4, rtol=0)
+
+
+def test_a_probability_means_the_same_at_any_duration():
+    def clips(seconds):
+        """Whisper's logits are equally sharp at both lengths, but mean less at one second."""
+        speech, _, points = planted(LABELS, SOURCES, seconds, spread=5.0)
+        lead = torch.where(speech.seconds > 2, 2.5, 0.8)[:, None]
+        return speech, vectors(3 * (lead * torch.eye(6)[LABELS % 5] + torch.randn(600, 6))), points
+
+    head = fitted(ReadyHead, clips(torch.where(torch.rand(600) < 0.5, 1.0, 8.0)))
+    for seconds in (1.0, 8.0):
+        posteriors = (head(*clips(seconds)).vectors + head.language_prior).softmax(1)[LABELS < 5]
+        accuracy = (posteriors.argmax(1) == LABELS[LABELS < 5]).float().mean()
+        assert posteriors.amax(1).mean() == pytest.approx(accuracy, abs=0.08)
+
+
+@torch.no_grad()
+def test_a_strange_language_is_unknown_until_it_is_taught_and_the_other_scores_stay():
+    inputs = planted(LABELS, SOURCES)
+    head = fitted(ReadyHead, inputs)
+    unknown = UnknownLanguage(context(7, 1, 6, 8, languages=CLASSES, parents=[head]))
+    unknown.fit(data_of(head(*inputs), *inputs))
+
+    def heard(labels):
+        clips = planted(labels, torch.zeros_like(labels))
+        return unknown(head(*clips), *clips)
+
+    def is_unknown(scores):
+        return scores[:, -1] > scores[:, :-1].logsumexp(1) - torch.tensor(scores.shape[1] - 1.0).log()
+
+    usual, strange = heard(LABELS[LABELS < 5]), heard(torch.full((200,), 6))
+    assert is_unknown(usual[""].vectors).float().mean() < 0.05
+    assert is_unknown(strange[""].vectors).float().mean() > 0.7
+
+    taught = TaughtLanguage(context(8, 9, parents=[unknown]), language="q")
+    left_out = taught.teach(heard(torch.full((10,), 6))["point"].vectors, unknown.landmarks)
+    assert taught.columns[-2:] == ("q", "oos")
+    assert (left_out > 0).sum() >= 8
+    new, old = (taught(clips[""], clips["point"]).vectors for clips in (strange, usual))
+    assert ((new[:, :-1].argmax(1) == 7) & ~is_unknown(new)).float().mean() > 0.85
+    assert (old[:, :-1].argmax(1) == 7).float().mean() < 0.01
+    assert torch.equal(old[:, :7], usual[""].vectors[:, :7])
