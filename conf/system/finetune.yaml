@@ -27,7 +27,7 @@ system:
     pace: ${system.size.pace}
     attention: ${system.size.attention}
     dropout: 0.1
-    shrinkage: 0.3
+    shrinkage: 0.5
     recipe:
       epochs: ${system.size.epochs}
       patience: 6

@@ -129,14 +129,36 @@ def test_only_speech_is_pooled(whisper_folder):
 
 
 @torch.no_grad()
-def test_the_head_starts_as_a_probe(whisper_folder):
+def test_the_head_starts_as_a_probe_which_is_kept_if_training_harms(whisper_folder):
     labels = torch.arange(30) % 3
     means = torch.randn(3, 16)
     frames = sequences([means[label] + torch.randn(20, 16) for label in labels], rate=50)
     speech = sequences([torch.ones(40, 1)] * 30)
     stage = above(frozen(whisper_folder, [1]))
-    stage.start(InMemory(frames, speech, labels=labels))
-    assert torch.equal(stage(frames, speech)[MAIN].vectors.argmax(1), labels)
+    data = InMemory(frames, speech, labels=labels)
+    stage.start(data)
+    probe = stage(frames, speech)[MAIN].vectors
+    assert torch.equal(probe.argmax(1), labels)
+
+    stage.head.weight.neg_()
+    disturbed(stage).finish(data)
+    torch.testing.assert_close(stage(frames, speech)[MAIN].vectors, probe)
+
+
+@torch.no_grad()
+def test_training_that_helps_on_dev_is_kept(whisper_folder):
+    labels = torch.arange(30) % 3
+    means = torch.randn(3, 16)
+    frames = sequences([means[label] + torch.randn(20, 16) for label in labels], rate=50)
+    speech = sequences([torch.ones(40, 1)] * 30)
+    data = InMemory(frames, speech, labels=labels)
+    data.dev = InMemory(frames, speech, labels=(labels + 1) % 3)
+    stage = above(frozen(whisper_folder, [1]))
+    stage.start(data)
+    for part in (stage.head.weight, stage.head.bias):
+        part.copy_(1000 * part.roll(1, 0))
+    stage.finish(data)
+    assert torch.equal(stage(frames, speech)[MAIN].vectors.argmax(1), (labels + 1) % 3)
 
 
 @pytest.mark.parametrize(("layers", "count"), [([2], None), ([1, 2], None), ([1], 2)])
@@ -161,8 +183,8 @@ def test_a_trained_checkpoint_gives_the_scores_of_its_run(
     expected = Scores.read(folder / "scores.tsv").values[0]
     np.testing.assert_allclose([*result.log_likelihoods.values()], expected, atol=2e-3)
     stored = {stage["stage"]: stage["weights"] for stage in torch.load(folder / "model.ckpt")["stages"]}
-    learned = [part for name, part in stored["finetune"].items() if name.endswith((".up", ".difference"))]
-    assert sum(bool(part.any()) for part in learned) > len(learned) / 2
+    parts = {name.partition(".")[0] for name in stored["finetune"]}
+    assert parts == {"changes", "standardise", "pooling", "head", "log_prior"}
 
 
 @pytest.mark.parametrize("system", ["finetune", "ecapa"])

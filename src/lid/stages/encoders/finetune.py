@@ -1,5 +1,6 @@
 """Fine-tuning: an encoder's upper layers are trained on the cached frames of its frozen lower ones."""
 
+import math
 from copy import deepcopy
 
 import torch
@@ -25,7 +26,7 @@ from lid.support.errors import LidError
 
 _SCALING_ITEMS = 32
 _PROBE_ITEMS = 10_000
-_PROBE_SCALES = [2 ** (-half / 2) for half in range(25)]
+_SCALES = [2 ** (quarter / 4) for quarter in range(-48, 5)]
 _DEFAULT_RECIPE = PooledRecipe()
 
 
@@ -36,7 +37,8 @@ class Finetune(PooledClassifier):
     pooled. Also gives the ``embedding`` and each frame's ``attention``.
 
     The head starts as a shrinkage LDA on the untuned layers, so that the first steps do not undo the encoder
-    to suit a random head ("Fine-Tuning can Distort Pretrained Features", Kumar et al.).
+    to suit a random head ("Fine-Tuning can Distort Pretrained Features", Kumar et al.). If training
+    does not beat that probe on dev, the probe is kept.
 
     Settings:
         layers: How many layers are trained. Any above them are dropped; null is all up to the top.
@@ -57,7 +59,7 @@ class Finetune(PooledClassifier):
         pace: PositiveFloat = 1.0,
         attention: PositiveInt = 64,
         dropout: Share = 0.1,
-        shrinkage: Share = 0.3,
+        shrinkage: Share = 0.5,
         recipe: PooledRecipe = _DEFAULT_RECIPE,
     ) -> None:
         width = context.input.dim
@@ -71,6 +73,8 @@ class Finetune(PooledClassifier):
         self.head = nn.Linear(2 * width, len(context.languages))
         # In a plain dict, so that the pretrained weights stay out of the checkpoint and the optimiser.
         self._tuned: dict[torch.device, nn.ModuleList] = {}
+        self._untuned: dict[str, Tensor] = {}  # the state before the first step, while it is fitted
+        self._untuned_loss = math.inf
 
     @property
     def encoder(self) -> Whisper | HubEncoder:
@@ -108,6 +112,7 @@ class Finetune(PooledClassifier):
         return hidden
 
     def embed(self, *inputs: Batch) -> tuple[Tensor, Tensor]:
+        """Takes the frozen frames and the speech decisions."""
         frames, speech = inputs
         if self.training and self.recipe.time_mask:
             hidden = random_runs(frames.lengths, frames.values.shape[1], self.recipe.time_mask)
@@ -122,9 +127,11 @@ class Finetune(PooledClassifier):
         return self.pooling(self.standardise(encoded).values, counted)
 
     def logits(self, embeddings: Tensor, labels: Tensor | None = None) -> Tensor:
+        """A linear head, which needs no labels."""
         return self.head(self.dropout(embeddings)).float()
 
     def start(self, data: Data) -> None:
+        """Fit the head as a probe of the untuned layers."""
         super().start(data)
         self.standardise.measure([self.encode(batch.inputs[0]) for batch in data.batches(_SCALING_ITEMS)])
         moments = Moments(self._embedded(data), len(self.columns))
@@ -132,10 +139,25 @@ class Finetune(PooledClassifier):
         # An LDA with more features than clips is far too sure, and would leave no gradient.
         embeddings, labels = map(torch.cat, zip(*self._embedded(data.dev)))
         logits = embeddings @ weight + bias
-        scale = min(_PROBE_SCALES, key=lambda scale: float(cross_entropy(scale * logits, labels)))
+        self._untuned_loss, scale = _best_scaled_loss(logits, labels)
         self.head.weight.copy_(scale * weight.T)
         self.head.bias.copy_(scale * bias + self.log_prior)
+        self._untuned = {name: part.to(CPU, copy=True) for name, part in self.state_dict().items()}
         self.notes["untuned_dev_accuracy"] = round(float((logits.argmax(1) == labels).float().mean()), 4)
+
+    def finish(self, data: Data) -> None:
+        """Go back to the probe that training started from, if that does better on dev."""
+        embeddings, labels = map(torch.cat, zip(*self._embedded(data.dev)))
+        scores = self.logits(embeddings.to(self.log_prior.device)) - self.log_prior
+        tuned_loss, _ = _best_scaled_loss(scores.cpu(), labels)
+        self.notes["dev_cross_entropy_untuned_and_tuned"] = [
+            round(self._untuned_loss, 4),
+            round(tuned_loss, 4),
+        ]
+        if self._untuned_loss < tuned_loss:
+            self.load_state_dict(self._untuned)
+            self.notes["kept"] = "the untuned layers, since training did not help on dev"
+        self._untuned = {}
 
     def _embedded(self, data: Data) -> list[tuple[Tensor, Tensor]]:
         """Embeddings and labels. They are on the CPU, since the LDA needs float64."""
@@ -162,3 +184,8 @@ class Finetune(PooledClassifier):
         layers = empty_layers(encoder.config) if empty else encoder.loaded(CPU).layers
         # Copied one by one, so that none shares a part with another or with the frozen stage.
         return nn.ModuleList(deepcopy(layers[number]) for number in self.numbers)
+
+
+def _best_scaled_loss(scores: Tensor, labels: Tensor) -> tuple[float, float]:
+    """The least cross-entropy that any scale gives ``scores`` (items, languages), and that scale."""
+    return min((float(cross_entropy(scale * scores, labels)), scale) for scale in _SCALES)
