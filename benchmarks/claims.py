@@ -85,9 +85,9 @@ SIZES = {
         ],
         encoder=["frontend.model=openai/whisper-tiny", "frontend.precision=int8", "frontend.dim=40"],
         systems=SYSTEMS,
-        snr_db=(5, 0, -5),
+        snr_db=(5, -5),
         long_seconds=150,
-        long_count=5,
+        long_count=4,
     ),
 }
 
@@ -130,7 +130,7 @@ class Experiment:
     def result(self, system: str, seed: int) -> tuple[Run, dict[str, float]]:
         """The scores in every condition, and the weight on the noisy part in each that has one."""
         conditions = self.conditions
-        if not system.startswith(("rwbw", "i-lda-svm")):  # the long recordings test relevance weighting
+        if not system.startswith("rwbw"):  # the long recordings test relevance weighting
             conditions = conditions.model_copy(update={"long_seconds": ()})
         folder = self.model(system, seed).parent / f"{self.split}-{digest(conditions.model_dump())[:8]}"
         finished = folder / "weights.json"

@@ -1,25 +1,29 @@
-"""Measure a ready model, for docs/model-card.md: python benchmarks/ready.py WORLD_MANIFEST NOISE_FOLDER"""
+"""The ready models on clips, for docs/model-card.md: python benchmarks/ready.py WORLD_MANIFEST WILD_FOLDER
+
+Features are cached, so a second run, or a model with another head, takes seconds.
+"""
 
 import argparse
-import random
+import tempfile
 from pathlib import Path
 
 import numpy as np
+import soundfile
 import torch
 from padded_whisper import PaddedWhisper
 from pages import publish, table
 from scipy.special import log_softmax
 
-import lid
-from lid.audio.augment import Telephone, noise_files
-from lid.audio.decode import Source
-from lid.audio.waveform import read
-from lid.core import checkpoint
+from lid.audio.augment import Telephone
+from lid.audio.folders import audio_files
+from lid.core.chain import Chain
 from lid.data.corpus import Corpus
 from lid.data.manifest import read_corpus
 from lid.data.view import View
 from lid.evaluation.metrics import Trials
-from lid.inference.recogniser import model_path
+from lid.inference.decision import Decider, default_log_prior, known_languages
+from lid.inference.loading import load_chain
+from lid.inference.teaching import add_language
 from lid.pipeline.cache import Cache
 from lid.pipeline.extraction import Extractor
 from lid.pipeline.material import centre_cuts, measured
@@ -27,169 +31,189 @@ from lid.pipeline.scoring import Scorer
 from lid.support.devices import pick_device
 from lid.support.languages import current_code
 
-RATE = 16_000
-TURNS = 6
+EXTRACTOR = Extractor(Cache(None), pick_device("auto"))
 
 
-def figures(
-    label: str, scores: np.ndarray, languages: list[str], truth: list[str], declined: np.ndarray | None = None
-) -> list:
-    trials = Trials(scores, np.array([languages.index(name) for name in truth]))
-    wrong = trials.decisions != trials.labels
-    cells = [
-        label,
-        len(truth),
-        f"{wrong.mean():.1%} ({wrong.sum()})",
-        f"{trials.metrics()['expected_calibration_error']:.3f}",
-    ]
-    return [
-        *cells,
-        *(["–", "–"] if declined is None else [f"{declined.mean():.1%}", f"{(wrong | declined).mean():.1%}"]),
-    ]
+def share(count: int, total: int) -> str:
+    return f"{count} of {total} ({count / total:.1%})"
 
 
-class Accuracy:
-    def __init__(self, name: str, extractor: Extractor) -> None:
-        self.name, self.extractor = name, extractor
-        self.chain = checkpoint.load(model_path(name)).to(extractor.device)
+class Model:
+    def __init__(self, name: str, precision: str | None = None) -> None:
+        self.name = name
+        self.chain: Chain = load_chain(name, precision=precision).to(EXTRACTOR.device)
         self.whisper = self.chain.nodes["features"].stage
-        self.codes = [*map(current_code, self.whisper.config.language_tokens)]
+        self.codes = np.array([*map(current_code, self.whisper.config.language_tokens)])
+        self.known = np.array(known_languages(self.chain))
+
+    def scores(self, view: View) -> np.ndarray:
+        return Scorer(self.chain, EXTRACTOR).scores(view).values
+
+    def posteriors(self, view: View, prior: bool = True) -> np.ndarray:
+        """Log posteriors up to a constant; all equal where there is no speech, which counts as an error."""
+        scores = self.scores(view)[:, :-1]
+        return scores + prior * default_log_prior(self.chain) * scores.any(1, keepdims=True)
+
+    def forced(self, view: View, prior: bool = True) -> np.ndarray:
+        posteriors = self.posteriors(view, prior)
+        return np.where(posteriors.any(1), self.known[posteriors.argmax(1)], "")
+
+    def answers(self, view: View) -> np.ndarray:
+        """As ``lid identify`` gives them, with an empty string for no language."""
+        decider = Decider(self.chain, None, None, force=False)
+        return np.array([decider.result(row, float(row.any())).language or "" for row in self.scores(view)])
 
     def logits(self, view: View) -> np.ndarray:
-        store = self.extractor.store(self.chain, "features.logits", [view])
-        assert store.index["row"].tolist() == list(range(len(view.corpus))), "one piece a clip"
-        return np.stack([store.item(row)[0][0] for row in range(len(view.corpus))]).astype(float)
+        store = EXTRACTOR.store(self.chain, "features.logits", [view])
+        assert len(store) == len(view.corpus), "one piece a clip"
+        return np.stack([store.item(row)[0][0] for row in range(len(store))]).astype(float)
 
-    def rows(self, view: View) -> list[list]:
-        """The model, the model on Whisper's own task, and Whisper's logits on the same unpadded audio."""
-        known, truth = list(self.chain.languages[:-1]), view.corpus["language"]
-        prior = self.chain.nodes[self.chain.roles["scores"]].settings["prior"]
-        values = Scorer(self.chain, self.extractor).scores(view).values
-        odds = values[:, -1] + np.log(prior / (1 - prior) * len(known))
-        declined = (odds > np.logaddexp.reduce(values[:, :-1], axis=1)) | ~values.any(1)
-        shared = values[:, [*map(known.index, self.codes)]]
-        return [
-            figures(f"`{self.name}`, {view.name}", values[:, :-1], known, truth, declined),
-            figures("the same, among Whisper's languages", shared, self.codes, truth),
-            figures("its Whisper alone, unpadded", self.logits(view), self.codes, truth),
-        ]
-
-    def padded(self, view: View, hardest: int | None) -> list:
-        """Errors among the ``hardest`` clips, by the unpadded logits, are a lower bound on all errors."""
-        truth = np.array([*map(self.codes.index, view.corpus["language"])])
-        posteriors = log_softmax(self.logits(view), axis=1)[np.arange(len(truth)), truth]
-        rows = np.argsort(posteriors, kind="stable")[:hardest]
-        baseline = PaddedWhisper(self.whisper.model, self.extractor.device)
-        folder = self.extractor.cache.folder / "padded-whisper"
-        logits = np.stack([baseline.cached_logits(view.corpus["path"][row], folder) for row in rows])
-        label = "its Whisper alone, padded"
-        if len(rows) == len(truth):
-            return figures(label, logits.astype(float), self.codes, [self.codes[at] for at in truth[rows]])
-        errors = (logits.argmax(1) != truth[rows]).sum()
-        bound = f"at least {errors / len(truth):.1%} ({errors})"
-        return [label, f"the hardest {len(rows)}", bound, "–", "–", "–"]
+    def hardest(self, view: View, count: int | None) -> np.ndarray:
+        """The rows whose own language Whisper finds least likely."""
+        own = log_softmax(self.logits(view), axis=1)[self.codes == np.array(view.corpus["language"])[:, None]]
+        return np.argsort(own, kind="stable")[:count]
 
 
-def accuracy(test: Corpus, extractor: Extractor, stride: int, hardest: int | None) -> list[list]:
-    default, whole = Accuracy("default", extractor), View("whole", test)
+def error_cells(scores: np.ndarray, languages: np.ndarray, truth: list[str]) -> list[str]:
+    trials = Trials(scores, np.array([list(languages).index(name) for name in truth]))
+    errors = int((trials.decisions != trials.labels).sum())
+    return [f"{errors} ({errors / len(truth):.1%})", f"{trials.metrics()['expected_calibration_error']:.3f}"]
+
+
+def padded_errors(model: Model, view: View, hardest: int | None) -> str:
+    """Errors among the ``hardest`` clips are a lower bound on all. Whole clips are read as they are."""
+    baseline = PaddedWhisper(model.whisper.model, EXTRACTOR.device)
+    rows, errors = model.hardest(view, hardest), 0
+    for row in rows:
+        if view.name == "whole":
+            waveform = soundfile.read(view.corpus["path"][row], dtype="float32")[0]
+        else:
+            waveform = next(view.waveforms(row, model.chain.sample_rate))
+        errors += model.codes[baseline.cached_logits(waveform).argmax()] != view.corpus["language"][row]
+    return str(errors) if len(rows) == len(view.corpus) else f"at least {errors} (in {len(rows)})"
+
+
+def accuracy(test: Corpus, stride: int, hardest: list[int | None]) -> str:
+    default, fast = Model("default"), Model("fast")
     some = test.take(range(0, len(test), stride))
-    views = [View(f"{seconds} s", centre_cuts(some, float(seconds))) for seconds in (3, 1)]
-    rows = [*default.rows(whole), default.padded(whole, hardest)]
-    rows += [row for view in [*views, View("telephone", some, Telephone())] for row in default.rows(view)]
-    return rows + Accuracy("fast", extractor).rows(View("whole", some))
-
-
-def noise(name: str, folder: str) -> list[list]:
-    model, rows = lid.load(name), []
-    for path in noise_files(folder):
-        waveform = read(Source(path), RATE)
-        cuts = [waveform[at : at + 5 * RATE] for at in range(0, len(waveform) - 5 * RATE + 1, 5 * RATE // 2)]
-        silent = sum(result.language is None for result in model.identify_many(cuts, RATE))
-        rows.append([f"`{name}`", Path(path).stem, f"{silent} of {len(cuts)}"])
-    return rows
-
-
-def joined(
-    clips: dict[str, list[str]], languages: list[str], draw: random.Random
-) -> tuple[np.ndarray, np.ndarray]:
-    """A recording with a turn of 10 to 30 s in each language, and the language of each 10 ms."""
-    turns = []
-    for language in languages:
-        samples, turn = draw.randint(10, 30) * RATE, np.zeros(0, np.float32)
-        while len(turn) < samples:
-            turn = np.concatenate([turn, read(Source(draw.choice(clips[language])), RATE)])
-        turns.append(turn[:samples])
-    return np.concatenate(turns), np.repeat(languages, [len(turn) * 100 // RATE for turn in turns])
-
-
-def timelines(name: str, test: Corpus, count: int) -> list[list]:
-    model, draw = lid.load(name), random.Random(0)
-    clips = {
-        language: test.where(found == language for found in test["language"])["path"]
-        for language in sorted(set(test["language"]))
-    }
-    kinds = {
-        "changing language": [draw.sample(list(clips), TURNS) for _ in range(count)],
-        "one language": [[language] * 3 for language in draw.sample(list(clips), count)],
-    }
+    measures = [
+        (default, View("whole", test)),
+        (default, View("3 s", centre_cuts(some, 3.0))),
+        (default, View("telephone", some, Telephone())),
+        (default, View("1 s", centre_cuts(some, 1.0))),
+        (fast, View("whole", some)),
+    ]
     rows = []
-    for kind, recordings in kinds.items():
-        truths, guesses, exact = [], [], 0
-        for languages in recordings:
-            waveform, truth = joined(clips, languages, draw)
-            guess = np.full(len(truth), "", dtype=object)
-            for span in model.identify(waveform, RATE, timeline=True).timeline:
-                guess[round(span.start * 100) : round(span.end * 100)] = span.language or ""
-            exact += set(guess) - {""} == set(languages)
-            truths.append(truth)
-            guesses.append(guess)
-        truth, guess = np.concatenate(truths), np.concatenate(guesses)
-        labelled = guess != ""
+    for (model, view), count in zip(measures, hardest):
+        truth = view.corpus["language"]
+        right = model.forced(view) == truth
         rows.append(
             [
-                kind,
-                f"{len(truth) / 6000:.1f}",
-                f"{labelled.mean():.1%}",
-                f"{(guess == truth)[labelled].mean():.1%}",
-                f"{exact} of {len(recordings)}",
+                f"`{model.name}`, {view.name}",
+                len(truth),
+                *error_cells(model.posteriors(view), model.known, truth),
+                int((model.forced(view, prior=False) != truth).sum()),
+                f"{(model.answers(view)[right] != '').mean():.1%}",
+                ", ".join(error_cells(model.logits(view), model.codes, truth)),
+                "not run" if count == 0 else padded_errors(model, view, count),
             ]
         )
-    return rows
+    header = ["Model and audio", "Clips", "Errors", "Calibration error", "Errors, `--prior flat`"]
+    header += [
+        "Right answers kept",
+        "Its Whisper, summarised: errors, calibration",
+        "Its Whisper, padded: errors",
+    ]
+    return table(header, rows)
+
+
+def precision(test: Corpus, hardest: int | None) -> str:
+    view = View("whole", test)
+    shipped = Model("default")
+    rows = np.sort(shipped.hardest(view, hardest))
+    hard = View("hardest", test.take(rows))
+    truth = hard.corpus["language"]
+    errors = [
+        (shipped.forced(view)[rows] != truth).sum(),
+        (Model("default", "auto").forced(hard) != truth).sum(),
+    ]
+    return table(["Clips", "Errors in int8, as shipped", "Errors in floats"], [[len(rows), *errors]])
+
+
+def added(dev: Corpus) -> str:
+    """Recall on dev of the languages that Whisper lacks."""
+    model = Model("default")
+    dev = dev.where(name not in model.codes for name in dev["language"])
+    view, truth = View("dev", dev), np.array(dev["language"])
+    right = [model.forced(view, prior) == truth for prior in (True, False)]
+    names = sorted(set(truth))
+    groups = {name: truth == name for name in names} | {"all": np.isin(truth, names)}
+    cells = [[f"{found[rows].mean():.0%}" for rows in groups.values()] for found in right]
+    return table(["Recall", *groups], [["default prior", *cells[0]], ["`--prior flat`", *cells[1]]])
+
+
+def wild(folder: Path, accents: str | None) -> str:
+    sounds = [*map(str, audio_files(folder / "nonspeech" / "test"))]
+    tests = {
+        "Learners' English, called English": (read_corpus(folder / "learners.tsv").split("test"), "en"),
+        "Kichwa, given no language": (read_corpus(folder / "unknown.tsv").split("test"), ""),
+        "Sounds and music, given no language": (Corpus("sounds", {"id": sounds, "path": sounds}), ""),
+    }
+    if accents:
+        corpus = read_corpus(accents)
+        tests["Accents of English, called English"] = (corpus.take(range(0, len(corpus), 6)), "en")
+    models, rows = [Model("default"), Model("fast")], []
+    for title, (corpus, wanted) in tests.items():
+        view = View(title, corpus)
+        cells = [share((model.answers(view) == wanted).sum(), len(corpus)) for model in models]
+        own = models[0].codes[models[0].logits(view).argmax(1)]
+        rows.append([title, *cells, share((own == wanted).sum(), len(corpus))])
+    return table(["Audio and the right answer", "`default`", "`fast`", "`whisper-small`, summarised"], rows)
+
+
+def teaching(test: Corpus, folder: Path) -> str:
+    unknown = read_corpus(folder / "unknown.tsv")
+    own, world, rows = View("Kichwa", unknown.split("test")), View("whole", test), []
+    before = Model("default")
+    for first in (0, 10, 20):
+        with tempfile.TemporaryDirectory() as temporary:
+            path = Path(temporary, "taught.ckpt")
+            lesson = add_language("qu", unknown.split("dev")["path"][first : first + 10], path)
+            after = Model(str(path))
+        errors = [int((model.forced(world) != test["language"]).sum()) for model in (before, after)]
+        found = share((after.answers(own) == "qu").sum(), len(own.corpus))
+        rows.append(
+            [f"{first + 1} to {first + 10}", f"{lesson.recognised} of {lesson.clips}", found, *errors]
+        )
+    header = [
+        "Dev clips",
+        "Recognised when left out",
+        "Test clips called Kichwa",
+        "World errors before",
+        "After",
+    ]
+    return table(header, rows)
 
 
 if __name__ == "__main__":
-    parts = ["accuracy", "noise", "timeline"]
+    parts = ["accuracy", "precision", "added", "wild", "teaching"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("manifest")
-    parser.add_argument("noise")
+    parser.add_argument("wild", type=Path)
+    parser.add_argument("--accents", help="a manifest of accented English, as a check")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--stride", type=int, default=1, help="every Nth clip, for all but the first rows")
-    parser.add_argument("--hardest", type=int, help="run the padded baseline on so many clips only")
-    parser.add_argument("--timelines", type=int, default=5, help="recordings of each kind")
+    parser.add_argument("--stride", type=int, default=1, help="every Nth clip, for all but the first row")
+    parser.add_argument("--hardest", type=int, nargs=5, default=[None] * 5, help="padded clips, for each row")
     options = parser.parse_args()
-    extractor = Extractor(Cache(None), pick_device("auto"))
-    test, _ = measured(read_corpus(options.manifest).split("test"), extractor, "test")
     torch.set_grad_enabled(False)
-    if "noise" in options.only:
-        rows = noise("default", options.noise) + noise("fast", options.noise)
-        publish("model-card.md", "noise", table(["Model", "Recording", "5 s cuts given no language"], rows))
-    if "accuracy" in options.only:
-        rows = accuracy(test, extractor, options.stride, options.hardest)
-        header = [
-            "Model and audio",
-            "Clips",
-            "Error",
-            "Calibration error",
-            "Given no language",
-            "Wrong or given none",
-        ]
-        publish("model-card.md", "accuracy", table(header, rows))
-    if "timeline" in options.only:
-        header = [
-            "Recordings",
-            "Minutes",
-            "Time labelled",
-            "Labelled time that is right",
-            "Exactly the right languages",
-        ]
-        publish("model-card.md", "timeline", table(header, timelines("default", test, options.timelines)))
+    world = read_corpus(options.manifest)
+    test, _ = measured(world.split("test"), EXTRACTOR, "test")
+    work = {
+        "accuracy": lambda: accuracy(test, options.stride, options.hardest),
+        "precision": lambda: precision(test, options.hardest[0] and 2 * options.hardest[0]),
+        "added": lambda: added(world.split("dev")),
+        "wild": lambda: wild(options.wild, options.accents),
+        "teaching": lambda: teaching(test, options.wild),
+    }
+    for part in options.only:
+        publish("model-card.md", part, work[part]())

@@ -1,11 +1,12 @@
 """Speed as ratios of medians of interleaved runs: python benchmarks/speed.py [--json] [--device cuda]
 
-Each comparison first checks that both sides give the same answer.
+Each comparison checks that both sides give the same answer, or counts the errors of each.
 """
 
 import argparse
 import json
 import os
+import random
 import statistics
 import subprocess
 import sys
@@ -15,26 +16,31 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import peer
 import torch
-from padded_whisper import PaddedWhisper
+from recordings import RATE, clips_by_language, joined, write_mp3
 from sklearn.mixture import GaussianMixture
 
-import lid
 from lid.audio.decode import Source
 from lid.audio.waveform import read
 from lid.core.batch import Batch
 from lid.core.registry import stage_class
 from lid.core.stage import MAIN, Context, Spec
+from lid.data.corpus import Corpus
 from lid.data.manifest import read_corpus
-from lid.numerics.products import product
+from lid.numerics import onednn
+from lid.numerics.products import IntegerLinear, product
 from lid.stages.ivector.gmm import Ubm
 from lid.stages.ivector.segments import SegmentIvectors
 from lid.stages.ivector.total_variability import TotalVariability
+from lid.stages.whisper.encoder import Whisper
 from lid.support.devices import full_precision, pick_device
+from lid.support.files import cache_folder
 from lid.support.languages import current_code
 
 COMPONENTS, FEATURES, FRAMES, RANK = 2048, 80, 50_000, 500
 FRAME_SPEC = Spec(FEATURES, 100)
+PEER_CLIPS = 64
 
 
 def medians(sides: list[Callable[[], object]], repeats: int) -> list[float]:
@@ -102,24 +108,16 @@ def ubm_em(device: torch.device) -> dict:
         reference._m_step(points, log_posteriors)
         return objective
 
-    def their_fit() -> None:
-        """One pass as users would ask for it: with that second E step, and in float64."""
-        given = {"means_init": start["means"].cpu(), "precisions_init": 1 / start["covariances"].cpu()}
-        GaussianMixture(
-            COMPONENTS, covariance_type="diag", max_iter=1, weights_init=start["weights"].cpu(), **given
-        ).fit(points.astype(np.float64))
-
     np.testing.assert_allclose(ours(), theirs(), rtol=1e-5)
     np.testing.assert_allclose(ubm.means.cpu(), reference.means_, atol=2e-3)
     np.testing.assert_allclose(ubm.covariances.cpu(), reference.covariances_, atol=2e-3)
     square = torch.randn(2048, 2048, device=device)
     # Four products are as much work as the pass, so that a busy machine slows both alike.
     products = [lambda f=multiply: [f(square, square) for _ in range(4)] for multiply in (torch.mm, product)]
-    other, fitted, own, *fours = medians([theirs, their_fit, ours, *products], 3)
+    other, own, *fours = medians([theirs, ours, *products], 3)
     plain = min(fours) / 4
     return {
         "ubm_em_vs_sklearn": other / own,
-        "ubm_em_vs_sklearn_fit": fitted / own,
         "ubm_em_fraction_of_sgemm": (2 * 2 * FRAMES * COMPONENTS * 2 * FEATURES / own)
         / (2 * 2048**3 / plain),
         "ubm_em_frames_per_second": FRAMES / own,
@@ -183,7 +181,7 @@ def front_ends(paths: list[str], device: torch.device) -> dict:
     waveforms = [torch.from_numpy(read(Source(path), 16_000)).to(device) for path in paths]
     seconds = sum(map(len, waveforms)) / 16_000
     found = {"decoding": seconds / medians([lambda: [read(Source(path), 16_000) for path in paths]], 3)[0]}
-    for kind in ("cepstra", "rasta_plp", "fdlp", "energy_detector", "sohn_detector", "whisper"):
+    for kind in ("cepstra", "rasta_plp", "fdlp", "energy_detector", "sohn_detector", "silero_detector"):
         stage = stage_class(kind)(Context((Spec(1, 16_000),)))
         stage(Batch.of_waveforms(waveforms[:1], 16_000))
         found[kind] = (
@@ -192,33 +190,68 @@ def front_ends(paths: list[str], device: torch.device) -> dict:
     return {"times_real_time": found}
 
 
-def identify(paths: list[str], device: torch.device) -> dict:
-    model, baseline = lid.load(device=str(device)), PaddedWhisper("openai/whisper-small", device)
-    codes, answers = [*map(current_code, baseline.tokens)], {}
+def encoder(device: torch.device) -> dict:
+    """Each precision's rate on 10 s, and the share of its own plain product's rate that this is."""
+    model_name, seconds = "openai/whisper-small", 10
+    audio = Batch.of_waveforms([0.05 * torch.randn(seconds * RATE, device=device)], RATE)
+    found = {}
+    for precision in ("int8", "auto") if device.type == "cpu" else ("auto",):
+        stage = Whisper(Context((Spec(1, RATE),)), model=model_name, precision=precision, padding="summary")
+        stage(audio)
+        model, width = stage.loaded(device), stage.config.width
+        tokens = len(model.tokens(audio.values[0, :, 0], True).values)
+        layer = model.make_linear("encoder.layers.0.fc1")
+        rows = torch.randn(tokens, width, device=device)
+        levels = torch.randint(256, (tokens, width), dtype=torch.uint8)
+
+        def plain(layer: Callable = layer, rows: torch.Tensor = rows, levels: torch.Tensor = levels) -> None:
+            for _ in range(20):
+                if isinstance(layer, IntegerLinear):
+                    onednn.integer_linear(levels, layer.weight, layer.steps)
+                else:
+                    layer(rows)
+
+        own, twenty = medians([lambda stage=stage: stage(audio), plain], 5)
+        plain_rate = 20 * 2 * tokens * 4 * width**2 / twenty
+        operations = stage.config.encoder_layers * 2 * tokens * (12 * width**2 + 2 * tokens * width)
+        found[precision] = {
+            "times_real_time": seconds / own,
+            "plain_product_gops": plain_rate / 1e9,
+            "share_of_plain_product": operations / own / plain_rate,
+        }
+    return {"encoder": found}
+
+
+def against_peer(test: Corpus, device: torch.device, repeats: int) -> dict:
+    """Whole commands, with the errors of each on the files that were timed."""
+    clips = test.take(range(0, len(test), len(test) // PEER_CLIPS)[:PEER_CLIPS])
+    hour = cache_folder() / "hour.mp3"
+    language, paths = next(iter(clips_by_language(test).items()))
+    if not hour.exists():
+        write_mp3(hour, np.tile(joined(paths, 600, random.Random(0)), 6))
+    work = {
+        "one_clip": (clips["path"][:1], clips["language"][:1], 3 * repeats),
+        "64_clips": (clips["path"], clips["language"], repeats),
+        "one_hour": ([str(hour)], [language], 2 * repeats),
+    }
+    _race(*work["one_clip"][:2], 1, device)  # so that both have their prepared weights on disk
+    return {"against_faster_whisper": {name: _race(*job, device) for name, job in work.items()}}
+
+
+def _race(paths: list[str], truth: list[str], repeats: int, device: torch.device) -> dict:
+    answers = {}
+    command = [sys.executable, "-m", "lid", "identify", "--json", "--force", "--device", str(device), *paths]
 
     def ours() -> None:
-        answers["ours"] = [result.language for result in model.identify_many(paths, force=True)]
+        lines = subprocess.run(command, check=True, capture_output=True).stdout.splitlines()
+        answers["lid"] = [json.loads(line)["language"] for line in lines]
 
     def theirs() -> None:
-        answers["theirs"] = [codes[baseline.logits(path).argmax()] for path in paths]
+        answers["peer"] = [*map(current_code, peer.languages(paths))]
 
-    model.identify(paths[0])
-    baseline.logits(paths[0])
-    own, other = medians([ours, theirs], 3)
-    # They are different classifiers, so they may disagree on a hard clip, but not on many.
-    agreement = float(np.mean([a == b for a, b in zip(answers["ours"], answers["theirs"])]))
-    assert agreement >= 0.75, answers
-    command = [sys.executable, "-m", "lid", "identify", "--device", str(device), paths[0]]
-    return {
-        "identify_vs_whisper": other / own,
-        "identify_agreement": agreement,
-        "identify_mean_clip_seconds": float(
-            np.mean([len(read(Source(path), 16_000)) / 16_000 for path in paths])
-        ),
-        "identify_start_to_answer_seconds": medians(
-            [lambda: subprocess.run(command, check=True, capture_output=True)], 3
-        )[0],
-    }
+    own, other = medians([ours, theirs], repeats)
+    errors = {f"{side}_errors": int(np.not_equal(said, truth).sum()) for side, said in answers.items()}
+    return {"lid_seconds": own, "peer_seconds": other, "times_as_fast": other / own, **errors}
 
 
 def networks(runs: Path) -> dict:
@@ -243,21 +276,22 @@ def networks(runs: Path) -> dict:
 
 
 if __name__ == "__main__":
-    parts = ["ubm", "full_ubm", "ivectors", "front_ends", "identify", "networks"]
+    parts = ["ubm", "full_ubm", "ivectors", "front_ends", "encoder", "peer", "networks"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--device", default="auto")
     parser.add_argument(
-        "--manifest", default=Path(os.environ.get("LID_SHARED", "../shared")) / "speech" / "lid14.tsv"
+        "--manifest", default=Path(os.environ.get("LID_SHARED", "../shared")) / "speech" / "world.tsv"
     )
     parser.add_argument("--clips", type=int, default=12, help="test clips, evenly spaced")
+    parser.add_argument("--repeats", type=int, default=1, help="of the 64 clips; the other races have more")
     parser.add_argument("--runs", type=Path, default=Path("runs/results"))
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     device, clips = pick_device(options.device), []
     if Path(options.manifest).exists():
-        test = read_corpus(options.manifest).split("test")["path"]
-        clips = test[:: max(1, len(test) // options.clips)][: options.clips]
+        test = read_corpus(options.manifest).split("test")
+        clips = test["path"][:: max(1, len(test) // options.clips)][: options.clips]
     else:
         print(
             f"{options.manifest} is absent, so nothing is measured on speech. Pass --manifest.",
@@ -268,7 +302,8 @@ if __name__ == "__main__":
         "full_ubm": lambda: full_ubm(device),
         "ivectors": lambda: ivectors(device),
         "front_ends": lambda: front_ends(clips, device) if clips else {},
-        "identify": lambda: identify(clips, device) if clips else {},
+        "encoder": lambda: encoder(device),
+        "peer": lambda: against_peer(test, device, options.repeats) if clips else {},
         "networks": lambda: networks(options.runs),
     }
     results = {"device": str(device), "threads": torch.get_num_threads()}

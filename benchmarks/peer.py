@@ -1,0 +1,39 @@
+"""The peer for speed, faster-whisper: python benchmarks/peer.py MODEL_FOLDER FILE...
+
+It needs ``pip install faster-whisper``. It is called as its users call it, in int8 on every core.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+MODEL = "openai/whisper-small"
+
+
+def command() -> list[str]:
+    """What starts the peer, on the same weights as lid's default model. They are converted once."""
+    from lid.support.files import cache_folder
+
+    folder = cache_folder() / "faster-whisper"
+    if not (folder / "model.bin").exists():
+        from ctranslate2.converters import TransformersConverter
+
+        converter = TransformersConverter(MODEL, copy_files=["tokenizer.json"])
+        converter.convert(str(folder), quantization="int8", force=True)
+    return [sys.executable, __file__, str(folder)]
+
+
+def languages(paths: list[str | Path]) -> list[str]:
+    """The peer's answers, from a process of its own."""
+    return subprocess.run(
+        [*command(), *map(str, paths)], check=True, capture_output=True, text=True
+    ).stdout.split()
+
+
+if __name__ == "__main__":
+    from faster_whisper import WhisperModel, decode_audio
+
+    model = WhisperModel(sys.argv[1], device="cpu", compute_type="int8", cpu_threads=os.cpu_count())
+    for path in sys.argv[2:]:
+        print(model.detect_language(decode_audio(path))[0])
