@@ -1,11 +1,12 @@
 """The hub is played by a folder: the real client's cache is kept, and only its two requests are replaced."""
 
 import shutil
+from types import SimpleNamespace
 
 import huggingface_hub
 import pytest
 from huggingface_hub import constants
-from huggingface_hub.errors import EntryNotFoundError
+from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
 
 from lid.support import hub
 from lid.support.errors import LidError
@@ -14,8 +15,8 @@ COMMIT = "a" * 40
 model_folder = hub.model_folder.__wrapped__
 
 
-@pytest.fixture
-def requests(whisper_folder, tmp_path, monkeypatch):
+@pytest.fixture(params=["hub", "mirror"])
+def requests(request, whisper_folder, tmp_path, monkeypatch):
     repository, asked = tmp_path / "models--example--whisper", []
 
     def download(model, name, revision=None):
@@ -25,6 +26,10 @@ def requests(whisper_folder, tmp_path, monkeypatch):
         path.parent.mkdir(parents=True, exist_ok=True)
         (repository / "refs").mkdir(exist_ok=True)
         (repository / "refs" / "main").write_text(COMMIT)
+        if not exists and request.param == "mirror":  # its 404 lacks the hub's own error code
+            refusal = OSError("404")
+            refusal.response = SimpleNamespace(status_code=404)
+            raise LocalEntryNotFoundError(name) from refusal
         if not exists:
             path.touch()
             raise EntryNotFoundError(name)

@@ -3,6 +3,7 @@
 import json
 from contextlib import suppress
 from functools import cache
+from http import HTTPStatus
 from pathlib import Path
 
 from lid.support.console import say
@@ -105,31 +106,40 @@ def _unsettled(model: str, snapshot: Path) -> list[str]:
 
 def _fetch(model: str, revision: str | None, weights: bool = True) -> Path:
     import huggingface_hub
-    from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
 
     # A download waits without limit on a silent network; this request does not.
     url = huggingface_hub.hf_hub_url(model, "config.json", revision=revision)
     huggingface_hub.get_hf_file_metadata(url, timeout=_TIMEOUT_SECONDS)
     folder = Path(huggingface_hub.hf_hub_download(model, "config.json", revision=revision)).parent
-
-    def fetch(name: str) -> None:
-        try:
-            huggingface_hub.hf_hub_download(model, name, revision=folder.name)
-        except LocalEntryNotFoundError:
-            raise
-        except EntryNotFoundError:
-            pass  # the hub's cache remembers that there is no such file
-
     if not weights:
         return folder
     for name in _unsettled(model, folder):
-        fetch(name)
+        _fetch_if_present(model, folder, name)
     if not _has_model(folder):
-        fetch(_INDEX)
+        _fetch_if_present(model, folder, _INDEX)
         say(f"Fetching {model} from the Hugging Face hub, once.")
         for path in weight_files(folder):
-            fetch(path.name)
+            _fetch_if_present(model, folder, path.name)
     return folder
+
+
+def _fetch_if_present(model: str, snapshot: Path, name: str) -> None:
+    """The hub's cache remembers a file that the model lacks, so that nobody asks for it again."""
+    import huggingface_hub
+    from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
+
+    try:
+        huggingface_hub.hf_hub_download(model, name, revision=snapshot.name)
+    except LocalEntryNotFoundError as error:
+        # A mirror answers with a plain 404, which the client takes for a broken connection.
+        response = getattr(error.__cause__, "response", None)
+        if getattr(response, "status_code", None) != HTTPStatus.NOT_FOUND:
+            raise
+        marker = snapshot.parents[1] / ".no_exist" / snapshot.name / name
+        marker.parent.mkdir(parents=True, exist_ok=True)
+        marker.touch()
+    except EntryNotFoundError:
+        pass
 
 
 def _unfetchable(model: str, error: Exception) -> LidError:
