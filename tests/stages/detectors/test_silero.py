@@ -57,3 +57,13 @@ def test_a_stretch_needs_enough_sure_frames():
     probabilities = torch.tensor([[0.9] * 3 + [0.0] + [0.5] * 20 + [0.0] + [0.4] * 2 + [0.9] * 6 + [0.0]])
     decided = SileroDetector(context(Spec(1, 16_000)), margin=0).decide(probabilities)
     assert decided[0].tolist() == [0] * 25 + [1] * 8 + [0]
+
+
+@pytest.mark.parametrize(
+    ("frames", "gap", "neighbour", "is_kept"),
+    [(20, 100, 1.0, False), (20, 30, 1.0, True), (80, 100, 1.0, True), (20, 100, 0.9, True)],
+)
+def test_a_short_doubtful_stretch_far_from_clear_speech_is_music(frames, gap, neighbour, is_kept):
+    probabilities = torch.tensor([[0.9] * frames + [0.0] * gap + [neighbour] * 20])
+    decided = SileroDetector(context(Spec(1, 16_000)), margin=0).decide(probabilities)
+    assert decided[0].tolist() == [is_kept] * frames + [0] * gap + [1] * 20

@@ -26,6 +26,8 @@ _CONTEXT_SAMPLES = 64  # heard before each frame, and mirrored after it
 _FFT_SIZE = 256
 _WIDTH = 128
 _WEIGHTS = "data/silero_vad_16k.safetensors"
+_CLEAR = 0.99  # speech nearly always reaches this probability somewhere, and music seldom does
+_STRAY_FRAMES = round(2 * FRAME_RATE)
 _CHUNK_FRAMES = 512  # at once through the convolutions, which then stay in a CPU's cache
 
 
@@ -82,6 +84,9 @@ def pretrained_weights() -> dict[str, Tensor]:
 class SileroDetector(Stage):
     """Gives 1 or 0 for every 32 ms frame, and the seconds of speech.
 
+    Beside clear speech, a stretch under 2 s that is never clear, and is over 2 s from any that is, is taken
+    for a phrase of music and dropped. Where no speech is clear, as in heavy noise, all of it is kept.
+
     Settings:
         floor: A stretch is a run of frames whose probability of speech is above this.
         threshold: The probability above which a frame is surely speech.
@@ -132,4 +137,12 @@ class SileroDetector(Stage):
         likely = probabilities > self.floor
         sure = probabilities > self.threshold
         speech = likely & (stretch_sums(likely, sure) >= self.min_frames)
-        return widened(speech, self.margin).float()
+        return widened(speech & ~_strays(speech, probabilities), self.margin).float()
+
+
+def _strays(speech: Tensor, probabilities: Tensor) -> Tensor:
+    """(batch, frames): the short stretches of ``speech`` that lie far from an item's clear ones."""
+    clear = speech & (stretch_sums(speech, probabilities > _CLEAR) > 0)
+    is_far = stretch_sums(speech, widened(clear, _STRAY_FRAMES)) == 0
+    is_short = stretch_sums(speech, speech) < _STRAY_FRAMES
+    return is_far & is_short & (clear.sum(1, keepdim=True) > 0)
