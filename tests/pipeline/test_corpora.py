@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+import torch
 
 from lid.data.corpus import Corpus
 from lid.data.tables import read_table
 from lid.pipeline.cache import Cache
 from lid.pipeline.corpora import checked_rows, open_corpus
 from lid.pipeline.divisions import for_training
-from lid.pipeline.extraction import Survey
+from lid.pipeline.extraction import Extractor, Survey
 from lid.pipeline.settings import DataSettings
 from lid.support.errors import LidError
 
@@ -48,3 +49,13 @@ def test_rows_read_with_a_warning_are_listed_and_used(tmp_path, capsys):
     assert checked_rows(corpus, Surveyed(), tmp_path, 0, "")[1] == ["", ""]
     assert read_table(tmp_path / "warnings.tsv", {}, ["id", "reason"]).columns["id"] == ["b"]
     assert "0.4 s is lost" in capsys.readouterr().err
+
+
+def test_a_clip_shorter_than_the_cap_on_seconds_gets_no_warning(corpus, tmp_path):
+    extractor = Extractor(Cache(None), torch.device("cpu"))
+    rows = corpus.split("train").take([0])
+    capped = for_training(rows, DataSettings(manifest=None, max_train_seconds=100))
+    checked_rows(capped, extractor, tmp_path, 0, "")
+    assert not (tmp_path / "warnings.tsv").exists()
+    checked_rows(rows.with_columns(end=["100"]), extractor, tmp_path, 0, "")
+    assert "ends at" in (tmp_path / "warnings.tsv").read_text()

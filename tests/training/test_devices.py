@@ -24,7 +24,8 @@ from lid.support.devices import device_for
 FIXTURES = ROOT / "tests" / "fixtures"
 CHECKPOINTS = sorted(FIXTURES.glob("*.ckpt"))
 # Fitting these reads manifest columns or the noise folder, or needs targets of its own.
-NOT_REFITTED = ("whisper_with_head", "speech_gate", "phone_recogniser", "neural_detector")
+NOT_REFITTED = ("whisper_with_head", "ready_head", "unknown_language", "probe_search", "speech_gate")
+NOT_REFITTED += ("phone_recogniser", "neural_detector")
 
 
 class Watch(TorchDispatchMode):
@@ -97,7 +98,13 @@ def test_every_stage_computes_on_the_device_of_its_inputs(path):
 
 def test_the_fixtures_cover_the_stages():
     covered = {stage["stage"] for path in CHECKPOINTS for stage in torch.load(path)["stages"]}
-    assert STAGES.keys() - covered == {"hub_ctc", "posterior_archive", "pca"}
+    assert STAGES.keys() - covered == {
+        "hub_ctc",
+        "hub_encoder",
+        "posterior_archive",
+        "pca",
+        "whisper_detection",
+    }
 
 
 def test_the_watch_catches_a_stray_tensor():

@@ -65,7 +65,7 @@ def excerpt(
 ) -> np.ndarray:
     """From a random place in a random recording, looped if need be."""
     load = _voice if voice else _recording
-    recording = load(file_identity(paths[random.integers(len(paths))]), sample_rate)
+    recording = load(file_identity(paths[int(random.integers(len(paths)))]), sample_rate)
     return recording.take(np.arange(samples) + random.integers(len(recording)), mode="wrap")
 
 
@@ -136,10 +136,10 @@ class Augmentation(BaseModel):
                 raise LidError(
                     f"Augmentation by {kind} needs at least one value in augment.{_CHOICES[kind]}."
                 )
-        for kind, paths in self.recordings.items():
+        for sound, paths in self.recordings.items():
             if not paths:
                 raise LidError(
-                    f"Augmentation by {kind} needs recordings of it: "
+                    f"Augmentation by {sound} needs recordings of it: "
                     "set augment.noise_dir, or drop it from augment.kinds."
                 )
             for path in paths[:_CHECKED_RECORDINGS]:
@@ -177,7 +177,7 @@ class Augmentation(BaseModel):
         # Modulated noise is made by a Fourier transform, which is slow at most lengths.
         noise = self._noise(kind, next_fast_len(len(waveform), real=True), sample_rate, random)
         snr_db = random.choice(self.partial_snr_db)
-        share = random.uniform(*sorted(self.partial_share))
+        share = random.uniform(min(self.partial_share), max(self.partial_share))
         return effects.add_noise(waveform, noise, snr_db, share, start=random.random())
 
 

@@ -17,7 +17,7 @@ from lid.audio.content import Content
 from lid.audio.folders import file_identity
 from lid.audio.limits import MAX_SAMPLE_RATE, Blocks, check_format
 from lid.audio.links import Link, find_links
-from lid.audio.losses import Losses
+from lid.audio.losses import ENDS_EARLY, Losses
 from lid.audio.mixing import resampled, with_channels
 from lid.audio.readers import has_tracks, read_link
 from lid.audio.source import Source, as_source, is_encoded
@@ -187,7 +187,9 @@ def _part(source: Source, content: Content, losses: Losses) -> Generator[tuple[i
         after = f" after {source.start:g} s" if source.start else ""
         raise first_error or AudioError(f"holds no audio{after}{cause}")
     if source.end is not None and source.end > losses.offset + _END_SLACK_SECONDS and not losses.lines():
-        losses.note(0.0, f"ends at {losses.offset:.1f} s, before the {source.end:g} s that were asked for")
+        losses.note(
+            0.0, f"{ENDS_EARLY} {losses.offset:.1f} s, before the {source.end:g} s that were asked for"
+        )
 
 
 def _uniform(blocks: Blocks, source: Source) -> Blocks:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+ENDS_EARLY = "ends at"  # opens the warning for a segment that reaches past its file
 _MIN_GAP_SECONDS = 0.25  # in all; less is the jitter of a recorder's clock
 
 

@@ -89,7 +89,7 @@ class Packets:
                 self.container.seek(int(first * self.tick * av.time_base))
         except av.FFmpegError:
             return None
-        passed = []
+        passed: list[av.Packet] = []
         for packet in self._demuxed:
             mark = self.mark(packet)
             if mark is not None and mark >= last:

@@ -134,7 +134,9 @@ def _encoded(
 
 def _outputs(audio: Batch, chunks: dict[str, Tensor], times: Tensor) -> dict[str, Batch]:
     frames = chunks["frames"]
-    vectors = {name: chunks[name].mean(0) for name in ("state", "logits") if name in chunks}
+    vectors: dict[str, Tensor] = {
+        name: chunks[name].mean(0) for name in ("state", "logits") if name in chunks
+    }
     vectors["pooled"] = frames.mean(0)
     if "moments" in chunks:
         shares = chunks["counts"] / chunks["counts"].sum()

@@ -88,10 +88,11 @@ def syllables(seconds: float, sample_rate: int) -> np.ndarray:
     parts: list[np.ndarray] = []
     while sum(map(len, parts)) < seconds * sample_rate:
         count = round(random.uniform(0.12, 0.3) * sample_rate)
-        pitch = np.linspace(*random.uniform(110, 170, 2), count)
+        pitch = np.linspace(random.uniform(110, 170), random.uniform(110, 170), count)
         harmonics = np.arange(1, 22)[:, None]
         # Three formants, each gliding from one vowel to another.
-        formants = np.linspace(*random.uniform([300, 900, 2300], [750, 2000, 3000], (2, 3)), count).T
+        first, last = random.uniform([300, 900, 2300], [750, 2000, 3000], (2, 3))
+        formants = np.linspace(first, last, count).T
         gains = sum(1 / (1 + ((harmonics * pitch - formant) / 90) ** 2) for formant in formants)
         phase = math.tau * np.cumsum(pitch) / sample_rate
         parts.append((gains * np.sin(harmonics * phase) / harmonics).sum(0) * np.hanning(count) ** 0.5)

@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import onnx_ir as ir
@@ -170,7 +171,7 @@ def _traced(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Value]) 
     return converted.model.graph
 
 
-def _floor_divide(size: ir.Value, divisor: ir.Value) -> ir.Value:
+def _floor_divide(size: Any, divisor: Any) -> ir.Value:
     """The exporter's own rounds towards zero, which is wrong where a size's formula has a negative term."""
     return opset18.Div(opset18.Sub(size, opset18.Mod(size, divisor)), divisor)
 

@@ -98,7 +98,11 @@ def argsort(keys: Tensor, dim: int = -1, descending: bool = False, stable: bool 
 def max_pool1d(values: Tensor, kernel_size: int, stride: int, padding: int, **_: Any) -> Tensor:
     """torch's own asks whether its input is empty, which a trace cannot know."""
     steps = (values.shape[2] + 2 * padding - kernel_size) // stride + 1
-    attributes = {"kernel_shape": [kernel_size], "strides": [stride], "pads": [padding, padding]}
+    attributes: dict[str, Any] = {
+        "kernel_shape": [kernel_size],
+        "strides": [stride],
+        "pads": [padding, padding],
+    }
     shape = (*values.shape[:2], steps)
     return torch.onnx.ops.symbolic("MaxPool", (values,), attributes, dtype=values.dtype, shape=shape)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lid.audio.decode import Source
+from lid.audio.losses import ENDS_EARLY
 from lid.data import demo
 from lid.data.corpus import Corpus
 from lid.data.labels import merged, one_spelling
@@ -20,6 +21,7 @@ from lid.support.digest import digest
 from lid.support.errors import LidError
 
 UNCAPPED = "\0uncapped"  # a column that marks the rows of data.also, under a name that no table can have
+SHORTENED = "\0shortened"  # marks the rows whose end is that of data.max_train_seconds, and not the user's
 
 
 def open_corpus(data: DataSettings, cache: Cache, labelled: bool = True) -> Corpus:
@@ -101,5 +103,9 @@ def checked_rows(
         report_unusable(corpus, missing, folder / "unusable.tsv", limit, fate)
     survey = extractor.survey(View("the audio", corpus))
     report_unusable(corpus, survey.problems, folder / "unusable.tsv", limit, fate)
-    report_warnings(corpus, survey.warnings, folder / "warnings.tsv")
+    warnings = [
+        "" if shortened and warning.startswith(ENDS_EARLY) else warning
+        for warning, shortened in zip(survey.warnings, corpus[SHORTENED])
+    ]
+    report_warnings(corpus, warnings, folder / "warnings.tsv")
     return with_durations(corpus, survey.seconds), survey.problems

@@ -12,7 +12,7 @@ from lid.core.stage import OUT_OF_SET
 from lid.data.corpus import Corpus
 from lid.data.labels import respelled
 from lid.data.splits import check_folds, in_folds, warn_without_speakers, with_groups, with_splits
-from lid.pipeline.corpora import UNCAPPED, checked_rows
+from lid.pipeline.corpora import SHORTENED, UNCAPPED, checked_rows
 from lid.pipeline.extraction import Extractor
 from lid.pipeline.material import durations, with_durations
 from lid.pipeline.settings import DataSettings
@@ -90,7 +90,9 @@ def for_training(corpus: Corpus, data: DataSettings) -> Corpus:
         return corpus
     shortened = corpus.cut([0.0] * len(corpus), [data.max_train_seconds] * len(corpus))
     ends = zip(corpus["split"], shortened["end"], corpus["end"])
-    return corpus.with_columns(end=[short if split == "train" else whole for split, short, whole in ends])
+    kept = [short if split == "train" else whole for split, short, whole in ends]
+    marks = ["yes" if end != whole else "" for end, whole in zip(kept, corpus["end"])]
+    return corpus.with_columns(end=kept, **{SHORTENED: marks})
 
 
 def _capped(corpus: Corpus, data: DataSettings) -> Corpus:

@@ -49,8 +49,10 @@ class JoinedView(View):
             digest("joined", recordings[rows.start : rows.stop], noise, self.seed) for rows in self.shards
         ]
 
-    def waveforms(self, row: int, sample_rate: int) -> Iterator[np.ndarray]:
-        """The pieces (samples,) of one recording."""
+    def waveforms(
+        self, row: int, sample_rate: int, warnings: list[str] | None = None
+    ) -> Iterator[np.ndarray]:
+        """The pieces (samples,) of one recording. It adds no ``warnings``: its clips have had theirs."""
         sounds = self._sounds(row, sample_rate)
         blocks = (block for sound in sounds for block in array_blocks(sound, sample_rate))
         return pieces(blocks, sample_rate)

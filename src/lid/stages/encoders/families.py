@@ -105,7 +105,8 @@ class HubLayer(nn.Module):
         self.encoder._modules = OrderedDict(encoder._modules)
         self.encoder.layers = nn.ModuleList([layers[number]])
         if hasattr(encoder, "pos_conv_embed"):
-            norm_follows = self.encoder.config.do_stable_layer_norm
+            config: Any = encoder.config
+            norm_follows = config.do_stable_layer_norm
             if number != (len(layers) - 1 if norm_follows else 0):
                 self.encoder.layer_norm = nn.Identity()
             if number > 0:

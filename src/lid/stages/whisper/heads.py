@@ -1,5 +1,6 @@
 """The head of checkpoints that have a flat prior. The ready models' own is in ``ready``."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -50,17 +51,16 @@ class WhisperWithHead(PrototypeHead):
         scale_steps = Mix(log_scale=1, log_half_seconds=1)
         mix = dev.seconds.new_tensor(Mix(head=0.1))
         for terms, steps in ((Terms.joined(held_out or [dev]), all_steps), (dev, scale_steps)):
-            mix = fit_weights(
-                lambda mix, terms=terms: self._scores(terms, Mix(*mix)), terms.labels, mix, steps
-            )  # type: ignore[misc]
+            mix = fit_weights(partial(self._scores, terms), terms.labels, mix, steps)
         self.mix = mix
         self.notes["weights"] = {name: round(value, 3) for name, value in zip(Mix._fields, mix.tolist())}
 
     def forward(self, speech: Batch, logits: Batch, *vectors: Batch) -> Batch:
         terms = self.terms(self.unlabelled(speech, logits, *vectors))
-        return speech.with_vectors(self._scores(terms, Mix(*self.mix)))
+        return speech.with_vectors(self._scores(terms, self.mix))
 
-    def _scores(self, terms: Terms, mix: Mix) -> Tensor:
+    def _scores(self, terms: Terms, weights: Tensor) -> Tensor:
+        mix = Mix(*weights)
         untrained = ~terms.trained
         head = (_COSINE_SCALE * terms.cosines).masked_fill(untrained, -torch.inf).log_softmax(1)
         head = head.masked_fill(untrained, 0)
