@@ -54,16 +54,22 @@ def test_speech_is_found_after_a_ring_tone_whatever_the_batch(rate):
 
 
 def test_a_stretch_needs_enough_sure_frames():
-    probabilities = torch.tensor([[0.9] * 3 + [0.0] + [0.5] * 20 + [0.0] + [0.4] * 2 + [0.9] * 6 + [0.0]])
+    probabilities = torch.tensor([[0.9] * 3 + [0.0] + [0.5] * 20 + [0.0] + [0.4] * 2 + [1.0] * 6 + [0.0]])
     decided = SileroDetector(context(Spec(1, 16_000)), margin=0).decide(probabilities)
     assert decided[0].tolist() == [0] * 25 + [1] * 8 + [0]
 
 
 @pytest.mark.parametrize(
     ("frames", "gap", "neighbour", "is_kept"),
-    [(20, 100, 1.0, False), (20, 30, 1.0, True), (80, 100, 1.0, True), (20, 100, 0.9, True)],
+    [(20, 100, 1.0, False), (20, 30, 1.0, True), (80, 100, 1.0, True), (50, 100, 0.9, True)],
 )
 def test_a_short_doubtful_stretch_far_from_clear_speech_is_music(frames, gap, neighbour, is_kept):
     probabilities = torch.tensor([[0.9] * frames + [0.0] * gap + [neighbour] * 20])
     decided = SileroDetector(context(Spec(1, 16_000)), margin=0).decide(probabilities)
     assert decided[0].tolist() == [is_kept] * frames + [0] * gap + [1] * 20
+
+
+def test_one_doubtful_second_alone_is_no_speech():
+    probabilities = torch.tensor([[0.95] * 30 + [0.0] * 40, [0.95] * 29 + [0.99] + [0.0] * 40, [0.95] * 70])
+    decided = SileroDetector(context(Spec(1, 16_000)), margin=0).decide(probabilities)
+    assert decided.sum(1).tolist() == [0, 30, 70]

@@ -27,6 +27,7 @@ _FFT_SIZE = 256
 _WIDTH = 128
 _WEIGHTS = "data/silero_vad_16k.safetensors"
 _CLEAR = 0.99  # speech nearly always reaches this probability somewhere, and music seldom does
+_PLAIN = 0.98  # a word on its own reaches this, and a sneeze or a cry often does not
 _STRAY_FRAMES = round(2 * FRAME_RATE)
 _CHUNK_FRAMES = 512  # at once through the convolutions, which then stay in a CPU's cache
 
@@ -85,7 +86,8 @@ class SileroDetector(Stage):
     """Gives 1 or 0 for every 32 ms frame, and the seconds of speech.
 
     Beside clear speech, a stretch under 2 s that is never clear, and is over 2 s from any that is, is taken
-    for a phrase of music and dropped. Where no speech is clear, as in heavy noise, all of it is kept.
+    for a phrase of music and dropped. Where no speech is clear, as in heavy noise, all of it is kept, unless
+    there is under 2 s of it and that is doubtful throughout.
 
     Settings:
         floor: A stretch is a run of frames whose probability of speech is above this.
@@ -137,7 +139,10 @@ class SileroDetector(Stage):
         likely = probabilities > self.floor
         sure = probabilities > self.threshold
         speech = likely & (stretch_sums(likely, sure) >= self.min_frames)
-        return widened(speech & ~_strays(speech, probabilities), self.margin).float()
+        speech = speech & ~_strays(speech, probabilities)
+        is_enough = speech.sum(1, keepdim=True) >= _STRAY_FRAMES
+        is_plain = (speech & (probabilities > _PLAIN)).sum(1, keepdim=True) > 0
+        return widened(speech & (is_enough | is_plain), self.margin).float()
 
 
 def _strays(speech: Tensor, probabilities: Tensor) -> Tensor:
