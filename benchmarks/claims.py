@@ -130,8 +130,6 @@ class Experiment:
     def result(self, system: str, seed: int) -> tuple[Run, dict[str, float]]:
         """The scores in every condition, and the weight on the noisy part in each that has one."""
         conditions = self.conditions
-        if not system.startswith("rwbw"):  # the long recordings test relevance weighting
-            conditions = conditions.model_copy(update={"long_seconds": ()})
         folder = self.model(system, seed).parent / f"{self.split}-{digest(conditions.model_dump())[:8]}"
         finished = folder / "weights.json"
         if not finished.exists():
@@ -202,6 +200,7 @@ def parsed() -> argparse.Namespace:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--systems", nargs="+", metavar="NAME", help="only these, with their controls")
     parser.add_argument("--snr", type=float, nargs="+", help="of the partial noise, in dB")
+    parser.add_argument("--share", type=float, default=0.5, help="of each clip that is under noise")
     parser.add_argument("--long-count", type=int, help="long recordings a language; 0 leaves them out")
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="further overrides")
     parser.add_argument("--output", type=Path, default=Path("runs/claims"))
@@ -226,6 +225,7 @@ def main() -> None:
         snr_db=(),
         half_snr_db=(),
         partial_snr_db=sorted(options.snr or size.snr_db, reverse=True),
+        partial_share=options.share,
         long_seconds=(size.long_seconds,) if long_count else (),
         long_count=long_count or 1,
     )

@@ -75,6 +75,8 @@ def test_every_stage_computes_on_the_device_of_its_inputs(path):
     packed._positions.cache_clear()
     for name, node in chain.nodes.items():
         inputs = [known[source] for source in node.inputs]
+        if node.kind == "finetune":
+            node.stage.tuned_layers(wave.device)  # it lays them out on the meta device before it reads them
         with torch.no_grad():
             outputs = watched(node.stage, lambda: node.stage.run(*inputs))  # noqa: B023
         known |= {f"{name}.{output}".rstrip("."): batch for output, batch in outputs.items()}

@@ -86,7 +86,7 @@ def test_a_probability_means_the_same_at_any_duration():
     for seconds in (1.0, 8.0):
         posteriors = (head(*clips(seconds)).vectors + head.language_prior).softmax(1)[LABELS < 5]
         accuracy = (posteriors.argmax(1) == LABELS[LABELS < 5]).float().mean()
-        assert posteriors.amax(1).mean() == pytest.approx(accuracy, abs=0.08)
+        assert posteriors.amax(1).mean().item() == pytest.approx(accuracy.item(), abs=0.08)
 
 
 @torch.no_grad()
@@ -101,7 +101,8 @@ def test_a_strange_language_is_unknown_until_it_is_taught_and_the_other_scores_s
         return unknown(head(*clips), *clips)
 
     def is_unknown(scores):
-        return scores[:, -1] > scores[:, :-1].logsumexp(1) - torch.tensor(scores.shape[1] - 1.0).log()
+        likelihoods = scores.double().exp()
+        return unknown.prior * likelihoods[:, -1] > (1 - unknown.prior) * likelihoods[:, :-1].mean(1)
 
     usual, strange = heard(LABELS[LABELS < 5]), heard(torch.full((200,), 6))
     assert is_unknown(usual[""].vectors).float().mean() < 0.05
