@@ -200,7 +200,7 @@ def parsed() -> argparse.Namespace:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--systems", nargs="+", metavar="NAME", help="only these, with their controls")
     parser.add_argument("--snr", type=float, nargs="+", help="of the partial noise, in dB")
-    parser.add_argument("--share", type=float, default=0.5, help="of each clip that is under noise")
+    parser.add_argument("--share", type=float, default=0.5, help="of each clip, under partial noise")
     parser.add_argument("--long-count", type=int, help="long recordings a language; 0 leaves them out")
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="further overrides")
     parser.add_argument("--output", type=Path, default=Path("runs/claims"))

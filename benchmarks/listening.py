@@ -63,13 +63,15 @@ def timelines(model: Recogniser, test: Corpus, count: int) -> str:
             guesses.append(guess)
         truth, guess = np.concatenate(truths), np.concatenate(guesses)
         labelled = guess != ""
-        shares = [f"{labelled.mean():.1%}", f"{(guess == truth)[labelled].mean():.1%}"]
+        right = guess == truth
+        shares = [f"{share.mean():.1%}" for share in (labelled, right[labelled], right)]
         rows.append([kind, f"{len(truth) / 6000:.1f}", *shares, f"{exact} of {len(recordings)}"])
     header = [
         "Recordings",
         "Minutes",
         "Time labelled",
         "Labelled time that is right",
+        "All time that is right",
         "Exactly the right languages",
     ]
     return table(header, rows)

@@ -24,14 +24,22 @@ def test_a_turn_gets_the_same_verdict_at_either_edge_and_in_the_middle(turn):
     assert verdicts[0] == verdicts[1] == verdicts[2]
 
 
+def test_a_state_that_is_always_second_is_not_the_main_language():
+    turns = [0, 0, 1, 1, 1, 2, 2, 3, 3]
+    scores = sure(turns, 5)
+    scores[:, 4] = 46
+    assert best_path(scores) == turns
+
+
 @given(st.integers(0, 10_000))
 def test_the_path_is_the_best_of_all(seed):
     scores = 5 * np.random.default_rng(seed).normal(size=(5, 3))
-    evidence = np.maximum(scores - np.log(np.exp(scores).sum(1, keepdims=True)), -8)
-    main = evidence.sum(0).argmax()
+    posteriors = np.exp(scores) / np.exp(scores).sum(1, keepdims=True)
+    evidence = np.maximum(np.log(posteriors), -8)
+    main = posteriors.sum(0).argmax()
 
     def worth(path):
-        return evidence[range(5), path].sum() - 6 * (len(list(groupby([main, *path, main]))) - 1)
+        return evidence[range(5), path].sum() - 5 * (len(list(groupby([main, *path, main]))) - 1)
 
     assert worth(best_path(scores)) == pytest.approx(max(map(worth, product(range(3), repeat=5))))
 

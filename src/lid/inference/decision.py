@@ -13,6 +13,7 @@ from lid.support.languages import match_languages
 
 NO_SPEECH = "no speech"
 _OUTSIDE_LIST_ODDS = 9.0  # a user's list is overruled when the other languages hold 90% of the probability
+_AGAINST_UNKNOWN = 2.0  # the weight, in a timeline, of evidence that a language is known
 _log_sum = np.logaddexp.reduce
 
 
@@ -95,7 +96,12 @@ class Decider:
     def states(self, scores: np.ndarray) -> np.ndarray:
         """For the timeline: the log posteriors of ``names``, then the log odds of "none of these"."""
         posteriors = self.log_posteriors(scores)
-        return posteriors if self._force else np.append(posteriors, max(self._rivals(scores)))
+        if self._force:
+            return posteriors
+        unknown, outside = self._rivals(scores)
+        # "Unknown" fits all speech a little, so at its own odds it would bridge any run of short turns.
+        unknown = min(unknown, _AGAINST_UNKNOWN * unknown)
+        return np.append(posteriors, max(unknown, outside))
 
     def _rivals(self, scores: np.ndarray) -> tuple[float, float]:
         """The log odds of "outside the model", and by how much "outside the list" overrules the list."""

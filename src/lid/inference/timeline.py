@@ -20,7 +20,7 @@ from lid.inference.result import Span
 CELL_SECONDS = 4  # a piece of a recording is a whole number of cells
 _PROBE_SECONDS = 1.5
 _PROBES_A_SIDE = 2
-_SWITCH_COST = 6.0  # nats
+_SWITCH_COST = 5.0  # nats
 _LOG_POSTERIOR_FLOOR = -8.0  # one odd cell, however sure, cannot pay for leaving and returning
 _MAX_PROBE_EVIDENCE = 4.0  # nats
 _PAUSE_EVIDENCE = 3.0  # nats for each second of a pause, up to one: people change language between phrases
@@ -79,7 +79,8 @@ def best_path(scores: np.ndarray) -> list[int]:
     log_posteriors = scores - np.logaddexp.reduce(scores, axis=1, keepdims=True)
     evidence = np.maximum(log_posteriors, _LOG_POSTERIOR_FLOOR)
     states = np.arange(scores.shape[1])
-    outside = np.where(states == evidence.sum(0).argmax(), 0.0, -_SWITCH_COST)
+    main = np.exp(log_posteriors).sum(0).argmax()  # the one that is spoken for longest
+    outside = np.where(states == main, 0.0, -_SWITCH_COST)
     total = outside
     origins = []
     for row in evidence:
