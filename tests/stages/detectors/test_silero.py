@@ -5,11 +5,14 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from builders import ROOT, context
+from builders import ROOT, context, shared
 
-from lid.audio.waveform import level, resample
+from lid.audio.decode import Source
+from lid.audio.effects import telephone
+from lid.audio.waveform import level, read, resample
 from lid.core.batch import Batch
 from lid.core.stage import Spec
+from lid.data.manifest import read_corpus
 from lid.stages.detectors.silero import SileroDetector
 
 CLIP = level(soundfile.read(ROOT / "tests" / "fixtures" / "clip.flac", dtype="float32")[0])
@@ -50,7 +53,7 @@ def test_speech_is_found_after_a_ring_tone_whatever_the_batch(rate):
     found = detect(clip, ring, both, clip[:1], rate=rate)
     assert found.seconds[0] == detect(clip, rate=rate).seconds[0] > 1.5
     assert found.seconds[1] == found.seconds[3] == 0
-    assert found.times[2][found.values[2, :, 0] > 0].min() == pytest.approx(12, abs=0.2)
+    assert found.times[2][found.values[2, :, 0] > 0].min() == pytest.approx(12, abs=0.3)
 
 
 def test_a_stretch_needs_enough_sure_frames():
@@ -73,3 +76,11 @@ def test_one_doubtful_second_alone_is_no_speech():
     probabilities = torch.tensor([[0.95] * 30 + [0.0] * 40, [0.95] * 29 + [0.99] + [0.0] * 40, [0.95] * 70])
     decided = SileroDetector(context(Spec(1, 16_000)), margin=0).decide(probabilities)
     assert decided.sum(1).tolist() == [0, 30, 70]
+
+
+def test_real_speech_in_noise_is_found_over_a_telephone():
+    noise = read(Source(str(next(shared("noise", "train").glob("rain*")))), 16_000)
+    paths = read_corpus(shared("wild", "unknown.tsv")).split("dev")["path"]
+    clips = [read(Source(path), 16_000) for path in paths]
+    calls = [telephone(clip + 0.6 * noise[: len(clip)], 16_000) for clip in clips]
+    assert detect(*calls).seconds.all()

@@ -26,8 +26,10 @@ _CONTEXT_SAMPLES = 64  # heard before each frame, and mirrored after it
 _FFT_SIZE = 256
 _WIDTH = 128
 _WEIGHTS = "data/silero_vad_16k.safetensors"
+_BEND = 0.25
+_GAIN = 2.0
 _CLEAR = 0.99  # speech nearly always reaches this probability somewhere, and music seldom does
-_PLAIN = 0.98  # a word on its own reaches this, and a sneeze or a cry often does not
+_PLAIN = 0.97  # a word on its own reaches this, and a sneeze or a cry often does not
 _STRAY_FRAMES = round(2 * FRAME_RATE)
 _CHUNK_FRAMES = 512  # at once through the convolutions, which then stay in a CPU's cache
 
@@ -66,6 +68,14 @@ class SileroNetwork(nn.Module):
         return hidden[:, 0]
 
 
+def with_harmonics(samples: Tensor) -> Tensor:
+    """A slight rectification, which gives telephone speech a fundamental and a top octave again.
+
+    The network was made for the full band, and without those it misses whole recordings of noisy calls.
+    """
+    return _GAIN * (samples + _BEND * samples.abs())
+
+
 def pretrained_weights() -> dict[str, Tensor]:
     """From the files of the silero-vad package, which is not imported."""
     from safetensors.torch import load_file
@@ -97,6 +107,7 @@ class SileroDetector(Stage):
     """
 
     cached = True
+    version = 2
 
     def __init__(
         self,
@@ -124,7 +135,7 @@ class SileroDetector(Stage):
     def forward(self, audio: Batch) -> Batch:
         if self.context.input.rate != SAMPLE_RATE:
             audio = self.resample(audio)
-        probabilities = self.network(audio.values[..., 0])
+        probabilities = self.network(with_harmonics(audio.values[..., 0]))
         lengths = (audio.lengths + FRAME_SAMPLES - 1) // FRAME_SAMPLES
         probabilities = probabilities[:, : int(lengths.max())]
         numbers = torch.arange(probabilities.shape[1], device=lengths.device)
