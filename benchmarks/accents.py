@@ -89,7 +89,6 @@ def main() -> None:
     parser.add_argument(
         "--only", nargs="*", choices=SYSTEMS, default=list(SYSTEMS), help="with no name, only make the table"
     )
-    parser.add_argument("--page", default="dialects.md", help="the page under docs/ that holds the table")
     options = parser.parse_args()
     for name in dict.fromkeys([BASELINE, *options.only]):
         if not is_finished(options.runs / name):
@@ -105,7 +104,7 @@ def main() -> None:
     text = table(header, rows)
     if missing := [f"`{name}`" for name in SYSTEMS if name not in finished]:
         text += f"\n\nNot run: {', '.join(missing)}."
-    publish(options.page, "accents", text)
+    publish("results.md", "accents", text)
 
 
 if __name__ == "__main__":

@@ -240,7 +240,7 @@ def main() -> None:
         for system in systems:
             results.add(system, *experiment.result(system, seed))
     for name, text in tables(results).items():
-        if options.publish:
+        if options.publish and not (options.frontend and name == "partial noise"):
             publish("results.md", f"{name} {options.frontend}" if options.frontend else name, text)
         else:
             print(text, end="\n\n")

@@ -1,25 +1,16 @@
-"""Rebuild the tables of docs/results.md: python benchmarks/results.py MANIFEST NOISE_FOLDER [--only ...]"""
+"""Rebuild the tables of docs/results.md: python benchmarks/results.py MANIFEST [--only ...]"""
 
 import argparse
 import json
 import re
 from pathlib import Path
 
-import numpy as np
-import torch
 from pages import publish, table
 
 from lid.cli.main import main as lid
-from lid.core import checkpoint
-from lid.data.manifest import read_corpus
-from lid.data.view import View
 from lid.evaluation.metrics import cavg_open_set
 from lid.evaluation.report import formatted
 from lid.evaluation.run import Run
-from lid.pipeline.cache import Cache
-from lid.pipeline.conditions import Conditions
-from lid.pipeline.extraction import Extractor
-from lid.pipeline.material import durations, measured
 
 GROUPS = {
     "cepstral": "i-gaussian i-lda-svm i-svm i-cosine i-logreg i-mmi i-joint gsv-svm",
@@ -32,16 +23,13 @@ GROUPS = {
     ),
 }
 HELD_OUT = "[et,it,nl,tr]"  # from four different clusters
-HALF_SNR = 5
-HALF_NOISY = f"half_noise_{HALF_SNR}db"
 
 
 class Bench:
     """Each public method after ``evaluate`` rebuilds one table."""
 
-    def __init__(self, manifest: str, noise: str, folder: Path) -> None:
+    def __init__(self, manifest: str, folder: Path) -> None:
         self.manifest = manifest
-        self.noise = noise
         self.folder = folder
         self.done: dict[str, Path] = {}
 
@@ -109,30 +97,13 @@ class Bench:
         )
 
     def claims(self) -> None:
-        noisy = [
-            "conditions.durations=[]",
-            f"conditions.noise_dir={self.noise}",
-            "conditions.snr_db=[]",
-            f"conditions.half_snr_db=[{HALF_SNR}]",
-        ]
-        i_svm = "i-lda-svm,frontend=whisper,scale.ubm.components=32,scale.ivector.rank=100"  # as in i-blstm
         runs = {
-            name: self.evaluate(name, *noisy)
-            for name in ("i-blstm", "x-blstm", "hgru", i_svm, "x-lda-svm", "rwbw", "i-dnn")
-        }
-        runs["i-lda-svm"] = runs[i_svm]
-        runs |= {
             name: self.evaluate(name, "conditions.durations=[1,3]") for name in ("fusion", "encoder-probe")
         }
         runs["fusion calibration=scale"] = self.evaluate(
             "fusion,calibration=scale", "conditions.durations=[1,3]"
         )
         pairs = [
-            ("Attention", "i-blstm", "i-lda-svm", [HALF_NOISY]),
-            ("Attention", "x-blstm", "x-lda-svm", [HALF_NOISY]),
-            ("Attention", "hgru", "i-lda-svm", [HALF_NOISY]),
-            ("Attention", "hgru", "x-lda-svm", [HALF_NOISY]),
-            ("Relevance weighting", "rwbw", "i-dnn", [None, HALF_NOISY]),
             ("Calibration by duration", "fusion", "fusion calibration=scale", [None, "3s", "1s"]),
             ("Fusion", "fusion", "encoder-probe", [None, "3s"]),
         ]
@@ -149,7 +120,7 @@ class Bench:
                     [
                         claim,
                         f"`{name}` − `{base}`",
-                        (condition or "whole").replace(HALF_NOISY, "half noisy"),
+                        condition or "whole",
                         *changes,
                         verdict,
                     ]
@@ -159,34 +130,6 @@ class Bench:
             "claims",
             table(["Claim", "Difference", "Audio", "Accuracy", "`cprimary`", "Verdict"], rows),
         )
-
-    def attention(self) -> None:
-        extractor = Extractor(Cache(None), torch.device("cpu"))
-        test, _ = measured(read_corpus(self.manifest).split("test"), extractor, "test")
-        (noisy,) = Conditions(noise_dir=self.noise, snr_db=(), half_snr_db=(HALF_SNR,)).views(test)
-        rows = []
-        for name in ("i-blstm", "x-blstm", "hgru"):
-            chain = checkpoint.load(self.train(name) / "model.ckpt")
-            row = [f"`{name}`"]
-            for view in (View("test", test), noisy):
-                store = extractor.store(chain, chain.roles["attention"], [view])
-                halves = []
-                for item, middle in enumerate(durations(test)[store.index["row"]] / 2):
-                    weights, times = store.item(item)
-                    if times.min() < middle <= times.max():
-                        halves.append(
-                            [weights[part].mean() * len(times) for part in (times < middle, times >= middle)]
-                        )
-                row += [f"{value:.2f}" for value in np.mean(halves, axis=0)]
-            rows.append(row)
-        header = [
-            "System",
-            "Clean: first half",
-            "Clean: second half",
-            "Noisy first half",
-            "Its clean second half",
-        ]
-        publish("results.md", "attention", table(header, rows))
 
     def open_set(self) -> None:
         run = Run.load(self.train("encoder-probe", f"data.held_out={HELD_OUT}", "open_set=threshold"))
@@ -214,14 +157,14 @@ def change(found: dict, name: str) -> str:
 
 
 if __name__ == "__main__":
-    parts = [*GROUPS, "fusion", "claims", "attention", "open_set"]
+    parts = [*GROUPS, "fusion", "claims", "open_set"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("manifest")
-    parser.add_argument("noise")
+    parser.add_argument("noise", nargs="?", help="unused: claims.py has the experiments with noise")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--output", type=Path, default=Path("runs/results"))
     options = parser.parse_args()
-    bench = Bench(options.manifest, options.noise, options.output)
+    bench = Bench(options.manifest, options.output)
     for part in options.only:
         if part in GROUPS:
             bench.systems(part)

@@ -10,6 +10,7 @@ import lid
 from lid.core import registry
 from lid.core.chain import Chain
 from lid.inference.listening import spread_order
+from lid.inference.prior import log_prior
 from lid.inference.recogniser import Recogniser
 
 RATE = 8000
@@ -160,6 +161,14 @@ def test_a_prior_moves_probabilities_by_bayes_rule_and_leaves_the_likelihoods(pl
     )
 
 
+@pytest.mark.parametrize(
+    "shares", [("1 200", "300"), ("1,200,000", "300000"), ("1.200", "0.3"), ("4,400", "1,100")]
+)
+def test_marks_in_a_prior_that_leave_no_doubt(tmp_path, shares):
+    (tmp_path / "prior.tsv").write_text("language\tshare\nde\t{}\nfr\t{}\n".format(*shares))
+    assert np.exp(log_prior(tmp_path / "prior.tsv", ["de", "fr"], None)) == pytest.approx([1, 0.25])
+
+
 def test_the_models_own_prior_is_lifted_by_flat_and_by_a_list(planted):
     planted.chain.nodes["pitch"].stage.language_prior = torch.tensor([-3.0, 0, 0])
     wave = spoken(("de", 1), ("fr", 0.9))
@@ -173,6 +182,8 @@ def test_the_models_own_prior_is_lifted_by_flat_and_by_a_list(planted):
         ("de\t1\nklingon\t2", "line 3: The model does not know the language 'klingon'"),
         ("de\t1\nfr\t-2", "line 3: the share of 'fr' is -2"),
         ("de\t0\nfr\t0", "line 2: every share is zero"),
+        ("de\t300\nfr\t1,200", "line 3: the mark in '1,200' may be for thousands"),
+        ("de\t1.200\nfr\t70,5", "line 2: the mark in '1.200'"),
         ("de\tmany", "line 2: 'share' is 'many'"),
     ],
 )

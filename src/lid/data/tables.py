@@ -90,13 +90,15 @@ class Table:
 
 
 def as_number(cell: str) -> float:
-    """NaN where the text is no number. Thousands may be marked where there are decimals too."""
+    """NaN where the text is no number. Thousands may be marked wherever that cannot be a decimal mark."""
     try:
         return float(cell)
     except ValueError:
         cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
     if grouped := re.fullmatch(r"(-?\d{1,3}(?:([,.' \u2019])\d{3})+)(?!\2)[.,](\d+)", cell):
         cell = grouped[1].replace(grouped[2], "") + "." + grouped[3]
+    elif re.fullmatch(r"-?\d{1,3}((?:[' \u2019]\d{3})+|([,.])\d{3}(\2\d{3})+)", cell):
+        cell = re.sub(r"[^-\d]", "", cell)
     try:
         return float(cell.replace(",", "."))
     except ValueError:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -49,6 +50,9 @@ def _read_rows(path: Path) -> list[tuple[str, str, float]]:
         raise LidError(f"{path}: no such file. The prior is 'flat', or a table of language and share.")
     table = read_table(path, _COLUMNS, ("language", "share"))
     cells = table.columns["share"]
+    if (row := _ambiguous_row(cells)) is not None:
+        remedy = "Write thousands with no mark, or give decimals a fourth digit."
+        raise table.error(row, f"the mark in '{cells[row]}' may be for thousands or for decimals. {remedy}")
     scales = [0.01 if cell.endswith("%") else 1.0 for cell in cells]
     table.columns["share"] = [cell.removesuffix("%").strip() for cell in cells]
     return [
@@ -57,6 +61,16 @@ def _read_rows(path: Path) -> list[tuple[str, str, float]]:
             table.lines, table.filled("language"), table.numbers("share"), scales
         )
     ]
+
+
+def _ambiguous_row(cells: Sequence[str]) -> int | None:
+    """The first cell like ``1,200``, unless other cells show its mark to be decimal or all are alike."""
+    for mark in ",.":
+        doubtful = [bool(re.fullmatch(rf"[1-9]\d{{0,2}}\{mark}\d{{3}}", cell)) for cell in cells]
+        others = [cell for cell, is_doubtful in zip(cells, doubtful) if not is_doubtful]
+        if any(doubtful) and others and not any(cell.count(mark) == 1 for cell in others):
+            return doubtful.index(True)
+    return None
 
 
 def _shares(rows: Sequence[tuple[str, str, float]], known: Sequence[str]) -> np.ndarray:
