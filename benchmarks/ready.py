@@ -210,7 +210,7 @@ if __name__ == "__main__":
     test, _ = measured(world.split("test"), EXTRACTOR, "test")
     work = {
         "accuracy": lambda: accuracy(test, options.stride, options.hardest),
-        "precision": lambda: precision(test, options.hardest[0] and 2 * options.hardest[0]),
+        "precision": lambda: precision(test, options.hardest[0]),
         "added": lambda: added(world.split("dev")),
         "wild": lambda: wild(options.wild, options.accents),
         "teaching": lambda: teaching(test, options.wild),

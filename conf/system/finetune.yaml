@@ -10,12 +10,12 @@ system:
   sizes:
     # An hour or two of speech on a CPU: LoRA on the top two layers.
     small:
-      {last_frozen: -3, rank: 16, pace: 1.0, attention: 64, copies: 0, epochs: 6, batch_size: 16,
-       crop_seconds: [1.5, 4], label_smoothing: 0.0, time_mask: 0.0}
+      {last_frozen: -3, rank: 16, pace: 1.0, attention: 64, copies: 0, epochs: 3, batch_size: 16,
+       learning_rate: 0.0004, crop_seconds: [1.5, 4], label_smoothing: 0.0, time_mask: 0.0}
     # Hundreds of hours on GPUs: all but the lowest four layers whole, at a learning rate of 3e-5.
     paper:
       {last_frozen: 4, rank: null, pace: 0.03, attention: 128, copies: 2, epochs: 5, batch_size: 32,
-       crop_seconds: [2, 12], label_smoothing: 0.1, time_mask: 0.1}
+       learning_rate: 0.001, crop_seconds: [2, 12], label_smoothing: 0.1, time_mask: 0.1}
   size: ${oc.select:system.sizes.${scale.name},${system.sizes.small}}
   classifier:
     stage: finetune
@@ -32,7 +32,7 @@ system:
       epochs: ${system.size.epochs}
       patience: 6
       batch_size: ${system.size.batch_size}
-      learning_rate: 0.001
+      learning_rate: ${system.size.learning_rate}
       weight_decay: 0.05
       crop_seconds: ${system.size.crop_seconds}
       label_smoothing: ${system.size.label_smoothing}

@@ -200,3 +200,10 @@ def test_the_paper_scale_augments_unless_told_otherwise(system):
         config("scale=paper").system.classifier.recipe.batch_size
         > config().system.classifier.recipe.batch_size
     )
+
+
+def test_dropout_does_not_disturb_what_all_clips_share(whisper_folder):
+    stage = above(frozen(whisper_folder, [1]), dropout=0.5)
+    embeddings = 10 + 0.01 * torch.randn(8, stage.dim)
+    plain = stage.logits(embeddings)
+    assert 0 < (stage.train().logits(embeddings) - plain).abs().max() < 0.1

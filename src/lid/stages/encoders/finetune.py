@@ -45,7 +45,7 @@ class Finetune(PooledClassifier):
         rank: Of LoRA's change to each linear layer. Null trains the layers whole.
         pace: The encoder's learning rate as a share of the recipe's, which is that of the pooling and head.
         attention: Units in the attention of the pooling.
-        dropout: Share of the embedding dropped in training.
+        dropout: Share of the embedding that is replaced by the batch's mean in training.
         shrinkage: Of the LDA that the head starts as.
         recipe: How it is trained.
     """
@@ -128,7 +128,11 @@ class Finetune(PooledClassifier):
 
     def logits(self, embeddings: Tensor, labels: Tensor | None = None) -> Tensor:
         """A linear head, which needs no labels."""
-        return self.head(self.dropout(embeddings)).float()
+        if self.training:
+            # The deviations are far from zero and vary little, so dropping to zero would drown what they say.
+            centre = embeddings.detach().mean(0)
+            embeddings = centre + self.dropout(embeddings - centre)
+        return self.head(embeddings).float()
 
     def start(self, data: Data) -> None:
         """Fit the head as a probe of the untuned layers."""
