@@ -96,6 +96,29 @@ def test_a_trained_model_hears_all_unless_it_is_given_a_budget(planted):
             planted.identify(wave, RATE, listen=listen)
 
 
+def test_a_glance_settles_a_plain_clip_and_a_doubtful_one_is_heard_whole(planted):
+    plain = spoken((None, 9), ("de", 12))
+    doubtful = spoken(("it", 10), ("fr", 4), ("de", 6))  # its middle is half Italian and half French
+    short = spoken(("fr", 6), (None, 6))
+    results = list(planted.identify_many([plain, doubtful, short], RATE, listen="auto"))
+    assert [result.language for result in results] == ["de", "it", "fr"]
+    assert [result.speech_seconds for result in results] == [12, 20, 6]
+    assert [result.heard_seconds for result in results] == [4, 20, 6]
+    assert Pitch.encoded_seconds == 4 + (4 + 20) + 12
+    assert results[0] == planted.identify(plain, RATE, listen="auto")
+    assert planted.identify(plain, RATE, listen="all").heard_seconds == 12
+
+
+def test_listening_gives_back_the_core_that_it_spared(planted):
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        planted.identify(spoken(("de", 130)), RATE, listen="auto")
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+
+
 def test_long_and_short_recordings_keep_their_order(planted):
     waves = [spoken(turn) for turn in (("de", 2), ("fr", 200), ("it", 3), ("de", 50))]
     results = planted.identify_many([*waves[:2], "absent.wav", *waves[2:]], RATE, listen="auto")

@@ -1,5 +1,6 @@
 """``lid COMMAND``. A command's module is imported only when it runs, so ``identify`` starts quickly."""
 
+import ctypes
 import gc
 import io
 import os
@@ -32,6 +33,8 @@ COMMANDS = {
 _CARRY_ON = "The same command carries on from what was finished."
 _BY_SIGNAL = 128  # shells give this plus the signal's number as the status
 _SIGPIPE = 13
+_M_TRIM_THRESHOLD = -1  # from glibc's malloc.h
+_M_MMAP_THRESHOLD = -3
 _SHOW_CURSOR = "\x1b[?25h"
 
 
@@ -52,6 +55,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise LidError(f"'{command}' is not a command. {suggest(command, COMMANDS)}")
+        if command == "identify":
+            _reuse_freed_memory()
         with _failing_on_sigterm():
             module = _imported("lid.cli." + command.replace("-", "_"))
             return module.main(rest) or 0
@@ -91,6 +96,15 @@ def _failing_on_sigterm() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _reuse_freed_memory() -> None:
+    """glibc gives each layer's tensors back to the system, and faults their pages in again for the next."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):  # another C library
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most that it takes
+            mallopt(_M_TRIM_THRESHOLD, 256 << 20)
 
 
 def _imported(name: str) -> ModuleType:

@@ -1,11 +1,12 @@
 """Listening until sure: windows of speech from across a recording, heard until they settle the answer.
 
 The detector runs over the whole recording, which is cheap, and the encoder on a few windows, which is not.
-The middle comes first and the opening last, since that is often a jingle or an announcer.
+The middle comes first and the opening last, since that is often a jingle or an announcer. A clip that is
+short enough to hear whole gets a glance first, which often settles it.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,9 +14,10 @@ import numpy as np
 from lid.audio.waveform import level
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.inference.decision import Decider
-from lid.inference.hearing import Clip, Ear, Heard
+from lid.inference.hearing import Clip, Ear, Heard, Speech
 from lid.inference.result import Result
-from lid.stages.whisper.cutting import heard_samples
+from lid.stages.whisper.cutting import heard_frames
+from lid.support.devices import sparing_a_core
 from lid.support.errors import LidError
 
 Listen = str | float | None
@@ -24,6 +26,9 @@ _WHOLE_SECONDS = 30.0  # Whisper hears this much at once, and that is better tha
 _CAP_SECONDS = 120.0
 _MIN_WINDOWS = 3  # two could both fall on a guest who speaks another language
 _SURE = 0.9
+_GLANCE_SECONDS = 4.0
+_MIN_GLANCED_SECONDS = 7.0  # of speech; on less, the glances that fail cost more than the others save
+_SURE_AT_A_GLANCE = 0.95
 _MIN_KEPT = 32  # windows to choose from
 _MIXED = "its parts seem to be in different languages ({}); --timeline shows where"
 
@@ -96,11 +101,12 @@ def listen(ear: Ear, pieces: Iterable[np.ndarray], decider: Decider, budget: Bud
     rate = ear.sample_rate
     windows = _Windows(int(budget.seconds / budget.windows * rate), max(_MIN_KEPT, budget.windows))
     speech_seconds = 0.0
-    for piece in pieces:
-        speech = ear.detect(piece)
-        if speech.seconds >= MIN_SPEECH_SECONDS:
-            speech_seconds += speech.seconds
-            windows.add(piece[heard_samples(len(piece), rate, speech.frames, speech.rate).numpy()])
+    with sparing_a_core():  # for the thread that decodes the pieces
+        for piece in pieces:
+            speech = ear.detect(piece)
+            if speech.seconds >= MIN_SPEECH_SECONDS:
+                speech_seconds += speech.seconds
+                windows.add(_spoken(piece, speech, rate))
     candidates = [*windows.kept, windows.rest]
     if sum(map(len, candidates)) <= budget.whole * rate:
         candidates = [np.concatenate(candidates)] if speech_seconds else []
@@ -121,6 +127,36 @@ def listen(ear: Ear, pieces: Iterable[np.ndarray], decider: Decider, budget: Bud
         heard_seconds=min(result.heard_seconds, round(speech_seconds, 2)),
         warnings=[_MIXED.format(", ".join(sure))] if len(sure) > 1 else [],
     )
+
+
+def glance(ear: Ear, clips: Sequence[Clip], decider: Decider) -> list[Result | None]:
+    """For each clip, the answer from the middle of its speech alone; None where the whole must be heard."""
+    rate = ear.sample_rate
+    samples = round(_GLANCE_SECONDS * rate)
+    middles: dict[int, Clip] = {}
+    speech_seconds: dict[int, float] = {}
+    for number, clip in enumerate(clips):
+        if len(clip.waveform) < _MIN_GLANCED_SECONDS * rate:
+            continue
+        speech = ear.detect(clip.waveform)
+        if speech.seconds >= _MIN_GLANCED_SECONDS:
+            spoken = _spoken(clip.waveform, speech, rate)
+            first = (len(spoken) - samples) // 2
+            middles[number] = Clip(level(spoken[first : first + samples]))
+            speech_seconds[number] = round(speech.seconds, 2)
+    answers: list[Result | None] = [None] * len(clips)
+    for number, heard in zip(middles, ear.hear(list(middles.values()))):
+        result = decider.result(heard.vector, heard.seconds)
+        if (result.probability or 0) >= _SURE_AT_A_GLANCE:
+            answers[number] = replace(result, speech_seconds=speech_seconds[number])
+    return answers
+
+
+def _spoken(waveform: np.ndarray, speech: Speech, rate: int) -> np.ndarray:
+    """The samples that an encoder would hear. The last frame speaks for any that follow it."""
+    keep = heard_frames(speech.frames, speech.rate).numpy().repeat(round(rate / speech.rate))
+    keep = np.pad(keep, (0, max(0, len(waveform) - len(keep))), mode="edge")
+    return waveform[keep[: len(waveform)]]
 
 
 def _is_settled(ear: Ear, parts: list[Heard], decider: Decider) -> bool:

@@ -35,7 +35,7 @@ Languages = Sequence[str] | str | None
 
 @dataclass
 class _Progress:
-    """What has been gathered of one recording. ``result`` is set where it was listened to in windows."""
+    """What has been gathered of one recording. ``result`` is set where only a part of it was heard."""
 
     recording: Recording
     waiting: list[Clip] = field(default_factory=list)
@@ -192,6 +192,7 @@ class Recogniser:
     ) -> Iterator[_Progress]:
         """Short recordings wait for each other, to share a batch. Only a few pieces are ever in memory."""
         unfinished: list[_Progress] = []
+        glancing = decider if budget else None
         for recording in opened:
             progress = _Progress(recording)
             unfinished.append(progress)
@@ -200,17 +201,17 @@ class Recogniser:
                     progress.waiting.append(clip)
                     samples = sum(len(clip.waveform) for one in unfinished for clip in one.waiting)
                     if samples >= PIECE_SECONDS * self.sample_rate:
-                        self._hear_waiting(unfinished)
+                        self._hear_waiting(unfinished, glancing)
                         yield from unfinished[:-1]
                         unfinished = [progress]
             except AudioError as error:
                 recording.error = str(error)
                 progress.waiting = []
             if progress.result or not any(one.waiting for one in unfinished):
-                self._hear_waiting(unfinished)
+                self._hear_waiting(unfinished, glancing)
                 yield from unfinished
                 unfinished = []
-        self._hear_waiting(unfinished)
+        self._hear_waiting(unfinished, glancing)
         yield from unfinished
 
     def _clips(self, progress: _Progress, decider: Decider, budget: Budget | None) -> Iterator[Clip]:
@@ -229,7 +230,15 @@ class Recogniser:
             for number, piece in enumerate(chained([first], later)):
                 yield Clip(piece, recording.name, number * PIECE_SECONDS)
 
-    def _hear_waiting(self, unfinished: list[_Progress]) -> None:
+    def _hear_waiting(self, unfinished: list[_Progress], glancing: Decider | None) -> None:
+        """With a decider for ``glancing``, each recording is one clip, which a glance may settle."""
+        if glancing:
+            waiting = [progress for progress in unfinished if progress.waiting]
+            answers = listening.glance(self._ear, [progress.waiting[0] for progress in waiting], glancing)
+            for progress, answer in zip(waiting, answers):
+                if answer:
+                    progress.result = answer
+                    progress.waiting = []
         heard = iter(self._ear.hear([clip for progress in unfinished for clip in progress.waiting]))
         for progress in unfinished:
             progress.parts += [next(heard) for _ in progress.waiting]

@@ -139,6 +139,17 @@ def _precision_switches(device: torch.device) -> list[Any]:
     return switches
 
 
+@contextmanager
+def sparing_a_core() -> Iterator[None]:
+    """Torch leaves a core to a thread of ours. Its own threads spin while they wait for one that lost it."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(max(1, threads - 1))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether ``error`` says that an accelerator's memory is full."""
     if isinstance(error, torch.OutOfMemoryError):

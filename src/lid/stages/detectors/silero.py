@@ -57,15 +57,29 @@ class SileroNetwork(nn.Module):
 
     def frame_features(self, frames: Tensor) -> Tensor:
         """(frames, samples) to (frames, width)."""
-        mirrored = F.pad(frames, (0, _CONTEXT_SAMPLES), mode="reflect")
+        mirrored = torch.cat([frames, frames[:, -_CONTEXT_SAMPLES - 1 : -1].flip(1)], dim=1)
         taper = torch.hann_window(_FFT_SIZE, device=frames.device)
         spectra = torch.fft.rfft(mirrored.unfold(1, _FFT_SIZE, _FFT_SIZE // 2) * taper)
         hidden = (spectra.real.square() + spectra.imag.square()).sqrt()
         for convolution in (self.conv1, self.conv2, self.conv3, self.conv4):
-            # As a product over taps: a convolution along four steps is several times slower.
-            taps = F.pad(hidden, (0, 0, 1, 1)).unfold(1, 3, convolution.stride[0]).flatten(2)
-            hidden = F.linear(taps, convolution.weight.flatten(1), convolution.bias).relu()
+            hidden = _convolved(hidden, convolution).relu()
         return hidden[:, 0]
+
+
+def _convolved(hidden: Tensor, convolution: nn.Conv1d) -> Tensor:
+    """A padded convolution of three taps over (frames, steps, features), as one product a step.
+
+    Along so few steps torch's own is several times slower, and much of its work is on the padding.
+    """
+    steps = hidden.shape[1]
+    weight = convolution.weight.mT.contiguous()  # (outputs, taps, features)
+    outputs = []
+    for centre in range(0, steps, convolution.stride[0]):
+        first = max(centre - 1, 0)
+        last = min(centre + 2, steps)
+        taps = weight[:, first - centre + 1 : last - centre + 1]
+        outputs.append(F.linear(hidden[:, first:last].flatten(1), taps.flatten(1), convolution.bias))
+    return torch.stack(outputs, dim=1)
 
 
 def with_harmonics(samples: Tensor) -> Tensor:
