@@ -22,6 +22,8 @@ from lid.data.manifest import read_corpus
 from lid.data.view import View
 from lid.evaluation.metrics import Trials
 from lid.inference.decision import Decider, default_log_prior, known_languages
+from lid.inference.hearing import Clip, Ear
+from lid.inference.listening import glance
 from lid.inference.loading import load_chain
 from lid.inference.teaching import add_language
 from lid.pipeline.cache import Cache
@@ -140,6 +142,21 @@ def precision(test: Corpus, hardest: int | None) -> str:
     return table(["Clips", "Errors in int8, as shipped", "Errors in floats"], [[len(rows), *errors]])
 
 
+def glances(test: Corpus) -> str:
+    """A clip that no glance settles is heard whole, and those scores are in the cache."""
+    model, view = Model("default"), View("whole", test)
+    ear, decider = Ear(model.chain), Decider(model.chain, None, None, force=True)
+    truth, whole = np.array(test["language"]), model.forced(view)
+    shipped, settled = whole.astype(object), 0
+    for row in range(len(test)):
+        (answer,) = glance(ear, [Clip(next(view.waveforms(row, ear.sample_rate)))], decider)
+        if answer:
+            shipped[row] = answer.language
+            settled += 1
+    header = ["Clips", "Settled at a glance", "Errors, `--listen auto`", "Errors, `--listen all`"]
+    return table(header, [[len(test), settled, (shipped != truth).sum(), (whole != truth).sum()]])
+
+
 def added(dev: Corpus) -> str:
     """Recall on dev of the languages that Whisper lacks."""
     model = Model("default")
@@ -196,7 +213,7 @@ def teaching(test: Corpus, folder: Path) -> str:
 
 
 if __name__ == "__main__":
-    parts = ["accuracy", "precision", "added", "wild", "teaching"]
+    parts = ["accuracy", "precision", "glances", "added", "wild", "teaching"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("manifest")
     parser.add_argument("wild", type=Path)
@@ -211,6 +228,7 @@ if __name__ == "__main__":
     work = {
         "accuracy": lambda: accuracy(test, options.stride, options.hardest),
         "precision": lambda: precision(test, options.hardest[0]),
+        "glances": lambda: glances(test),
         "added": lambda: added(world.split("dev")),
         "wild": lambda: wild(options.wild, options.accents),
         "teaching": lambda: teaching(test, options.wild),

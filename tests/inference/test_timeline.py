@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lid.inference.result import Span
-from lid.inference.timeline import Cell, best_path, changes, spans
+from lid.inference.timeline import Cell, best_path, changes, lasting_path, spans
 
 
 def sure(states, count=2):
@@ -22,6 +22,15 @@ def test_a_brief_outlier_is_smoothed_and_a_lasting_change_is_kept():
 def test_a_turn_gets_the_same_verdict_at_either_edge_and_in_the_middle(turn):
     verdicts = [best_path(sure([0] * at + turn + [0] * (8 - at), 3))[at : at + len(turn)] for at in (0, 4, 8)]
     assert verdicts[0] == verdicts[1] == verdicts[2]
+
+
+def test_one_cell_across_a_change_brings_in_no_third_language():
+    across = sure([0, 0, 0, 2, 1, 1, 1], 3)
+    across[3, 1] = 43
+    assert best_path(across)[3] == 2
+    assert lasting_path(across) == [0, 0, 0, 1, 1, 1, 1]
+    for kept in ([0, 0, 0, 2, 2, 1, 1], [2, 2, 2, 0, 0, 2, 1, 1], [1]):
+        assert lasting_path(sure(kept, 3)) == kept
 
 
 def test_a_state_that_is_always_second_is_not_the_main_language():

@@ -55,7 +55,7 @@ def timeline(ear: Ear, recording: Recording, decider: Decider) -> list[Span]:
         cells += _cells(ear, Clip(piece, recording.name, number * PIECE_SECONDS), decider)
     if not cells:
         return []
-    path = best_path(np.stack([cell.scores for cell in cells]))
+    path = lasting_path(np.stack([cell.scores for cell in cells]))
     found = changes(cells, path)
     if found:
         _probe(ear, recording, decider, found)
@@ -70,14 +70,28 @@ def stretches(times: np.ndarray, step: float) -> list[Stretch]:
     return [(float(run[0] - step / 2), float(run[-1] + step / 2)) for run in runs if len(run)]
 
 
-def best_path(scores: np.ndarray) -> list[int]:
+def lasting_path(scores: np.ndarray) -> list[int]:
+    """The best path through (cells, states), but for states that only one cell speaks for.
+
+    A cell across a change holds two languages and may sound like a third, which there costs only one turn.
+    """
+    is_barred = np.zeros(scores.shape[1], bool)
+    while True:
+        path = best_path(scores, is_barred)
+        counts = np.bincount(path, minlength=len(is_barred))
+        if counts.max() == 1 or not (counts == 1).any():
+            return path
+        is_barred |= counts == 1
+
+
+def best_path(scores: np.ndarray, is_barred: np.ndarray | bool = False) -> list[int]:
     """The Viterbi path through (cells, states), where a turn costs the same at an edge as in the middle.
 
     The path starts from the recording's main language and ends in it, as if that had been spoken before
     and after. So a turn at an edge pays for leaving and for returning, like any other.
     """
     log_posteriors = scores - np.logaddexp.reduce(scores, axis=1, keepdims=True)
-    evidence = np.maximum(log_posteriors, _LOG_POSTERIOR_FLOOR)
+    evidence = np.where(is_barred, -np.inf, np.maximum(log_posteriors, _LOG_POSTERIOR_FLOOR))
     states = np.arange(scores.shape[1])
     main = np.exp(log_posteriors).sum(0).argmax()  # the one that is spoken for longest
     outside = np.where(states == main, 0.0, -_SWITCH_COST)
