@@ -2,7 +2,7 @@
 
 lid export --model fast --output lid-onnx
 python -m venv bare && bare/bin/pip install onnxruntime numpy
-python benchmarks/export.py ../shared/speech/world.tsv lid-onnx --model fast --python bare/bin/python
+python benchmarks/export.py world.tsv lid-onnx --model fast --python bare/bin/python
 """
 
 import argparse
