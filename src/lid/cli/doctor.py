@@ -74,7 +74,9 @@ def _check(device: torch.device, precision: str) -> int:
 def _versions() -> Iterator[str]:
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
-            yield f"{package} {metadata.version(package)}"
+            # Only torch itself names its build, such as +cu130, which decides the cards that it can use.
+            version = torch.__version__ if package == "torch" else metadata.version(package)
+            yield f"{package} {version}"
 
 
 def _devices() -> Iterator[tuple[str, str]]:

@@ -142,7 +142,8 @@ class HubModel(nn.Module):
 
     def steps(self, waveform: Tensor) -> Tensor:
         """(samples,) to (frames, width). One clip at a time: its normalisations cannot mask padding."""
-        missing = torch.sym_max(0, self.config.field - waveform.shape[0])
+        # Symbolic while being exported, so that the graph serves every length.
+        missing: Any = torch.sym_max(0, self.config.field - waveform.shape[0])
         if self.convolutions is None:
             bands = self.config.settings["feature_projection_input_dim"] // filter_banks.STACKED
             with torch.autocast(waveform.device.type, enabled=False):
