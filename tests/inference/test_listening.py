@@ -85,6 +85,30 @@ def test_windows_that_disagree_are_heard_up_to_the_cap_with_a_warning(planted):
     assert "(de, fr); --timeline" in result.warnings[0]
 
 
+class PitchOrUnknown(Pitch):
+    def forward(self, audio):
+        known = super().forward(audio)
+        scores = known.values[:, 0]
+        return known.with_vectors(torch.cat([scores, torch.full_like(scores[:, :1], 7.5)], dim=1))
+
+
+def test_a_mixture_of_known_languages_is_not_an_unknown_one(planted, monkeypatch):
+    monkeypatch.setitem(PITCHES, "oos", 3300)
+    wave = spoken(("de", 50), ("fr", 40), ("it", 30))
+    mostly_unknown = spoken(("de", 20), ("fr", 20), ("oos", 80))
+    monkeypatch.delitem(PITCHES, "oos")
+    lid.register_stage("open")(PitchOrUnknown)
+    chain = Chain(RATE, (*PITCHES, "oos"), roles={"speech": "loudness", "scores": "open"})
+    for kind in ("loudness", "open"):
+        chain.add(kind, chain.build(kind, kind, {}, ["audio"]))
+    model = Recogniser(chain)
+    result = model.identify(wave, RATE, listen="auto")
+    assert (result.language, result.reason) == ("de", None)
+    assert result.probabilities == pytest.approx({"de": 5 / 12, "fr": 4 / 12, "it": 3 / 12}, abs=1e-3)
+    assert "(de, fr, it); --timeline" in result.warnings[0]
+    assert model.identify(mostly_unknown, RATE, listen="auto").reason == "not a language that the model knows"
+
+
 def test_a_trained_model_hears_all_unless_it_is_given_a_budget(planted):
     wave = spoken(("de", 130))
     assert planted.identify(wave, RATE).heard_seconds == 130

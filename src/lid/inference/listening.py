@@ -120,7 +120,11 @@ def listen(ear: Ear, pieces: Iterable[np.ndarray], decider: Decider, budget: Bud
     result = decider.result(*ear.pool(parts))
     if not result.speech_seconds:
         return result
-    sure = _sure_languages(parts, decider)
+    votes = _sure_votes(parts, decider)
+    sure = sorted(set(votes))
+    # Pooled, several known languages may look like an unknown one, or like one that nobody spoke.
+    if len(sure) > 1 and len(votes) > len(parts) / 2 and result.language not in sure:
+        result = _as_mixture(result, parts, decider)
     return replace(
         result,
         speech_seconds=round(speech_seconds, 2),
@@ -164,9 +168,19 @@ def _is_settled(ear: Ear, parts: list[Heard], decider: Decider) -> bool:
     if sum(part.seconds >= MIN_SPEECH_SECONDS for part in parts) < _MIN_WINDOWS:
         return False
     together = decider.result(*ear.pool(parts))
-    return (together.probability or 0) >= _SURE and _sure_languages(parts, decider) == [together.language]
+    return (together.probability or 0) >= _SURE and set(_sure_votes(parts, decider)) == {together.language}
 
 
-def _sure_languages(parts: list[Heard], decider: Decider) -> list[str]:
+def _as_mixture(pooled: Result, parts: list[Heard], decider: Decider) -> Result:
+    """Each language's probability becomes its share of the speech that was heard."""
+    posteriors = np.exp([decider.log_posteriors(part.vector) for part in parts])
+    shares = np.average(posteriors, axis=0, weights=[part.seconds for part in parts])
+    ranked = {decider.names[at]: float(shares[at]) for at in np.argsort(-shares, kind="stable")}
+    best = next(iter(ranked))
+    return replace(pooled, language=best, probability=ranked[best], probabilities=ranked, reason=None)
+
+
+def _sure_votes(parts: list[Heard], decider: Decider) -> list[str]:
+    """The language of each window that is sure of one."""
     results = [decider.result(part.vector, part.seconds) for part in parts]
-    return sorted({one.language for one in results if one.language and (one.probability or 0) >= _SURE})
+    return [one.language for one in results if one.language and (one.probability or 0) >= _SURE]
