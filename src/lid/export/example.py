@@ -25,6 +25,7 @@ class Recogniser:
             raise ValueError("model.json is of another format. Use the example.py that came with it.")
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = THREADS
+        options.log_severity_level = 3  # errors only: the optimiser warns of each constant it cannot fold
         self.session = onnxruntime.InferenceSession(folder / "model.onnx", options, ["CPUExecutionProvider"])
 
     def identify(self, samples: np.ndarray) -> tuple[str, float | None]:
