@@ -42,17 +42,21 @@ class Pitch(lid.Stage):
         return audio.with_vectors(10 * bands / bands.sum(1, keepdim=True).clamp(min=1e-9))
 
 
-@pytest.fixture
-def planted(monkeypatch):
+def planted_model(monkeypatch, scorer, columns):
     monkeypatch.setattr(registry, "_registered", {})
-    own = {"loudness": Loudness, "pitch": Pitch}
+    own = {"loudness": Loudness, "pitch": scorer}
     for kind, stage in own.items():
         lid.register_stage(kind)(stage)
     monkeypatch.setattr(Pitch, "encoded_seconds", 0.0)
-    chain = Chain(RATE, tuple(PITCHES), roles={"speech": "loudness", "scores": "pitch"})
+    chain = Chain(RATE, columns, roles={"speech": "loudness", "scores": "pitch"})
     for kind in own:
         chain.add(kind, chain.build(kind, kind, {}, ["audio"]))
     return Recogniser(chain)
+
+
+@pytest.fixture
+def planted(monkeypatch):
+    return planted_model(monkeypatch, Pitch, tuple(PITCHES))
 
 
 def spoken(*turns):
@@ -92,16 +96,12 @@ class PitchOrUnknown(Pitch):
         return known.with_vectors(torch.cat([scores, torch.full_like(scores[:, :1], 7.5)], dim=1))
 
 
-def test_a_mixture_of_known_languages_is_not_an_unknown_one(planted, monkeypatch):
+def test_a_mixture_of_known_languages_is_not_an_unknown_one(monkeypatch):
     monkeypatch.setitem(PITCHES, "oos", 3300)
     wave = spoken(("de", 50), ("fr", 40), ("it", 30))
     mostly_unknown = spoken(("de", 20), ("fr", 20), ("oos", 80))
     monkeypatch.delitem(PITCHES, "oos")
-    lid.register_stage("open")(PitchOrUnknown)
-    chain = Chain(RATE, (*PITCHES, "oos"), roles={"speech": "loudness", "scores": "open"})
-    for kind in ("loudness", "open"):
-        chain.add(kind, chain.build(kind, kind, {}, ["audio"]))
-    model = Recogniser(chain)
+    model = planted_model(monkeypatch, PitchOrUnknown, (*PITCHES, "oos"))
     result = model.identify(wave, RATE, listen="auto")
     assert (result.language, result.reason) == ("de", None)
     assert result.probabilities == pytest.approx({"de": 5 / 12, "fr": 4 / 12, "it": 3 / 12}, abs=1e-3)

@@ -67,10 +67,8 @@ class Decider:
         """The answer for one row of scores (columns,)."""
         if speech_seconds < MIN_SPEECH_SECONDS:
             return Result(reason=NO_SPEECH)
-        posteriors = self.log_posteriors(scores)
-        ranked = {
-            self.names[at]: float(np.exp(posteriors[at])) for at in np.argsort(-posteriors, kind="stable")
-        }
+        posteriors = self.ranked(self.log_posteriors(scores))
+        ranked = {name: float(np.exp(posterior)) for name, posterior in posteriors.items()}
         unknown, outside = self._rivals(scores)
         reason = None
         if not self._force and unknown > 0:
@@ -87,6 +85,10 @@ class Decider:
             heard_seconds=round(speech_seconds, 2),
             reason=reason,
         )
+
+    def ranked(self, values: np.ndarray) -> dict[str, float]:
+        """``values`` (names,) by name, highest first."""
+        return {self.names[at]: float(values[at]) for at in np.argsort(-values, kind="stable")}
 
     def log_posteriors(self, scores: np.ndarray) -> np.ndarray:
         """(names,)."""

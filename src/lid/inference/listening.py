@@ -175,7 +175,7 @@ def _as_mixture(pooled: Result, parts: list[Heard], decider: Decider) -> Result:
     """Each language's probability becomes its share of the speech that was heard."""
     posteriors = np.exp([decider.log_posteriors(part.vector) for part in parts])
     shares = np.average(posteriors, axis=0, weights=[part.seconds for part in parts])
-    ranked = {decider.names[at]: float(shares[at]) for at in np.argsort(-shares, kind="stable")}
+    ranked = decider.ranked(shares)
     best = next(iter(ranked))
     return replace(pooled, language=best, probability=ranked[best], probabilities=ranked, reason=None)
 
