@@ -1,3 +1,4 @@
+kind: encoder # and not spectral: it sets how networks are trained on it
 sample_rate: 16000
 model: openai/whisper-small # -tiny, -base, or a local folder
 revision: null

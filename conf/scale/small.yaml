@@ -1,4 +1,5 @@
 # Sizes for a few hours of speech on a laptop.
+defaults: [/part/recipe@segment_recipe, _self_]
 name: small
 ubm: {components: 256, passes: 6}
 ivector: {rank: 200, passes: 6}
@@ -9,15 +10,48 @@ gsv_components: 64
 multinomial_rank: 60
 sngm: {rank: 200, trigrams: 10000}
 phones: {width: 192, layers: 3, epochs: 6}
-xvector: {width: 96, pooled: 192, dim: 96}
+xvector: {width: 160, pooled: 384, dim: 128}
 blstm: {width: 64, attention: 64, dense: 128}
-hgru: {widths: [64, 96, 96], attention: 64, dense: 128}
-lstm_width: 64
-dnn_attention: {width: 96, layers: 3, attention: 64}
+hgru: {widths: [96, 96, 96], attention: 64, dense: 128}
+lstm_width: 96
+dnn_attention: {width: 160, layers: 3, attention: 64}
+norm: batch # or layer
+hop_seconds: 0.02 # between the frames inside a network
+frame_layers: 1 # time-delay layers before a recurrent network over frames
+readout: mean # of the HGRU's windows
 dnn_hidden: [256, 256]
 lda_dnn_hidden: [128, 128]
 relevance_hidden: [256, 256, 256]
 dense: 128
-head_boundary: 4.0
-recipe: {epochs: 10, patience: 5, batch_size: 32, learning_rate: 0.002, weight_decay: 0.05, jitter: 0.5, noise: 0.0, crop_seconds: [1.5, 6]}
+head_boundary: 2.5
+# A network has far more to learn from spectra than from a pretrained encoder's frames.
+by_frontend:
+  spectral: {steps: 8000, joint_steps: 1500, jitter: 0.0, noise: 0.0, segment_jitter: 0.7}
+  encoder: {steps: 400, joint_steps: 150, jitter: 0.3, noise: 0.5, segment_jitter: "${scale.recipe.jitter}"}
+frontend_kind: ${oc.select:frontend.kind,spectral}
+# Networks over frames.
+recipe:
+  epochs: null # if it is set, it takes the place of steps
+  steps: ${scale.by_frontend.${scale.frontend_kind}.steps}
+  passes: [10, 400]
+  patience: null
+  choose_by: calibrated_loss
+  batch_size: 64
+  muon: true
+  learning_rate: 0.007
+  weight_decay: 0.1
+  crop_seconds: [1.2, 4]
+  joined: 2
+  jitter: ${scale.by_frontend.${scale.frontend_kind}.jitter}
+  noise: ${scale.by_frontend.${scale.frontend_kind}.noise}
+  warp: 0.2
+  tempo: 0.15
+  noise_floor: 0.5
+  band_mask: 0.2
+# Networks over 1 s vectors.
+segment_recipe: {steps: 400, jitter: "${scale.by_frontend.${scale.frontend_kind}.segment_jitter}", noise: 0.5}
+relevance_recipe: ${scale.segment_recipe}
+# The TDNN and the BLSTM together, once each has been trained.
+joint: {steps: "${scale.by_frontend.${scale.frontend_kind}.joint_steps}", learning_rate: 0.002}
+# Networks over one vector a recording.
 vector_recipe: {epochs: 30, patience: 10, batch_size: 64, learning_rate: 0.002, weight_decay: 0.05, jitter: 0.5}

@@ -9,12 +9,13 @@ system:
   about: "ECAPA-TDNN with an additive angular margin (Desplanques et al.)"
   sizes:
     small:
-      {channels: 64, groups: 4, joined: 192, bottleneck: 32, dim: 64, copies: 0, epochs: 15, batch_size: 32,
-       learning_rate: 0.003}
+      {channels: 128, groups: 4, joined: 256, bottleneck: 32, dim: 128, copies: 0, hop_seconds: 0.02,
+       margin: 0.05, scale: 8, # the paper's are too hard a start for a few hours of speech
+       epochs: null, steps: "${oc.select:scale.recipe.steps,6000}", batch_size: 64, learning_rate: 0.007}
     # The larger of the paper's two networks.
     paper:
-      {channels: 1024, groups: 8, joined: 1536, bottleneck: 128, dim: 192, copies: 2, epochs: 30,
-       batch_size: 128, learning_rate: 0.001}
+      {channels: 1024, groups: 8, joined: 1536, bottleneck: 128, dim: 192, copies: 2, hop_seconds: null,
+       margin: 0.2, scale: 30, epochs: null, steps: 10000, batch_size: 128, learning_rate: 0.002}
   size: ${oc.select:system.sizes.${scale.name},${system.sizes.small}}
   classifier:
     stage: ecapa
@@ -25,17 +26,27 @@ system:
     joined: ${system.size.joined}
     bottleneck: ${system.size.bottleneck}
     dim: ${system.size.dim}
-    margin: 0.2
-    scale: 30
-    feature_mask: 0.125
+    margin: ${oc.select:system.size.margin,0.2}
+    scale: ${oc.select:system.size.scale,30}
+    feature_mask: 0.0
+    hop_seconds: ${oc.select:system.size.hop_seconds,null}
     recipe:
-      epochs: ${system.size.epochs}
-      patience: 10
+      epochs: ${system.size.epochs} # if it is set, it takes the place of steps
+      steps: ${oc.select:system.size.steps,null}
+      passes: ${oc.select:scale.recipe.passes,[10,400]}
+      patience: null
+      choose_by: calibrated_loss
       batch_size: ${system.size.batch_size}
+      muon: true
       learning_rate: ${system.size.learning_rate}
-      weight_decay: 0.05
-      crop_seconds: [2, 4]
+      weight_decay: 0.1
+      crop_seconds: [1.5, 3]
+      joined: 2
       label_smoothing: 0.0
-      time_mask: 0.05
+      time_mask: 0.0
       jitter: 0.0
+      warp: 0.2
+      tempo: 0.15
+      noise_floor: 0.5
+      band_mask: 0.2
   outputs: {raw: classifier, embeddings: classifier.embedding, attention: classifier.attention}

@@ -14,7 +14,7 @@ system:
     fit: {augment: true, augment_dev: "${augment.dev}"}
     hidden: ${scale.relevance_hidden}
     dropout: 0.3
-    recipe: ${scale.recipe}
+    recipe: ${oc.select:scale.relevance_recipe,${scale.recipe}}
   relevance:
     stage: relevance
     input: local

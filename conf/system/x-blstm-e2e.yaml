@@ -2,6 +2,7 @@
 defaults:
   - /part/xvector@system
   - /part/blstm@system
+  - /part/recipe@system.joint.recipe
   - _self_
   - override /frontend: whisper
 
@@ -14,11 +15,7 @@ system:
     uses: [xvector, segments, blstm]
     fit: {augment: true, augment_dev: "${augment.dev}"}
     recipe:
-      epochs: 6
-      learning_rate: 0.0003
-      batch_size: ${scale.recipe.batch_size}
-      jitter: ${scale.recipe.jitter}
-      weight_decay: ${scale.recipe.weight_decay}
-      label_smoothing: ${oc.select:scale.recipe.label_smoothing,0.1}
-      crop_seconds: ${scale.recipe.crop_seconds}
+      steps: ${oc.select:scale.joint.steps,null}
+      learning_rate: ${oc.select:scale.joint.learning_rate,0.0003}
+      head_boundary: null
   outputs: {raw: joint, embeddings: joint.embedding, segments: joint.segments, attention: joint.attention}

@@ -101,7 +101,7 @@ def test_a_network_learns_the_demo(train):
         "system=dnn-attention",
         "data.demo_clips=6",
         "scale.dnn_attention.width=48",
-        "scale.recipe={epochs:15,patience:15,batch_size:8,jitter:0,learning_rate:0.005}",
+        "scale.recipe={epochs:8,batch_size:16,jitter:0}",
     )
     assert json.loads((folder / "metrics.json").read_text())["accuracy"] > 0.6
 

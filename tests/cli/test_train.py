@@ -1,6 +1,8 @@
 import json
 import os
 import shutil
+import subprocess
+import sys
 
 import kaldiio
 import numpy as np
@@ -164,10 +166,11 @@ def test_a_nan_loss_names_the_stage_and_keeps_what_was_there(model, refused, tmp
         return found
 
     monkeypatch.setattr(Classifier, "loss", failing)
-    assert "Stage 'xvector'" in refused("train", *TINY, "data.demo_clips=1", "system=x-post", "seed=77")
+    run = ["system=x-post", "seed=77", "scale.recipe.batch_size=32"]
+    assert "Stage 'xvector'" in refused("train", *TINY, "data.demo_clips=1", *run)
     assert (tmp_path / "out" / "model.ckpt").read_bytes() == model.read_bytes()
     monkeypatch.undo()
-    assert "xvector" in train_in(tmp_path, "system=x-post", "seed=77")
+    assert "xvector" in train_in(tmp_path, *run)
 
 
 def test_a_member_checkpoint_is_fused_unless_it_has_seen_dev(train, corpus, manifest, refused, tmp_path):
@@ -215,6 +218,17 @@ def test_wandb_with_no_login_says_what_to_do(refused, monkeypatch, tmp_path):
         monkeypatch.delenv(name)
     monkeypatch.setenv("NETRC", str(tmp_path / "none"))
     assert "wandb login" in refused("train", "logger=wandb", "data.demo_clips=1")
+
+
+def test_a_login_to_a_self_hosted_wandb_is_found(tmp_path):
+    """``wandb login --host`` keeps the address in W&B's settings, and not in the environment."""
+    (tmp_path / "settings").write_text("[default]\nbase_url = http://127.0.0.1:9\n")
+    (tmp_path / "netrc").write_text(f"machine 127.0.0.1:9\n  login user\n  password local-{'a' * 40}\n")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("WANDB_")}
+    environment |= {"WANDB_CONFIG_DIR": str(tmp_path), "NETRC": str(tmp_path / "netrc")}
+    environment["WANDB_ERROR_REPORTING"] = "false"
+    check = "from lid.training.tracking import _has_wandb_key; assert _has_wandb_key()"
+    subprocess.run([sys.executable, "-c", check], env=environment, cwd=tmp_path, check=True, timeout=120)
 
 
 def test_csv_and_tensorboard_logs(model, tmp_path):

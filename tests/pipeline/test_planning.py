@@ -45,7 +45,7 @@ def test_every_system_is_the_same_as_a_member_and_alone(scale):
 def test_a_member_keeps_what_its_own_file_sets():
     (hgru,) = members(["hgru"], "scale.recipe.epochs=3")
     assert hgru == plan("system=hgru", "scale.recipe.epochs=3")
-    assert hgru.steps["classifier"].settings["recipe"]["head_boundary"] == 4.0
+    assert hgru.steps["classifier"].settings["recipe"]["head_boundary"] == 2.5
 
 
 def test_a_members_own_override_changes_that_value_alone():

@@ -23,6 +23,7 @@ from lid.support.devices import CPU
 from lid.support.errors import LidError
 from lid.training import modules
 from lid.training.fitting import fit_stage, recurrent_layers_in_float32
+from lid.training.optimizers import warm_up_and_decay
 
 
 class Linear(Network):
@@ -37,6 +38,9 @@ class Linear(Network):
         self.each_step = each_step
         self.steps = 0
         self.judged = []
+
+    def forward(self, batch):
+        return batch.with_vectors(self.layers(batch.vectors))
 
     def loss(self, examples):
         if self.training:
@@ -118,7 +122,7 @@ def interrupt_at(step, error=KeyboardInterrupt):
 @pytest.mark.parametrize("steps", [1, 2, 3, 20, 30, 1000])
 def test_the_learning_rate_warms_up_and_then_follows_a_cosine(steps):
     optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], 1.0, momentum=0.9)
-    schedule = modules.warm_up_and_decay(optimizer, 0.5, steps)
+    schedule = warm_up_and_decay(optimizer, 0.5, steps)
     rates = []
     for _ in range(steps):
         rates.append(optimizer.param_groups[0]["lr"])

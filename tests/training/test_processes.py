@@ -57,8 +57,18 @@ def places(folder):
     return f"cache_dir={folder / 'cache'}", f"output_dir={folder}"
 
 
+def test_a_killed_run_with_muon_and_distorted_crops_ends_as_an_unbroken_one(manifest, tmp_path):
+    system = ["system=x-post", "frontend=fbank", "scale.recipe={epochs:null,steps:100,batch_size:4}"]
+    arguments = ["train", *TINY, manifest(), "test=false", *system]
+    kills = [("lid.training.modules:GradientModule", "training_step", 60)]
+    broken = python("-c", KILLER, json.dumps(kills), *arguments, *places(tmp_path / "broken"))
+    assert "xvector: resuming after epoch 1" in broken.stderr
+    assert main([*arguments, *places(tmp_path / "whole")]) == 0
+    torch.testing.assert_close(weights(tmp_path / "broken"), weights(tmp_path / "whole"), atol=0, rtol=0)
+
+
 def test_a_run_killed_at_every_step_ends_as_an_unbroken_one(manifest, tmp_path):
-    system = ["system=i-blstm", "frontend=mfcc", "scale.recipe.epochs=3"]
+    system = ["system=i-blstm", "frontend=mfcc", "scale.recipe={epochs:3,batch_size:32}"]
     arguments = ["train", *TINY, manifest(), "test=false", *system]
     kills = [
         ("lid.data.store:ShardWriter", "add", 4),

@@ -19,6 +19,7 @@ class Batch:
     times: (batch, steps), the centre of each step in seconds of the waveform; (batch, 0) for waveforms.
     seconds: (batch,), the speech that the item holds.
     origins: on waveforms only, each item's id and the second of that row at which it starts.
+    even: no item has padding. Layers then skip their masks, without asking the device.
     """
 
     values: Tensor
@@ -26,6 +27,7 @@ class Batch:
     times: Tensor
     seconds: Tensor
     origins: tuple[tuple[str, float], ...] = ()
+    even: bool = False
 
     @classmethod
     def of(cls, values: Sequence[Tensor], times: Sequence[Tensor], seconds: Tensor) -> Batch:
@@ -57,6 +59,8 @@ class Batch:
 
     def mean(self) -> Tensor:
         """(batch, features), over real steps."""
+        if self.even:
+            return self.values.mean(1, dtype=torch.float32)
         return (self.values.float() * self.mask[..., None]).sum(1) / self.lengths[:, None]
 
     def with_values(self, values: Tensor) -> Batch:

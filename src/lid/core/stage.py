@@ -8,15 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from lid.core.batch import Batch
 from lid.core.code import code_key, is_built_in
+from lid.core.recipe import Recipe as Recipe
+from lid.core.settings import Share as Share
 from lid.support.errors import LidError
 
 MAIN = ""  # the name of a stage's ordinary output; others are read as ``stage.name``
@@ -24,7 +25,15 @@ OUT_OF_SET = "oos"
 OUT_OF_SET_PRIOR = 0.2  # NIST's Poos
 S = TypeVar("S", bound="Stage")
 Totals = dict[str, Tensor]
-Share = Annotated[float, Field(ge=0, le=1)]
+
+
+@dataclass(frozen=True)
+class Bands:
+    """The mel bands that features come from. They are log energies, or blocks of so many ``cepstra``."""
+
+    count: int
+    sample_rate: int
+    cepstra: int = 0
 
 
 @dataclass(frozen=True)
@@ -32,11 +41,13 @@ class Spec:
     """The shape of an output: ``dim`` features a step and ``rate`` steps a second, or 0 for one vector.
 
     Sparse outputs hold indices and weights; ``units`` is the number of things that they index.
+    Spectral features have ``bands``, by which training can distort them.
     """
 
     dim: int
     rate: float = 0.0
     units: int = 0
+    bands: Bands | None = field(default=None, compare=False)
 
     def steps(self, seconds: float) -> int:
         """How many steps span ``seconds``; at least one."""
@@ -231,39 +242,18 @@ class EmStage(Stage):
         """Called after the last pass."""
 
 
-class Recipe(BaseModel):
-    """How a network is trained: AdamW, warm-up and cosine decay, early stopping on dev.
-
-    Settings:
-        epochs: The most passes over the training data. The learning rate has decayed by the last.
-        patience: Training stops after this many epochs with no lower dev loss.
-        batch_size: Clips in one step, on each device.
-        learning_rate: The peak rate, which is reached after the warm-up.
-        weight_decay: How strongly each step pulls the weights towards zero.
-        sgd: Use stochastic gradient descent with momentum in place of AdamW.
-        balanced: Draw every language equally often, however many clips it has.
-        crop_seconds: The shortest and the longest random crop to train on; null trains on whole clips.
-    """
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    epochs: PositiveInt = 20
-    patience: PositiveInt = 6
-    batch_size: PositiveInt = 32
-    learning_rate: PositiveFloat = 2e-3
-    weight_decay: NonNegativeFloat = 0.05
-    sgd: bool = False
-    balanced: bool = True
-    crop_seconds: tuple[PositiveFloat, PositiveFloat] | None = None
-
-
 @dataclass
 class Loss:
-    """``value`` is minimised. ``sums`` are added over dev and divided by ``count`` for the logs."""
+    """``value`` is minimised. ``sums`` are added over dev and divided by ``count`` for the logs.
+
+    ``logits`` (count, languages) and their ``labels`` (count,) let a recipe choose by the calibrated loss.
+    """
 
     value: Tensor
     count: Tensor
     sums: dict[str, Tensor] = field(default_factory=dict)
+    logits: Tensor | None = None
+    labels: Tensor | None = None
 
 
 class Network(Stage):
@@ -271,6 +261,7 @@ class Network(Stage):
 
     cached = True
     reads_dev = True
+    scores_languages: ClassVar[bool] = True  # so it can be told whether it has learned them
     recipe: Recipe
 
     def start(self, data: Data) -> None:

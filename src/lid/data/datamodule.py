@@ -1,7 +1,6 @@
 """The datamodule of every stage that Lightning fits, whether on frames, windows or vectors."""
 
-import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from weakref import WeakSet
 
@@ -9,53 +8,12 @@ import numpy as np
 from pytorch_lightning import LightningDataModule
 
 from lid.core.stage import Examples, Recipe
+from lid.data.draws import Draw, JoinedDraw, Joiner, joins_crops, training_draws
 from lid.data.examples import StoredData
 from lid.data.transfer import on_examples, pinning
 from lid.support.prefetch import map_ahead
 
-_BUCKET_BATCHES = 8  # this many batches are sorted by length together
-
 Loaded = list[Examples]  # one batch, or none where a rank has run out
-
-
-@dataclass(frozen=True)
-class Draw:
-    """One batch: its items, and for each the (start, length) of its crop as fractions."""
-
-    items: list[int]
-    spans: list[tuple[float, float]] | None = None
-
-
-def training_draws(data: StoredData, recipe: Recipe, random: np.random.Generator) -> list[Draw]:
-    """One epoch: optionally class-balanced, cropped at random, bucketed by length."""
-    items = random.permutation(len(data))
-    if recipe.balanced:
-        chance = 1 / np.bincount(data.labels)[data.labels]
-        items = random.choice(len(data), len(data), p=chance / chance.sum())
-    shares = _crop_shares(data, items, recipe, random)
-    starts = random.uniform(0, 1 - shares)
-    lengths = data.steps[items] * shares
-    bucket = _BUCKET_BATCHES * recipe.batch_size
-    draws = []
-    for first in range(0, len(items), bucket):
-        by_length = first + np.argsort(lengths[first : first + bucket], kind="stable")
-        for part in np.array_split(by_length, math.ceil(len(by_length) / recipe.batch_size)):
-            spans = list(zip(starts[part].tolist(), shares[part].tolist()))
-            draws.append(Draw(items[part].tolist(), spans))
-    return [draws[number] for number in random.permutation(len(draws))]
-
-
-def _crop_shares(
-    data: StoredData, items: np.ndarray, recipe: Recipe, random: np.random.Generator
-) -> np.ndarray:
-    """How much of each of ``items`` a step sees, from 0 to 1."""
-    rate = data.specs[0].rate
-    if not recipe.crop_seconds or not rate:
-        return np.ones(len(items))
-    # Log-uniform, since a second matters more to a short cut than to a long one.
-    shortest, longest = np.log(sorted(recipe.crop_seconds))
-    seconds = np.exp(random.uniform(shortest, longest, len(items)))
-    return np.minimum(1, seconds * rate / data.steps[items])
 
 
 @dataclass
@@ -88,13 +46,18 @@ class StageDataModule(LightningDataModule):
         self.seed = seed
         self.epoch = epoch
         self.workers = workers
+        self._joiner = Joiner(data, recipe) if recipe and joins_crops(data, recipe) else None
         self._passes: WeakSet[Generator[Loaded, None, None]] = WeakSet()
 
     def train_dataloader(self) -> _Loader:
         """This rank's batches of the coming epoch."""
         if self.recipe is None:
             return self._each_item_once(self.data)
-        draws = training_draws(self.data, self.recipe, np.random.default_rng([self.seed, self.epoch()]))
+        assert self.trainer is not None
+        ranks = self.trainer.world_size
+        steps = self.recipe.length(len(self.data), ranks).steps
+        random = np.random.default_rng([self.seed, self.epoch()])
+        draws = training_draws(self.data, self.recipe, steps and steps * ranks, random)
         return self._loader(self.data, draws, filler=draws[0])
 
     def val_dataloader(self) -> _Loader:
@@ -109,15 +72,20 @@ class StageDataModule(LightningDataModule):
     def _each_item_once(self, data: StoredData) -> _Loader:
         return self._loader(data, [Draw(group) for group in data.groups()], filler=Draw([]))
 
-    def _loader(self, data: StoredData, draws: list[Draw], filler: Draw) -> _Loader:
+    def _loader(
+        self, data: StoredData, draws: Sequence[Draw | JoinedDraw], filler: Draw | JoinedDraw
+    ) -> _Loader:
         """Ranks must take equally many steps, so ``filler`` makes up the number."""
         assert self.trainer is not None
         ranks = self.trainer.world_size
-        filled = draws + [filler] * (-len(draws) % ranks)
+        filled = [*draws, *[filler] * (-len(draws) % ranks)]
         own = filled[self.trainer.global_rank :: ranks]
         pin = pinning(self.trainer.strategy.root_device)
 
-        def load(draw: Draw) -> Loaded:
+        def load(draw: Draw | JoinedDraw) -> Loaded:
+            if isinstance(draw, JoinedDraw):
+                assert self._joiner
+                return [on_examples(pin, data.load_joined(self._joiner.crops(draw)))]
             return [on_examples(pin, data.load(draw.items, draw.spans))] if draw.items else []
 
         def start_pass() -> Iterator[Loaded]:

@@ -103,6 +103,13 @@ class StoredData:
         inputs = tuple(store.batch(numbers, spans) for store in self.stores)
         return Examples(inputs, torch.from_numpy(self.labels[chosen]), torch.from_numpy(chosen))
 
+    def load_joined(self, crops: Sequence[Sequence[tuple[int, int, int]]]) -> Examples:
+        """One batch of crops, as in ``Store.joined``. Each has the label and the place of its first item."""
+        stored = [[(self.numbers[item], first, steps) for item, first, steps in parts] for parts in crops]
+        firsts = np.array([parts[0][0] for parts in crops])
+        inputs = (self.stores[0].joined(stored, self.specs[0].rate),)
+        return Examples(inputs, torch.from_numpy(self.labels[firsts]), torch.from_numpy(firsts))
+
     def batches(self, limit: int | None = None) -> Iterator[Examples]:
         """Every item once, or a fixed sample of ``limit`` items, on the device."""
         return (self.load(group).to(self.device) for group in self.groups(limit))

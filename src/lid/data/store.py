@@ -107,6 +107,23 @@ class Store:
         lengths = torch.from_numpy(np.array([len(item) for item in times], dtype=np.int64))
         return Batch(_padded(values), lengths, _padded(times), torch.from_numpy(seconds))
 
+    def joined(self, crops: Sequence[Sequence[tuple[int, int, int]]], rate: float) -> Batch:
+        """Crops of one length, each of the parts (item, first step, steps), on a clock of their own."""
+        length = sum(steps for _, _, steps in crops[0])
+        example, _ = self.item(crops[0][0][0])
+        values = _zeros((len(crops), length, example.shape[1]), example.dtype)
+        for row, parts in zip(values.numpy(), crops):
+            pieces = [self.item(number)[0][first : first + steps] for number, first, steps in parts]
+            np.concatenate(pieces, out=row)
+        times = ((torch.arange(length, device="cpu") + 0.5) / rate).repeat(len(crops), 1)
+        lengths = torch.full((len(crops),), length, device="cpu")
+        return Batch(values, lengths, times, lengths / rate, even=True)
+
+
+def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> torch.Tensor:
+    """Torch's memory is always aligned alike, so that no rounding depends on where a batch happens to lie."""
+    return torch.zeros(shape, dtype=getattr(torch, dtype.name), device="cpu")
+
 
 def _crop(steps: int, start: float, share: float) -> slice:
     """At least one of an item's ``steps``."""
@@ -117,8 +134,7 @@ def _crop(steps: int, start: float, share: float) -> slice:
 def _padded(items: Sequence[np.ndarray]) -> torch.Tensor:
     """Arrays (steps, ...) as one tensor (batch, most steps, ...), copied once from their files."""
     shape = (len(items), max(map(len, items)), *items[0].shape[1:])
-    # Torch's memory is always aligned alike, so that no rounding depends on where a batch happens to lie.
-    padded = torch.zeros(shape, dtype=getattr(torch, items[0].dtype.name), device="cpu")
+    padded = _zeros(shape, items[0].dtype)
     for row, item in zip(padded.numpy(), items):
         row[: len(item)] = item
     return padded

@@ -42,11 +42,14 @@ class Windows:
     def layout(self, frames: Batch) -> Batch:
         """The windows of each item, with the number of real steps in each as the values."""
         counts = (self.hop_counts(frames.lengths) - self.hops + 1).clamp(min=1)
-        starts = torch.arange(int(counts.max()), device=counts.device) * self.hop
+        most = max(1, -(-frames.values.shape[1] // self.hop) - self.hops + 1) if frames.even else counts.max()
+        starts = torch.arange(int(most), device=counts.device) * self.hop
         sizes = (frames.lengths[:, None] - starts).clamp(1, self.size)
         # The middle step's own time: a mean of times could fall in a pause that was removed.
         middles = torch.minimum(starts + sizes // 2, frames.lengths[:, None] - 1)
-        return Batch(sizes[..., None], counts, frames.times.gather(1, middles), frames.seconds)
+        return Batch(
+            sizes[..., None], counts, frames.times.gather(1, middles), frames.seconds, even=frames.even
+        )
 
     def unfold(self, values: Tensor, count: int) -> Tensor:
         """(batch, steps, features) to (batch, count, size, features), padded with zeros."""
@@ -58,7 +61,7 @@ class Windows:
         """(batch, windows, features). Each hop is summed once, and each window from its hops."""
         layout = self.layout(frames)
         hop_count = layout.values.shape[1] + self.hops - 1
-        real_steps = frames.values.float() * frames.mask[..., None]
+        real_steps = frames.values.float() if frames.even else frames.values.float() * frames.mask[..., None]
         hop_sums = Windows(self.hop, 1).unfold(real_steps, hop_count).sum(2)
         window_sums = hop_sums.unfold(1, self.hops, 1).sum(3)
         return layout.with_values(window_sums / layout.values)

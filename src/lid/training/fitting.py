@@ -14,12 +14,14 @@ from torch import Tensor, nn
 
 from lid.core.stage import ClosedForm, EmStage, Network, Stage
 from lid.data.datamodule import StageDataModule
+from lid.data.draws import joins_crops
 from lid.data.examples import StoredData
 from lid.pipeline import ranks
 from lid.pipeline.hardware import Hardware
 from lid.support.console import progress, say, warn
-from lid.support.devices import device_for, full_precision, is_out_of_memory, release_memory
+from lid.support.devices import device_for, full_precision, has_bfloat16, is_out_of_memory, release_memory
 from lid.support.errors import LidError
+from lid.training.diagnosis import training_accuracy
 from lid.training.modules import RESUME_VERSION, EmModule, GradientModule, Record, StageModule
 from lid.training.trainer import run_trainer
 
@@ -77,7 +79,8 @@ def _fit(
     if isinstance(stage, EmStage):
         module = EmModule(stage, name, seed, report)
     else:
-        module = GradientModule(stage, name, seed, report)
+        epochs = stage.recipe.length(len(data), ranks.count()).epochs
+        module = GradientModule(stage, name, seed, report, epochs)
     resuming = ranks.on_first(lambda: _can_resume(resume))
     if resuming:
         module.on_load_checkpoint(torch.load(resume, map_location="cpu", weights_only=True))
@@ -88,6 +91,8 @@ def _fit(
         stage.restore(module.best)
     with torch.no_grad(), full_precision(device):
         stage.to(device).eval().finish(data)
+        if isinstance(stage, Network) and (accuracy := training_accuracy(stage, data)) is not None:
+            stage.notes["training_accuracy"] = round(accuracy, 4)
     return module.history
 
 
@@ -112,14 +117,23 @@ def _train(
     resuming: bool,
 ) -> None:
     recipe = module.stage.recipe if isinstance(module, GradientModule) else None
-    precision = hardware.precision if recipe else "32-true"
+    precision = precision_for(module.stage, data, hardware)
     datamodule = StageDataModule(data, recipe, module.seed, lambda: len(module.history), hardware.workers)
     with ExitStack() as stack:
         stack.enter_context(closing(datamodule))
         bars = stack.enter_context(ExitStack())
-        if precision == "bf16-mixed":
+        if precision == "bf16-mixed" and device.type != "cpu":
             stack.enter_context(recurrent_layers_in_float32(module.stage, device))
         run_trainer(module, datamodule, device, precision, _EveryEpoch(resume, bars), resume, resuming)
+
+
+def precision_for(stage: Stage, data: StoredData, hardware: Hardware) -> str:
+    """``auto`` is bfloat16 for even crops alone: a CPU compiles its bfloat16 kernels for each new length."""
+    if not isinstance(stage, Network):
+        return "32-true"
+    if hardware.precision != "auto":
+        return hardware.precision
+    return "bf16-mixed" if has_bfloat16(hardware.device) and joins_crops(data, stage.recipe) else "32-true"
 
 
 @contextmanager

@@ -199,7 +199,11 @@ class _Training:
         runner = Runner(
             material, self.extractor, self.hardware, job.settings.seed, self.tracker.epoch, self.fits, prefix
         )
+        earlier = set(self.fits)
         chain = runner.fit(job.plan)
+        own_fits = [fit for key, fit in self.fits.items() if key not in earlier]
+        if warnings := [fit["warning"] for fit in own_fits if "warning" in fit]:
+            chain.about["warnings"] = warnings
         heard = {*clip_marks(material.splits["train"]), *chain.about.get("fitted_on", "").split()}
         chain.about |= {
             "name": job.plan.name,
@@ -234,6 +238,8 @@ class _Training:
         run.measure(self.job.settings.resamples)
         if selection := self._note("selection"):
             run.metrics["selection"] = selection
+        if warnings := [fit["warning"] for fit in self.fits.values() if "warning" in fit]:
+            run.metrics["warnings"] = warnings
         self.tracker.results(label, run)
 
     def _save(self, chain: Chain) -> None:

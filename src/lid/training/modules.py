@@ -10,7 +10,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule
 from pytorch_lightning.callbacks import EarlyStopping
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import OneCycleLR
+from torch.nn import functional as F
 
 from lid.core.stage import EmStage, Examples, Network, Stage, Totals
 from lid.data.transfer import on_examples, sending
@@ -18,12 +18,13 @@ from lid.pipeline import ranks
 from lid.support.devices import full_precision
 from lid.support.digest import seed_from
 from lid.support.errors import LidError
+from lid.training.optimizers import new_optimizer, warm_up_and_decay
 
 Record = dict[str, float]
 RESUME_VERSION = 2  # of the checkpoint from which an unfinished stage carries on
-_WARM_UP = 0.05  # of all steps
 _MAX_GRADIENT_NORM = 5.0
-_SGD_MOMENTUM = 0.9
+_SCALES = [2 ** (quarter / 4) for quarter in range(-24, 13)]  # of the scores, for the calibrated loss
+_BY_SCALE = "dev_loss_by_scale"
 _STEPS_BETWEEN_CHECKS = 200  # reading a loss makes the CPU wait until the GPU has caught up
 
 
@@ -122,31 +123,22 @@ class GradientModule(StageModule):
 
     stage: Network
 
-    def __init__(self, stage: Network, name: str, seed: int, report: Callable[[Record], None]) -> None:
-        super().__init__(stage, name, seed, report, stage.recipe.epochs)
+    def __init__(
+        self, stage: Network, name: str, seed: int, report: Callable[[Record], None], epochs: int
+    ) -> None:
+        super().__init__(stage, name, seed, report, epochs)
         self.best: dict[str, Tensor] = {}
         self.sums: dict[str, Tensor] = {}  # kept on the device, and read when the epoch ends
 
     def configure_callbacks(self) -> Callback:
-        return EarlyStopping("dev_loss", patience=self.stage.recipe.patience, check_on_train_epoch_end=True)
+        patience = self.stage.recipe.patience or self.epochs
+        return EarlyStopping("dev_loss", patience=patience, check_on_train_epoch_end=True)
 
     def configure_optimizers(self) -> Any:
-        optimizer = self._optimizer()
+        optimizer = new_optimizer(self.stage)
         steps = self.epochs * len(self.trainer.datamodule.train_dataloader())  # type: ignore[attr-defined]
         schedule = warm_up_and_decay(optimizer, self.stage.recipe.learning_rate, steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    def _optimizer(self) -> torch.optim.Optimizer:
-        recipe = self.stage.recipe
-        matrices = [parameter for parameter in self.stage.parameters() if parameter.dim() > 1]
-        biases_and_gains = [parameter for parameter in self.stage.parameters() if parameter.dim() <= 1]
-        groups = [
-            {"params": matrices, "weight_decay": recipe.weight_decay},
-            {"params": biases_and_gains, "weight_decay": 0.0},
-        ]
-        if recipe.sgd:
-            return torch.optim.SGD(groups, recipe.learning_rate, momentum=_SGD_MOMENTUM)
-        return torch.optim.AdamW(groups, recipe.learning_rate)
 
     def configure_gradient_clipping(
         self, optimizer: torch.optim.Optimizer, *args: Any, **kwargs: Any
@@ -157,6 +149,7 @@ class GradientModule(StageModule):
         super().on_train_epoch_start()
         self.stage.train()
         self.sums = defaultdict(lambda: torch.zeros((), device=self.device))
+        self.sums[_BY_SCALE] = torch.zeros(len(_SCALES), device=self.device)
         self.waited = 0.0
         self.step_ended = time.monotonic()
 
@@ -186,7 +179,10 @@ class GradientModule(StageModule):
 
     def validation_step(self, batch: list[Examples], batch_idx: int) -> None:
         for examples in batch:
-            loss = self.stage.loss(examples)
+            with torch.autocast(self.device.type, enabled=False):  # as the stage will run
+                loss = self.stage.loss(examples)
+            if loss.logits is not None and loss.labels is not None:
+                self.sums[_BY_SCALE] += _losses_by_scale(loss.logits, loss.labels)
             self.sums["dev_loss"] += loss.value * loss.count
             self.sums["dev_count"] += loss.count
             for name, value in loss.sums.items():
@@ -203,9 +199,12 @@ class GradientModule(StageModule):
 
     def _figures(self) -> Record:
         """The epoch's means, over all ranks."""
+        by_scale = ranks.sum_in_place(self.sums.pop(_BY_SCALE))
         # Rank 0 always has a dev batch, so it knows every name.
         names = ranks.on_first(lambda: sorted(self.sums))
         sums = {name: float(ranks.sum_in_place(self.sums[name])) for name in names}
+        if self.stage.recipe.choose_by == "calibrated_loss" and by_scale.any():
+            sums["dev_loss"] = float(by_scale.min())
         speech_seconds = sums.pop("speech_seconds")
         counts = {split: max(sums.pop(f"{split}_count"), 1e-9) for split in ("train", "dev")}
         means = {}
@@ -223,9 +222,7 @@ class GradientModule(StageModule):
         self.best = checkpoint["best"]
 
 
-def warm_up_and_decay(optimizer: torch.optim.Optimizer, peak: float, steps: int) -> OneCycleLR:
-    """The learning rate rises to ``peak`` over the first 5% of ``steps``, then falls along a cosine."""
-    rising = max(2, round(_WARM_UP * steps))
-    # The cycle ends at a rate of nearly 0, which is put one step after the last so that no step is wasted.
-    cycle = max(steps, rising) + 1
-    return OneCycleLR(optimizer, peak, total_steps=cycle, pct_start=rising / cycle, cycle_momentum=False)
+def _losses_by_scale(logits: Tensor, labels: Tensor) -> Tensor:
+    """(scales,): the summed cross-entropy of ``logits`` (count, languages) times each scale."""
+    scaled = logits.float()[..., None] * logits.new_tensor(_SCALES, dtype=torch.float32)
+    return F.cross_entropy(scaled, labels[:, None].expand(-1, len(_SCALES)), reduction="none").sum(0)

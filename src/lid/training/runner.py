@@ -23,10 +23,11 @@ from lid.pipeline.hardware import Hardware
 from lid.pipeline.material import Material
 from lid.pipeline.plan import IMPORT, Plan, Step
 from lid.support import hub
-from lid.support.console import say
+from lid.support.console import say, warn
 from lid.support.devices import device_for
 from lid.support.digest import digest, seed_from
 from lid.support.errors import LidError, some
+from lid.training.diagnosis import not_learned
 from lid.training.fitting import fit_stage
 from lid.training.modules import Record
 
@@ -123,7 +124,13 @@ class Runner:
         facts = json.loads((entry / "facts.json").read_text())
         if key not in self.fits:
             self._announce(name, facts, reused)
-        self.fits[key] = {"stage": name, "reused": reused, **facts}
+        accuracy = facts["notes"].get("training_accuracy")
+        warning = not_learned(name, accuracy, len(chain.classes))
+        if warning and key not in self.fits:
+            warn(warning)
+        self.fits[key] = {"stage": name, "reused": reused, **facts} | (
+            {"warning": warning} if warning else {}
+        )
 
     def _cache_key(
         self, chain: Chain, node: Node, sources: list[str], views: dict[str, list[View]], seed: int

@@ -1,7 +1,8 @@
 """ECAPA-TDNN (Desplanques, Thienpondt and Demuynck), with the additive angular margin of Deng et al.
 
 Frames are (batch, frames, channels) throughout. Padding is kept at zero, which is what a convolution sees
-past the end of a clip that is alone, so no score depends on the batch.
+past the end of a clip that is alone, so no score depends on the batch. A ``mask`` (batch, frames) is true on
+real frames, and None for even crops, which have no others.
 """
 
 import math
@@ -13,10 +14,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from lid.core.batch import Batch
-from lid.core.stage import Context, Data, Share
-from lid.stages.encoders.pooling import AttentiveStatistics, PooledClassifier, PooledRecipe, random_runs
+from lid.core.settings import Added
+from lid.core.stage import Context, Data, Share, Spec
+from lid.stages.encoders.pooling import AttentiveStatistics, EmbeddingClassifier, PooledRecipe
+from lid.stages.networks.augmentation import augmented, random_runs
 from lid.stages.networks.classifier import SCALING_ITEMS
-from lid.stages.networks.layers import Standardise
+from lid.stages.networks.layers import Standardise, convolved, every
+from lid.stages.networks.normalisation import BatchNorm
 from lid.support.errors import LidError
 
 _DILATIONS = (2, 3, 4)
@@ -24,38 +28,28 @@ _SINE_FLOOR = 1e-7  # of its square, whose root has no gradient at 0
 _DEFAULT_RECIPE = PooledRecipe()
 
 
-class BatchNorm(nn.BatchNorm1d):
-    """Over the last axis. Training measures only the real frames; scoring uses the running statistics."""
-
-    def forward(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
-        """``values`` is (batch, channels), or (batch, frames, channels) with ``mask`` (batch, frames)."""
-        assert self.running_mean is not None and self.running_var is not None
-        if self.training:
-            rows = values if mask is None else values[mask]
-            if len(rows) > 1:
-                normal = super().forward(rows.float())
-                return normal if mask is None else normal.new_zeros(values.shape).index_put_((mask,), normal)
-        normal = (values - self.running_mean) * (
-            self.weight / (self.running_var + self.eps).sqrt()
-        ) + self.bias
-        return normal if mask is None else normal * mask[..., None]
-
-
 class Convolution(nn.Module):
-    """Conv1D, ReLU and batch normalisation."""
+    """Conv1D, ReLU and batch normalisation. The ``mask`` is that of its output."""
 
-    def __init__(self, inputs: int, outputs: int, kernel: int = 1, dilation: int = 1) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, kernel: int = 1, dilation: int = 1, stride: int = 1
+    ) -> None:
         super().__init__()
         self.offsets = range(0, kernel * dilation, dilation)
+        self.stride = stride
         self.linear = nn.Linear(kernel * inputs, outputs)
         self.norm = BatchNorm(outputs)
 
-    def forward(self, values: Tensor, mask: Tensor) -> Tensor:
-        # As a product over taps, since oneDNN compiles a convolution anew for each length of crop.
-        if reach := self.offsets[-1] // 2:
+    def forward(self, values: Tensor, mask: Tensor | None) -> Tensor:
+        reach = self.offsets[-1] // 2
+        if mask is None:
+            return self.norm(
+                convolved(values, self.linear, self.offsets.step, self.stride, reach, rectified=True)
+            )
+        if reach:
             frames = values.shape[1]
             padded = F.pad(values, (0, 0, reach, reach))
-            values = torch.cat([padded[:, offset : offset + frames] for offset in self.offsets], dim=2)
+            values = torch.cat([padded[:, at : at + frames : self.stride] for at in self.offsets], dim=2)
         return self.norm(self.linear(values).relu(), mask)
 
 
@@ -72,13 +66,13 @@ class SeRes2Block(nn.Module):
             nn.Linear(channels, bottleneck), nn.ReLU(), nn.Linear(bottleneck, channels), nn.Sigmoid()
         )
 
-    def forward(self, values: Tensor, mask: Tensor) -> Tensor:
+    def forward(self, values: Tensor, mask: Tensor | None) -> Tensor:
         first, *others = self.before(values, mask).chunk(len(self.steps) + 1, dim=2)
         outputs = [first]
         for number, (step, group) in enumerate(zip(self.steps, others)):
             outputs.append(step(group + outputs[-1] if number else group, mask))
         hidden = self.after(torch.cat(outputs, dim=2), mask)
-        mean = hidden.sum(1) / mask.sum(1, keepdim=True)
+        mean = hidden.sum(1) / (hidden.shape[1] if mask is None else mask.sum(1, keepdim=True))
         return hidden * self.excite(mean)[:, None]
 
 
@@ -89,7 +83,7 @@ def with_margin(cosines: Tensor, margin: float) -> Tensor:
     return torch.where(cosines > -math.cos(margin), turned, cosines + math.cos(margin) - 1)
 
 
-class Ecapa(PooledClassifier):
+class Ecapa(EmbeddingClassifier):
     """Three SE-Res2Blocks, their outputs joined, attentive statistics pooling, and a cosine classifier.
 
     Also gives the ``embedding`` and each frame's ``attention``.
@@ -103,6 +97,7 @@ class Ecapa(PooledClassifier):
         margin: Radians added in training to the angle between an embedding and its own language.
         scale: What the cosines are multiplied by, to give logits.
         feature_mask: The largest share of a training clip's features that is hidden, in one band.
+        hop_seconds: Time between the frames of the blocks. Null keeps every frame of the input.
         recipe: How it is trained.
     """
 
@@ -118,6 +113,7 @@ class Ecapa(PooledClassifier):
         margin: Share = 0.2,
         scale: PositiveFloat = 30.0,
         feature_mask: Share = 0.0,
+        hop_seconds: Added[PositiveFloat | None] = None,
         recipe: PooledRecipe = _DEFAULT_RECIPE,
     ) -> None:
         super().__init__(context, recipe, dim)
@@ -129,30 +125,40 @@ class Ecapa(PooledClassifier):
         self.scale = scale
         self.feature_mask = feature_mask
         self.standardise = Standardise(context.input.dim, recipe.jitter)
-        self.first = Convolution(context.input.dim, channels, kernel=5)
+        self.stride = context.input.steps(hop_seconds) if hop_seconds else 1
+        self.first = Convolution(context.input.dim, channels, kernel=5, stride=self.stride)
         self.blocks = nn.ModuleList(SeRes2Block(channels, groups, step, bottleneck) for step in _DILATIONS)
         self.join = nn.Linear(len(_DILATIONS) * channels, joined)
         self.pooling = AttentiveStatistics(joined, bottleneck)
         self.project = nn.Sequential(BatchNorm(2 * joined), nn.Linear(2 * joined, dim), BatchNorm(dim))
         self.directions = nn.Linear(dim, len(context.languages), bias=False)
 
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return super().specs | {"attention": Spec(1, self.context.input.rate / self.stride)}
+
+    def outputs(self, frames: Batch, embeddings: Tensor, weights: Tensor) -> dict[str, Batch]:
+        return super().outputs(every(frames, self.stride), embeddings, weights)
+
     def start(self, data: Data) -> None:
         super().start(data)
         self.standardise.measure([examples.inputs[0] for examples in data.batches(SCALING_ITEMS)])
 
     def embed(self, *inputs: Batch) -> tuple[Tensor, Tensor]:
-        (frames,) = inputs
-        mask = frames.mask
-        values = self.standardise(frames).values * mask[..., None]
+        frames = self.standardise(*inputs)
         if self.training:
-            values = self._masked(values, frames.lengths)
+            frames = self._masked(augmented(frames, self.context.input, self.recipe))
+        values = frames.values if frames.even else frames.values * frames.mask[..., None]
+        mask = None if frames.even else every(frames, self.stride).mask
         # Each block takes the sum of all before it, and adds that to its output (section 3.3).
         total = self.first(values, mask)
         outputs = []
         for block in self.blocks:
             outputs.append(total + block(total, mask))
             total = total + outputs[-1]
-        pooled, weights = self.pooling(self.join(torch.cat(outputs, dim=2)).relu(), mask)
+        blocks = torch.cat(outputs, dim=2)
+        joined = convolved(blocks, self.join, rectified=True) if frames.even else self.join(blocks).relu()
+        pooled, weights = self.pooling(joined, mask)
         return self.project(pooled), weights
 
     def logits(self, embeddings: Tensor, labels: Tensor | None = None) -> Tensor:
@@ -164,8 +170,10 @@ class Ecapa(PooledClassifier):
             cosines = torch.where(own, with_margin(cosines, self.margin), cosines)
         return self.scale * cosines
 
-    def _masked(self, values: Tensor, lengths: Tensor) -> Tensor:
-        _, frames, features = values.shape
-        in_time = random_runs(lengths, frames, self.recipe.time_mask)
-        in_features = random_runs(torch.full_like(lengths, features), features, self.feature_mask)
-        return values.masked_fill(in_time[..., None] | in_features[:, None], 0)
+    def _masked(self, frames: Batch) -> Batch:
+        if not (self.recipe.time_mask or self.feature_mask):
+            return frames
+        _, steps, features = frames.values.shape
+        in_time = random_runs(frames.lengths, steps, self.recipe.time_mask)
+        in_features = random_runs(torch.full_like(frames.lengths, features), features, self.feature_mask)
+        return frames.with_values(frames.values.masked_fill(in_time[..., None] | in_features[:, None], 0))

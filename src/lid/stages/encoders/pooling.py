@@ -6,7 +6,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from lid.core.batch import Batch
-from lid.core.stage import MAIN, Context, Data, Examples, Loss, Network, Recipe, Share, Spec
+from lid.core.stage import MAIN, Context, Data, Examples, Loss, Network, Share, Spec
+from lid.stages.networks.augmentation import AugmentedRecipe
+from lid.stages.networks.layers import convolved
+from lid.stages.networks.normalisation import even_moments, mean_and_deviation, softmax_moments
 
 _VARIANCE_FLOOR = 1e-5  # the root has no gradient at 0, which one frame would give
 
@@ -32,11 +35,13 @@ class AttentiveStatistics(nn.Module):
         self.score = nn.Linear(width, features, bias=False)
         nn.init.zeros_(self.score.weight)
 
-    def forward(self, values: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
-        """Pools the frames of (batch, frames, features) that are ``counted`` (batch, frames).
+    def forward(self, values: Tensor, counted: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Pools the frames of (batch, frames, features) that are ``counted`` (batch, frames), or else all.
 
         Gives (batch, 2 * features), and the weights averaged over the channels (batch, frames, 1).
         """
+        if counted is None:
+            return self._of_even_crops(values)
         values = values.float()
         counted = counted[..., None]
         plain = weighted_statistics(values, counted / counted.sum(1, keepdim=True))
@@ -44,16 +49,15 @@ class AttentiveStatistics(nn.Module):
         weights = logits.masked_fill(~counted, -torch.inf).softmax(1)
         return weighted_statistics(values, weights), weights.mean(2, keepdim=True)
 
+    def _of_even_crops(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The same in fewer passes over the frames, which stay in their own precision."""
+        plain = mean_and_deviation(*even_moments(values))
+        logits = convolved((convolved(values, self.local) + self.whole(plain)[:, None]).tanh(), self.score)
+        mean, mean_square, weights = softmax_moments(values, logits)
+        return mean_and_deviation(mean, mean_square), weights.mean(2, keepdim=True)
 
-def random_runs(lengths: Tensor, steps: int, share: float) -> Tensor:
-    """(batch, steps): in each item one run, of up to ``share`` of its length, as SpecAugment masks them."""
-    sizes = torch.rand_like(lengths, dtype=torch.float32) * share * lengths
-    starts = torch.rand_like(sizes) * (lengths - sizes)
-    places = torch.arange(steps, device=lengths.device)
-    return (places >= starts[:, None]) & (places + 1 <= (starts + sizes)[:, None])
 
-
-class PooledRecipe(Recipe):
+class PooledRecipe(AugmentedRecipe):
     """How a pooled classifier is trained.
 
     Settings:
@@ -67,7 +71,7 @@ class PooledRecipe(Recipe):
     jitter: NonNegativeFloat = 0.0
 
 
-class PooledClassifier(Network):
+class EmbeddingClassifier(Network):
     """Subclasses ``embed`` their inputs as one vector an item, and give its ``logits``.
 
     The dev loss is the expected error, one minus the probability of the true language. Calibration follows,
@@ -122,4 +126,4 @@ class PooledClassifier(Network):
         else:
             value = 1 - logits.softmax(1).gather(1, labels[:, None]).mean()
         correct = logits.argmax(1) == labels
-        return Loss(value, torch.ones_like(logits[:, 0]).sum(), {"accuracy": correct.sum()})
+        return Loss(value, torch.ones_like(logits[:, 0]).sum(), {"accuracy": correct.sum()}, logits, labels)

@@ -6,14 +6,15 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lid.core.batch import Batch
-from lid.core.stage import MAIN, Context, Data, Examples, Loss, Network, Recipe, Share, Spec
+from lid.core.stage import MAIN, Context, Data, Examples, Loss, Network, Share, Spec
+from lid.stages.networks.augmentation import AugmentedRecipe, augmented
 from lid.stages.networks.heads import DurationHeads
 from lid.stages.networks.layers import Standardise
 
 SCALING_ITEMS = 300
 
 
-class ClassifierRecipe(Recipe):
+class ClassifierRecipe(AugmentedRecipe):
     """A ``Recipe`` with what only classifiers have.
 
     Settings:
@@ -76,8 +77,10 @@ class Classifier(Network):
 
     def loss(self, examples: Examples) -> Loss:
         """The cross-entropy of the languages."""
-        steps = examples.inputs[0]
-        hidden, _ = self.embed(self.standardise(steps))
+        steps = self.standardise(examples.inputs[0])
+        if self.training:
+            steps = augmented(steps, self.context.input, self.recipe)
+        hidden, _ = self.embed(steps)
         return self.head_loss(hidden, steps.seconds, examples.labels)
 
     def head_loss(self, hidden: Tensor, seconds: Tensor, labels: Tensor) -> Loss:
@@ -87,8 +90,11 @@ class Classifier(Network):
         smoothing = self.recipe.label_smoothing
         by_head = F.cross_entropy(logits.mT, targets, reduction="none", label_smoothing=smoothing)
         by_clip = (by_head * self.heads.shares(seconds)).sum(1)
-        correct = self.heads.route(logits, seconds).argmax(1) == labels
-        return Loss(by_clip.mean(), count=torch.ones_like(seconds).sum(), sums={"accuracy": correct.sum()})
+        routed = self.heads.route(logits, seconds)
+        correct = routed.argmax(1) == labels
+        return Loss(
+            by_clip.mean(), torch.ones_like(seconds).sum(), {"accuracy": correct.sum()}, routed, labels
+        )
 
     def finish(self, data: Data) -> None:
         """With two heads, choose on dev the duration at which they take turns."""

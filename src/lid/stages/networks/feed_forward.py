@@ -3,14 +3,16 @@
 from dataclasses import replace
 
 import torch
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from lid.core.batch import Batch
+from lid.core.settings import Added
 from lid.core.stage import MAIN, Context, Examples, Loss, Share, Spec
 from lid.stages.networks.classifier import DEFAULT_RECIPE, Classifier, ClassifierRecipe
-from lid.stages.networks.layers import TimeDelay, dense_stack
+from lid.stages.networks.layers import TimeDelay, dense_stack, dropping
+from lid.stages.networks.normalisation import Norm
 from lid.stages.networks.pooled import PooledClassifier, PoolingKind, pooled_width
 
 
@@ -111,6 +113,8 @@ class DnnAttention(PooledClassifier):
         pooling: ``attention``, or as its controls the plain ``mean``, or ``stats`` (mean and deviation).
         attention: Units of the layer that scores each frame.
         dropout: Share of the pooled units dropped in training.
+        norm: Batch normalisation after each layer and the pooling, or layer normalisation after each layer.
+        hop_seconds: Time between the frames that are scored. Null keeps every frame of the input.
         recipe: How the network is trained: epochs, learning rate, crops and so on.
     """
 
@@ -124,13 +128,16 @@ class DnnAttention(PooledClassifier):
         pooling: PoolingKind = "attention",
         attention: PositiveInt = 64,
         dropout: Share = 0.2,
+        norm: Added[Norm] = "layer",
+        hop_seconds: Added[PositiveFloat | None] = None,
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
         super().__init__(context, recipe, pooled_width(pooling, width))
-        first = TimeDelay(context.input.dim, width, tuple(range(-splice, splice + 1)))
-        self.layers = nn.Sequential(first, *(TimeDelay(width, width, (0,)) for _ in range(layers - 1)))
-        self.dense = nn.Dropout(dropout)
-        self.pool_by(pooling, Spec(width, context.input.rate), attention)
+        stride = context.input.steps(hop_seconds) if hop_seconds else 1
+        first = TimeDelay(context.input.dim, width, tuple(range(-splice, splice + 1)), norm, stride)
+        self.layers = nn.Sequential(first, *(TimeDelay(width, width, (0,), norm) for _ in range(layers - 1)))
+        self.dense = dropping(pooled_width(pooling, width), dropout, norm)
+        self.pool_by(pooling, Spec(width, context.input.rate / stride), attention)
 
     def states(self, steps: Batch) -> tuple[Batch, dict[str, Batch]]:
         """One state a frame."""

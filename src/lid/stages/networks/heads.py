@@ -42,7 +42,7 @@ class DurationHeads(nn.Module):
         """Set the switch that classifies these clips best; among equals, the nearest to the boundary."""
 
         def rank(switch: float) -> tuple[float, float]:
-            loss = float(cross_entropy(_routed(logits, seconds < switch), labels))
+            loss = float(cross_entropy(_routed(logits, seconds < switch).cpu(), labels.cpu()))
             return round(loss, 6), abs(switch - (self.boundary or 0))
 
         best = min(_CANDIDATES, key=rank)

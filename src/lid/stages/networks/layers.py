@@ -1,27 +1,76 @@
 """Layers that respect padding, so that no output depends on the rest of the batch."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from lid.core.batch import Batch, take
+from lid.stages.networks.normalisation import BatchNorm, Norm
 
-_VARIANCE_FLOOR = 1e-5  # the root has no gradient at 0, which one frame would give
 
-
-def dense_stack(sizes: list[int], dropout: float) -> nn.Sequential:
-    """Linear, ReLU and dropout between each size and the next."""
+def dense_stack(sizes: list[int], dropout: float, norm: Norm = "layer") -> nn.Sequential:
+    """Linear, ReLU, batch normalisation if it is asked for, and dropout between each size and the next."""
     stack = nn.Sequential()
     for inputs, outputs in pairwise(sizes):
-        stack.extend([nn.Linear(inputs, outputs), nn.ReLU(), nn.Dropout(dropout)])
+        stack.extend([nn.Linear(inputs, outputs), nn.ReLU(), *dropping(outputs, dropout, norm)])
     return stack
 
 
-def mean_and_deviation(mean: Tensor, mean_square: Tensor) -> Tensor:
-    """Statistics pooling, from the first two moments (..., features)."""
-    variance = (mean_square - mean.square()).clamp(min=_VARIANCE_FLOOR)
-    return torch.cat([mean, variance.sqrt()], dim=-1)
+def dropping(width: int, dropout: float, norm: Norm) -> nn.Sequential:
+    """Batch normalisation if it is asked for, and dropout: what follows a layer or a pooling."""
+    return nn.Sequential(*([BatchNorm(width)] if norm == "batch" else []), nn.Dropout(dropout))
+
+
+def convolved(
+    values: Tensor,
+    layer: nn.Linear,
+    dilation: int = 1,
+    stride: int = 1,
+    padding: int = 0,
+    *,
+    rectified: bool = False,
+) -> Tensor:
+    """``layer`` over taps of (batch, steps, features), as a convolution that copies neither.
+
+    It is for even crops. A convolution is faster than a product over copied taps, but oneDNN compiles it
+    anew for each length.
+    """
+    images = values.unsqueeze(1).permute(0, 3, 1, 2)  # one row high, with the channels last in memory
+    kernels = layer.weight.view(layer.out_features, 1, -1, values.shape[2]).permute(0, 3, 1, 2)
+    outputs = F.conv2d(images, kernels, layer.bias, (1, stride), (0, padding), (1, dilation))
+    if rectified:
+        outputs.relu_()  # here, since in place on a view it would cost a copy of the gradient
+    return outputs.permute(0, 2, 3, 1).squeeze(1)
+
+
+@torch.no_grad()
+def start_recurrent_layers(network: nn.Module) -> None:
+    """Orthogonal recurrences and open forget gates, so that the first gradients reach back in time."""
+    for layer in network.modules():
+        if not isinstance(layer, nn.RNNBase) or layer.all_weights[0][0].is_meta:
+            continue
+        for name, parameter in layer.named_parameters():
+            gates = parameter.split(layer.hidden_size)
+            for gate in gates:
+                if name.startswith("weight_hh"):
+                    nn.init.orthogonal_(gate)
+                elif name.startswith("weight_ih"):
+                    nn.init.xavier_uniform_(gate)
+                else:
+                    gate.zero_()
+            if isinstance(layer, nn.LSTM) and name.startswith("bias_ih"):
+                gates[1].fill_(1)
+
+
+def every(steps: Batch, stride: int) -> Batch:
+    """The first step of each item, and every ``stride``-th after it."""
+    if stride == 1:
+        return steps
+    lengths = (steps.lengths + stride - 1) // stride
+    return replace(steps, values=steps.values[:, ::stride], lengths=lengths, times=steps.times[:, ::stride])
 
 
 def last_step(values: Tensor, lengths: Tensor) -> Tensor:
@@ -38,7 +87,7 @@ def reversed_in_time(values: Tensor, lengths: Tensor) -> Tensor:
 
 def masked(logits: Tensor, steps: Batch) -> Tensor:
     """``logits`` (batch, steps, 1), with the padding of ``steps`` ruled out."""
-    return logits.masked_fill(~steps.mask[..., None], -torch.inf)
+    return logits if steps.even else logits.masked_fill(~steps.mask[..., None], -torch.inf)
 
 
 def softmax_mean(steps: Batch, logits: Tensor) -> tuple[Tensor, Batch]:
@@ -84,31 +133,49 @@ class Attention(nn.Module):
 
 
 class TimeDelay(nn.Module):
-    """Sees the frames at ``offsets``, repeating an item's edge frames, so that any length gives an output.
+    """Sees the frames at evenly spaced ``offsets`` around every ``stride``-th one.
 
-    Layer normalisation stands in for batch normalisation, which would mix padding and other clips in.
+    It repeats an item's edge frames, so that any length gives an output.
     """
 
-    def __init__(self, inputs: int, width: int, offsets: tuple[int, ...]) -> None:
+    def __init__(
+        self, inputs: int, width: int, offsets: tuple[int, ...], norm: Norm = "layer", stride: int = 1
+    ) -> None:
         super().__init__()
         self.offsets = offsets
+        self.stride = stride
         self.linear = nn.Linear(inputs * len(offsets), width)
-        self.norm = nn.LayerNorm(width)
+        self.norm = BatchNorm(width) if norm == "batch" else nn.LayerNorm(width)
 
     def forward(self, frames: Batch) -> Batch:
-        """(batch, steps, inputs) to (batch, steps, width)."""
-        return frames.with_values(self.norm(self.linear(self._spliced(frames)).relu()))
+        """(batch, steps, inputs) to (batch, steps / stride, width)."""
+        padded = self._padded(frames)
+        if frames.even:
+            spacing = self.offsets[1] - self.offsets[0] if len(self.offsets) > 1 else 1
+            values = convolved(padded, self.linear, spacing, self.stride, rectified=True)
+        else:
+            values = self.linear(self._spliced(padded, frames.values.shape[1])).relu()
+        hidden = every(frames, self.stride).with_values(values)
+        if isinstance(self.norm, BatchNorm):
+            return self.norm.steps(hidden)
+        return hidden.with_values(self.norm(hidden.values))
 
-    def _spliced(self, frames: Batch) -> Tensor:
-        reach = max(map(abs, self.offsets))
+    def _padded(self, frames: Batch) -> Tensor:
+        reach = self.offsets[-1]
+        values = frames.values
         if not reach:
-            return frames.values
-        first = frames.values[:, :1]
-        last = last_step(frames.values, frames.lengths)[:, None]
-        filled = torch.where(frames.mask[..., None], frames.values, last)
-        padded = torch.cat([first.expand(-1, reach, -1), filled, last.expand(-1, reach, -1)], dim=1)
-        count = frames.values.shape[1]
-        return torch.cat([padded[:, reach + at : reach + at + count] for at in self.offsets], dim=2)
+            return values
+        if frames.even:
+            last = values[:, -1:]
+        else:
+            last = last_step(values, frames.lengths)[:, None]
+            values = torch.where(frames.mask[..., None], values, last)
+        return torch.cat([values[:, :1].expand(-1, reach, -1), values, last.expand(-1, reach, -1)], dim=1)
+
+    def _spliced(self, padded: Tensor, count: int) -> Tensor:
+        reach = self.offsets[-1]
+        taps = [padded[:, reach + at : reach + at + count : self.stride] for at in self.offsets]
+        return torch.cat(taps, dim=2) if reach else taps[0]
 
 
 class Standardise(nn.Module):

@@ -9,7 +9,8 @@ from lid.core.batch import Batch
 from lid.core.pooling import SUMMARY, MergesPieces
 from lid.core.stage import Spec
 from lid.stages.networks.classifier import Classifier
-from lid.stages.networks.layers import Attention, masked, mean_and_deviation, softmax_mean
+from lid.stages.networks.layers import Attention, masked, softmax_mean
+from lid.stages.networks.normalisation import mean_and_deviation
 
 PoolingKind = Literal["attention", "mean", "stats"]
 

@@ -4,16 +4,18 @@ from copy import deepcopy
 from typing import Literal
 
 import torch
-from pydantic import PositiveInt
+from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from lid.core.batch import Batch
 from lid.core.pooling import SUMMARY
+from lid.core.settings import Added
 from lid.core.stage import Context, Data, Share, Spec
 from lid.stages.networks.classifier import DEFAULT_RECIPE, Classifier, ClassifierRecipe
-from lid.stages.networks.layers import Bidirectional, dense_stack, last_step
+from lid.stages.networks.layers import Bidirectional, dense_stack, dropping, last_step, start_recurrent_layers
+from lid.stages.networks.normalisation import Norm
 from lid.stages.networks.pooled import PooledClassifier, PoolingKind, pooled_width
-from lid.stages.networks.tdnn import SegmentXVectors, XVector
+from lid.stages.networks.tdnn import FrameLayerCount, FrameLayers, SegmentXVectors, XVector
 
 
 class AttentionBlstm(PooledClassifier):
@@ -26,6 +28,7 @@ class AttentionBlstm(PooledClassifier):
         attention: Units of the layer that scores each step.
         dense: Units of the layer after the pooling.
         dropout: Share of those units dropped in training.
+        norm: With batch, batch normalisation follows the dense layer.
         recipe: How the network is trained: epochs, learning rate, crops and so on.
     """
 
@@ -39,12 +42,14 @@ class AttentionBlstm(PooledClassifier):
         attention: PositiveInt = 64,
         dense: PositiveInt = 128,
         dropout: Share = 0.2,
+        norm: Added[Norm] = "layer",
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
         super().__init__(context, recipe, dense)
         self.blstm = Bidirectional(nn.LSTM, context.input.dim, width, layers)
         states = Spec(2 * width, context.input.rate)
-        self.dense = dense_stack([pooled_width(pooling, states.dim), dense], dropout)
+        self.dense = dense_stack([pooled_width(pooling, states.dim), dense], dropout, norm)
+        start_recurrent_layers(self)
         self.pool_by(pooling, states, attention)
 
     def states(self, steps: Batch) -> tuple[Batch, dict[str, Batch]]:
@@ -96,6 +101,9 @@ class Lstm(Classifier):
         readout: The ``mean`` of its outputs, or ``last+input``: the last joined to the mean of its inputs.
         dense: Units of each layer after the readout.
         dropout: Share of the units dropped in training, after the readout or each dense layer.
+        norm: With batch, batch normalisation comes before each dropout.
+        frame_layers: Time-delay layers before the LSTM. They stand in for the paper's bottleneck network.
+        hop_seconds: Time between the frames of those layers. Null keeps every frame of the input.
         recipe: How the network is trained: epochs, learning rate, crops and so on.
     """
 
@@ -108,18 +116,24 @@ class Lstm(Classifier):
         readout: Literal["mean", "last+input"] = "mean",
         dense: tuple[PositiveInt, ...] = (),
         dropout: Share = 0.25,
+        norm: Added[Norm] = "layer",
+        frame_layers: Added[FrameLayerCount] = 0,
+        hop_seconds: Added[PositiveFloat | None] = None,
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
         readout_width = width + context.input.dim if readout == "last+input" else width
         sizes = [readout_width, *dense]
         super().__init__(context, recipe, sizes[-1])
         self.readout = readout
-        self.dense = dense_stack(sizes, dropout) if dense else nn.Dropout(dropout)
-        self.lstm = nn.LSTM(context.input.dim, width, layers, batch_first=True)
+        self.dense = dense_stack(sizes, dropout, norm) if dense else dropping(sizes[0], dropout, norm)
+        self.frames = FrameLayers(context.input, [width] * frame_layers, norm, hop_seconds)
+        self.lstm = nn.LSTM(self.frames.spec.dim, width, layers, batch_first=True)
+        start_recurrent_layers(self)
 
     def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
         """The readout, through the dense layers."""
-        outputs, _ = self.lstm(steps.values)
+        frames = self.frames(steps)
+        outputs, _ = self.lstm(frames.values)
         if self.readout == "mean":
-            return self.dense(steps.with_values(outputs).mean()), {}
-        return self.dense(torch.cat([last_step(outputs, steps.lengths), steps.mean()], dim=1)), {}
+            return self.dense(frames.with_values(outputs).mean()), {}
+        return self.dense(torch.cat([last_step(outputs, frames.lengths), steps.mean()], dim=1)), {}

@@ -1,39 +1,53 @@
 """The x-vector network (REL IV-D): five time-delay layers, statistics pooling, two dense layers."""
 
-from pydantic import PositiveFloat, PositiveInt
+from collections.abc import Sequence
+from typing import Annotated
+
+from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from lid.core.batch import Batch
+from lid.core.settings import Added
 from lid.core.stage import MAIN, Context, Share, Spec, Stage
 from lid.numerics.windows import Windows
 from lid.stages.networks.classifier import DEFAULT_RECIPE, Classifier, ClassifierRecipe
-from lid.stages.networks.layers import TimeDelay, dense_stack, mean_and_deviation
+from lid.stages.networks.layers import TimeDelay, dense_stack
+from lid.stages.networks.normalisation import BatchNorm, Norm, mean_and_deviation, moments
 
 CONTEXTS = ((-2, -1, 0, 1, 2), (-2, 0, 2), (-3, 0, 3), (0,), (0,))
+FrameLayerCount = Annotated[int, Field(ge=0, le=len(CONTEXTS))]
+
+
+class FrameLayers(nn.Sequential):
+    """The x-vector's first time-delay layers, one for each of ``widths``. ``spec`` is their output's."""
+
+    def __init__(self, frames: Spec, widths: Sequence[int], norm: Norm, hop_seconds: float | None) -> None:
+        stride = frames.steps(hop_seconds) if hop_seconds and widths else 1
+        sizes = [frames.dim, *widths]
+        layers = (
+            TimeDelay(sizes[number], width, CONTEXTS[number], norm, stride if number == 0 else 1)
+            for number, width in enumerate(widths)
+        )
+        super().__init__(*layers)
+        self.spec = Spec(sizes[-1], frames.rate / stride)
 
 
 class Extractor(nn.Module):
     """Standardised frames to x-vectors: the affine output of layer 6."""
 
-    def __init__(self, inputs: int, width: int, pooled: int, dim: int) -> None:
+    def __init__(self, layers: FrameLayers, dim: int) -> None:
         super().__init__()
-        sizes = [inputs, width, width, width, width, pooled]
-        self.layers = nn.Sequential(
-            *(TimeDelay(a, b, offsets) for a, b, offsets in zip(sizes, sizes[1:], CONTEXTS))
-        )
-        self.segment = nn.Linear(2 * pooled, dim)
+        self.layers = layers
+        self.segment = nn.Linear(2 * layers.spec.dim, dim)
 
     def forward(self, frames: Batch, windows: Windows | None = None) -> Batch:
         """One x-vector an item, or one a window. The frame layers run once for all windows."""
         hidden = self.layers(frames)
-        squares = hidden.with_values(hidden.values.float().square())
-        mean = _means(hidden, windows)
-        statistics = mean_and_deviation(mean.values, _means(squares, windows).values)
-        return mean.with_values(self.segment(statistics))
-
-
-def _means(steps: Batch, windows: Windows | None) -> Batch:
-    return windows.means(steps) if windows else steps.with_vectors(steps.mean())
+        if windows is None:
+            return hidden.with_vectors(self.segment(mean_and_deviation(*moments(hidden))))
+        mean = windows.means(hidden)
+        mean_square = windows.means(hidden.with_values(hidden.values.float().square()))
+        return mean.with_values(self.segment(mean_and_deviation(mean.values, mean_square.values)))
 
 
 class XVector(Classifier):
@@ -44,6 +58,8 @@ class XVector(Classifier):
         pooled: Units of the fifth, whose mean and deviation are taken.
         dim: Size of the x-vector, and of the dense layer after it.
         dropout: Share of the dense units dropped in training.
+        norm: Batch normalisation after each layer, as in Kaldi's network, or layer normalisation.
+        hop_seconds: Time between the frames of the time-delay layers. Null keeps every frame of the input.
         recipe: How the network is trained: epochs, learning rate, crops and so on.
     """
 
@@ -55,12 +71,16 @@ class XVector(Classifier):
         pooled: PositiveInt = 256,
         dim: PositiveInt = 128,
         dropout: Share = 0.2,
+        norm: Added[Norm] = "layer",
+        hop_seconds: Added[PositiveFloat | None] = None,
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
         super().__init__(context, recipe, dim)
-        self.extractor = Extractor(context.input.dim, width, pooled, dim)
+        layers = FrameLayers(context.input, [width, width, width, width, pooled], norm, hop_seconds)
+        self.extractor = Extractor(layers, dim)
+        normalised = BatchNorm(dim) if norm == "batch" else nn.LayerNorm(dim)
         self.dense = nn.Sequential(
-            nn.ReLU(), nn.LayerNorm(dim), nn.Dropout(dropout), dense_stack([dim, dim], dropout)
+            nn.ReLU(), normalised, nn.Dropout(dropout), dense_stack([dim, dim], dropout, norm)
         )
 
     def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
@@ -83,13 +103,14 @@ class SegmentXVectors(Stage):
         self, context: Context, *, window_seconds: PositiveFloat = 1.0, hop_seconds: PositiveFloat = 0.2
     ) -> None:
         super().__init__(context)
-        self.windows = Windows.of(context.input, window_seconds, hop_seconds)
+        self.frames = context.parent(XVector).extractor.layers.spec
+        self.windows = Windows.of(self.frames, window_seconds, hop_seconds)
 
     @property
     def specs(self) -> dict[str, Spec]:
         """One x-vector a hop."""
         dim = self.context.parent(XVector).specs["embedding"].dim
-        return {MAIN: self.windows.spec(self.context.input, dim)}
+        return {MAIN: self.windows.spec(self.frames, dim)}
 
     def forward(self, frames: Batch) -> Batch:
         """(batch, frames, features) to (batch, windows, dim)."""

@@ -1,0 +1,22 @@
+# A recipe that follows scale.recipe in whatever it does not set itself.
+epochs: ${scale.recipe.epochs}
+steps: ${oc.select:scale.recipe.steps,null}
+passes: ${oc.select:scale.recipe.passes,[1,1000]}
+patience: ${scale.recipe.patience}
+choose_by: ${oc.select:scale.recipe.choose_by,loss}
+batch_size: ${scale.recipe.batch_size}
+muon: ${oc.select:scale.recipe.muon,false}
+sgd: ${oc.select:scale.recipe.sgd,false}
+learning_rate: ${scale.recipe.learning_rate}
+weight_decay: ${scale.recipe.weight_decay}
+balanced: ${oc.select:scale.recipe.balanced,true}
+crop_seconds: ${scale.recipe.crop_seconds}
+joined: ${oc.select:scale.recipe.joined,null}
+label_smoothing: ${oc.select:scale.recipe.label_smoothing,0.1}
+head_boundary: ${oc.select:scale.recipe.head_boundary,null}
+jitter: ${scale.recipe.jitter}
+noise: ${oc.select:scale.recipe.noise,0.0}
+warp: ${oc.select:scale.recipe.warp,0.0}
+tempo: ${oc.select:scale.recipe.tempo,0.0}
+noise_floor: ${oc.select:scale.recipe.noise_floor,0.0}
+band_mask: ${oc.select:scale.recipe.band_mask,0.0}
