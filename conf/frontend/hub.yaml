@@ -1,5 +1,6 @@
 # Hidden layers of a frozen wav2vec 2.0, XLS-R, MMS, HuBERT, WavLM or w2v-BERT. Needs the hub extra.
 name: hub
+kind: encoder # and not spectral: it sets how networks are trained on it
 sample_rate: 16000
 model: facebook/wav2vec2-base-960h # or a local folder
 revision: null

@@ -9,15 +9,27 @@ system:
   # An encoder with no decoder names another vector in place of these two; the search passes over it.
   state: ${oc.select:frontend.vector,features.state}
   logits: ${oc.select:frontend.vector,features.logits}
+  # Statistics by Gaussian: how a clip moves each cluster of frames. frontend.features.frames=false leaves
+  # them out, and keeps the frames out of the cache.
+  whitened: {stage: projection, input: spoken, dim: 320, method: pca}
+  ubm: {stage: ubm, input: whitened, components: 64, passes: 4, top: 8, min_posterior: 0}
+  supervector: {stage: supervector, input: [whitened, ubm], relevance: 8}
+  last_input: {with_frames_True: supervector, with_frames_False: features.pooled}
   search:
     stage: probe_search
-    input: [speech, features.statistics, "${system.state}", "${system.logits}"]
+    input:
+      - speech
+      - features.statistics
+      - ${system.state}
+      - ${system.logits}
+      - ${oc.select:system.last_input.with_frames_${frontend.features.frames}}
     uses: features
     fit: {augment: true, durations: "${calibration.fit.durations}"}
     folds: 5
     poolings: [mean, deviation]
     max_layers: null
     decoder: true
+    supervector: ${frontend.features.frames}
     back_ends: [lda, logistic]
     max_members: 4
     method: ${calibration.method}
@@ -25,4 +37,4 @@ system:
   outputs: {raw: search, scores: search, embeddings: features.pooled}
 
 frontend:
-  features: {frames: false, statistics: true}
+  features: {frames: true, statistics: true}

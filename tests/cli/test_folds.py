@@ -132,7 +132,7 @@ def test_auto_fits_on_dev_too_and_reports_its_choice(unsplit, whisper_folder, tm
     )
     selection = run.metrics["selection"]
     assert [len(found) for found in selection["layers"].values()] == [2, 2]
-    assert len(selection["others"]) == 2
+    assert len(selection["others"]) == 3
     assert "Accuracy by layer" in (tmp_path / "report.html").read_text()
     dev = json.loads((tmp_path / "training.json").read_text())["dev"]
     assert (dev["trials"], dev["accuracy"]) == (len(unsplit), pytest.approx(selection["accuracy"]))

@@ -209,6 +209,14 @@ def test_a_projection_keeps_the_planted_direction(kind, settings, kept):
     assert abs(np.corrcoef(stage(frames).values.flatten(), values[..., kept].flatten())[0, 1]) > 0.97
 
 
+def test_a_projection_does_not_magnify_the_rounding_of_normalised_frames():
+    values = torch.nn.functional.layer_norm(torch.randn(50, 20, 4), [4])
+    stored = sequences(values.half().float(), RATE)
+    stage = stage_class("projection")(context(FRAMES, languages="ab"), dim=4, method="pca")
+    stage.fit(InMemory(stored, labels=torch.arange(50) % 2))
+    torch.testing.assert_close(stage(stored).values, stage(sequences(values, RATE)).values, atol=0.01, rtol=0)
+
+
 def test_the_neural_detector_learns_its_teacher():
     def talk(count=8):
         speech = (torch.rand(count, 6) < 0.5).index_fill(1, torch.tensor(0), True)

@@ -11,7 +11,7 @@ from torch import Tensor
 from lid.audio.waveform import PIECE_SECONDS, SILENCE_PEAK, TARGET_RMS
 from lid.core.chain import AUDIO, MIN_SPEECH_SECONDS, Chain, joined, split_reference
 from lid.core.stage import Stage
-from lid.export import encoders
+from lid.export import encoders, mixtures
 from lid.export.graph import Graph, Value, graph_input
 from lid.export.steps import Steps, apply
 from lid.support.errors import LidError
@@ -37,10 +37,12 @@ _WITHOUT_BRANCHES = (
     "xvector",
     "ecapa",
 )
-_IN_CHUNKS: dict[str, Callable[[Graph, Any, Sequence[Steps], Sequence[str]], dict[str, Steps]]] = {
+_OWN_FORMS: dict[str, Callable[[Graph, Any, Sequence[Steps], Sequence[str]], dict[str, Steps]]] = {
     "whisper": encoders.add_whisper,
     "hub_encoder": encoders.add_hub_encoder,
     "finetune": encoders.add_finetune,
+    "ubm": mixtures.add_ubm,
+    "supervector": mixtures.add_supervector,
 }
 
 
@@ -56,7 +58,7 @@ def needed_outputs(chain: Chain) -> dict[str, list[str]]:
     ordered = {name: sorted(wanted[name]) for name in chain.nodes if name in wanted}
     for name in ordered:
         kind = chain.nodes[name].kind
-        if kind not in (*_WITHOUT_BRANCHES, *_IN_CHUNKS) and not _reads_vectors(chain, name):
+        if kind not in (*_WITHOUT_BRANCHES, *_OWN_FORMS) and not _reads_vectors(chain, name):
             raise LidError(
                 f"This model cannot be exported: its stage '{name}' ({kind}) has no ONNX form. "
                 "The ready models can, and the systems auto, encoder-probe, finetune, ecapa and x-post."
@@ -101,7 +103,7 @@ def _add_piece(graph: Graph, chain: Chain, wanted: dict[str, list[str]], piece: 
     known = {AUDIO: Steps(*graph.call(as_audio, piece))}
     for name, outputs in wanted.items():
         node = chain.nodes[name]
-        add = _IN_CHUNKS.get(node.kind, _add_stage)
+        add = _OWN_FORMS.get(node.kind, _add_stage)
         try:
             results = add(graph, node.stage, [known[source] for source in node.inputs], outputs)
         except (LidError, MemoryError):

@@ -12,6 +12,7 @@ from lid.numerics.moments import Moments, discriminants, labelled_steps, princip
 from lid.numerics.windows import Windows
 
 _SAMPLE_ITEMS = 5000
+_MIN_VARIANCE = 1e-5  # of the mean variance: less is the rounding of the frames
 
 
 class Projection(ClosedForm):
@@ -58,9 +59,11 @@ class Projection(ClosedForm):
             matrix = torch.cat([leading, _remaining_axes(covariance, leading, self.dim)], dim=1)
         else:
             matrix = principal_axes(covariance, self.dim)[1].contiguous()
-        deviation = (matrix.T @ covariance @ matrix).diagonal().clamp(min=1e-8).sqrt()
+        variance = (matrix.T @ covariance @ matrix).diagonal()
+        # Layer normalisation leaves one direction empty, and whitening that would only magnify noise.
+        varies = variance > _MIN_VARIANCE * covariance.diagonal().mean() * matrix.square().sum(0)
         self.mean = frames.mean.float()
-        self.matrix = (matrix / deviation).float()
+        self.matrix = (matrix * varies / variance.clamp(min=1e-8).sqrt()).float()
 
     def _discriminants(self, data: Data) -> Tensor:
         """(features, at most languages - 1), from the mean of each second."""

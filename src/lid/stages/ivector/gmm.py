@@ -124,7 +124,7 @@ class Ubm(EmStage):
 
     def add_frames(self, totals: Totals, frames: Tensor) -> None:
         """The E step on (frames, features). It works in bits, since ``exp2`` is the faster exponential."""
-        coefficients = self._coefficients(1 / math.log(2))
+        coefficients = self.coefficients(1 / math.log(2))
         for block in frames.split(max(_FLOAT32_FRAMES, self._chunk_frames())):
             moments = torch.zeros_like(coefficients)
             for expanded, scores in self._log_densities(block, coefficients):
@@ -148,13 +148,20 @@ class Ubm(EmStage):
         return float(totals["log_likelihood"] / counts.sum() - self.scale.log().sum())
 
     def forward(self, frames: Batch) -> Batch:
-        kept = []
-        for _, scores in self._log_densities(frames.values[frames.mask], self._coefficients()):
-            best, units = scores.topk(self.top, dim=1)
-            kept.append(pruned_alignment(units, best.softmax(1), self.min_posterior))
+        chunks = self._log_densities(frames.values[frames.mask], self.coefficients())
+        kept = [self.alignment(scores) for _, scores in chunks]
         values = self.means.new_zeros(*frames.mask.shape, 2 * self.top)
         values[frames.mask] = torch.cat(kept)
         return frames.with_values(values)
+
+    def alignment(self, log_densities: Tensor) -> Tensor:
+        """(frames, components) to the likeliest components and their posteriors (frames, 2 * top)."""
+        best, units = log_densities.topk(self.top, dim=1)
+        return pruned_alignment(units, best.softmax(1), self.min_posterior)
+
+    def expanded(self, frames: Tensor) -> Tensor:
+        """``φ`` (frames, terms) of the standardised (frames, features)."""
+        return expand((frames - self.centre) / self.scale, self._full)
 
     def _chunk_frames(self) -> int:
         budget = _CHUNK_ELEMENTS["cpu" if self.means.is_cpu else "gpu"]
@@ -163,10 +170,10 @@ class Ubm(EmStage):
     def _log_densities(self, frames: Tensor, coefficients: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Chunks of ``φ`` (frames, terms) and weighted log densities (frames, components)."""
         for chunk in frames.split(self._chunk_frames()):
-            expanded = expand((chunk - self.centre) / self.scale, self._full)
+            expanded = self.expanded(chunk)
             yield expanded, product(expanded, coefficients)
 
-    def _coefficients(self, factor: float = 1.0) -> Tensor:
+    def coefficients(self, factor: float = 1.0) -> Tensor:
         """``W`` (terms, components), times ``factor``."""
         means = self.means.double()
         covariances = self.covariances.double()

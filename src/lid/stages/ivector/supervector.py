@@ -5,6 +5,7 @@ two such supervectors is the kernel.
 """
 
 from pydantic import PositiveFloat
+from torch import Tensor
 
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, ClosedForm, Context, Data, Spec
@@ -33,6 +34,9 @@ class Supervector(ClosedForm):
         self.background.fit(data, len(self.context.languages))
 
     def forward(self, frames: Batch, alignment: Batch) -> Batch:
-        zeroth, first = self.background.dense(frames, alignment)
+        return frames.with_vectors(self.shifts(*self.background.dense(frames, alignment)))
+
+    def shifts(self, zeroth: Tensor, first: Tensor) -> Tensor:
+        """(batch, units * features), from ``N`` (batch, units) and the centred and whitened ``F``."""
         scale = self.background.weights.sqrt() / (zeroth + self.relevance)
-        return frames.with_vectors((first * scale[..., None]).flatten(1))
+        return (first * scale[..., None]).flatten(1)

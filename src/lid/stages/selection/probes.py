@@ -23,12 +23,16 @@ _LOGISTIC_ITERATIONS = 50
 
 @dataclass(frozen=True)
 class Part:
-    """``width`` features of the vector, from ``start``. ``layer`` is 0 for a part of no encoder layer."""
+    """``width`` features of the vector, from ``start``. ``layer`` is 0 for a part of no encoder layer.
+
+    The features of a ``scaled`` part have their weights already, which standardising each would undo.
+    """
 
     name: str
     layer: int
     start: int
     width: int
+    scaled: bool = False
 
     @property
     def features(self) -> slice:
@@ -154,6 +158,8 @@ class Fitter:
         own = values[self.fitted]
         class_means = _averaging(self.labels).to(own).T @ own
         variance = (own - class_means[self.labels]).square().mean(0)
+        if part.scaled:
+            variance = variance.mean().expand_as(variance)
         floor = _VARIANCE_FLOOR * own.square().mean(0).median() + torch.finfo(own.dtype).eps ** 2
         deviation = variance.clamp(min=floor).sqrt()
         return values / deviation, deviation

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lid.core.batch import Batch
 from lid.core.pooling import ReadsDuration
+from lid.core.settings import Added
 from lid.core.stage import MAIN, OUT_OF_SET, ClosedForm, Context, Data, Spec
 from lid.data.splits import GROUP, deal
 from lid.stages.backends.calibration import Calibration, Duration, Method
@@ -26,7 +27,7 @@ from lid.stages.selection.search import (
 from lid.stages.whisper.detection import whisper_codes
 from lid.stages.whisper.encoder import Whisper
 from lid.support.errors import LidError, some
-from lid.support.languages import base_code
+from lid.support.languages import covering_code
 
 Pooling = Literal["mean", "deviation"]
 _POOLINGS: tuple[Pooling, ...] = ("mean", "deviation")  # in the order of the encoder's statistics
@@ -41,7 +42,7 @@ class ProbeSearch(ClosedForm, ReadsDuration):
     """Calibrated scores from the layers, poolings and back ends that do best on inner folds by speaker.
 
     Takes the speech decisions, the encoder's ``statistics``, and Whisper's ``state`` and ``logits``, and uses
-    the encoder. With an encoder other than Whisper, only the first two are read. Every candidate is linear,
+    the encoder. With an encoder other than Whisper, the last two are not read. Every candidate is linear,
     so their fusion, averaged over the folds, is one matrix. It is calibrated on the out-of-fold scores, and
     needs no dev set.
 
@@ -50,6 +51,7 @@ class ProbeSearch(ClosedForm, ReadsDuration):
         poolings: Which of a layer's statistics over time may be used: mean, deviation or both.
         max_layers: The most layers that one probe may join. By default, all.
         decoder: Whether Whisper's decoder state and its own language scores may be used.
+        supervector: Whether a further, last input is a supervector: the frames' statistics by Gaussian.
         back_ends: Those to try: lda, logistic or both.
         max_members: The most probes to fuse.
         method: That of the calibration.
@@ -70,6 +72,7 @@ class ProbeSearch(ClosedForm, ReadsDuration):
         poolings: Annotated[tuple[Pooling, ...], Field(min_length=1)] = _POOLINGS,
         max_layers: PositiveInt | None = None,
         decoder: bool = True,
+        supervector: Added[bool] = False,
         back_ends: Annotated[tuple[BackEnd, ...], Field(min_length=1)] = ("lda", "logistic"),
         max_members: PositiveInt = 4,
         method: Method = "scale",
@@ -85,7 +88,9 @@ class ProbeSearch(ClosedForm, ReadsDuration):
         self.max_layers = max_layers
         self.back_ends = back_ends
         self.max_members = max_members
-        self.decoder = decoder and len(context.inputs) == 4 and isinstance(context.parents[0], Whisper)
+        self.supervector = supervector
+        has_decoder = len(context.inputs) >= 4 + supervector and isinstance(context.parents[0], Whisper)
+        self.decoder = decoder and has_decoder
         scores = replace(context, inputs=(context.input, Spec(len(self.columns))), parents=())
         self.calibration = Calibration(
             scores, method=method, duration=duration, offset_penalty=OFFSET_PENALTY
@@ -126,8 +131,13 @@ class ProbeSearch(ClosedForm, ReadsDuration):
         return self.calibration(speech, speech.with_vectors(scores))[MAIN]
 
     def _joined(self, encoded: Sequence[Batch]) -> Tensor:
-        """(items, features): the statistics, and after them the state and the logits if they are used."""
-        return torch.cat([batch.vectors.float() for batch in encoded[: 3 if self.decoder else 1]], dim=1)
+        """(items, features): the statistics, then the supervector, the state and the logits, if used."""
+        used = [
+            encoded[0],
+            *(encoded[-1:] if self.supervector else ()),
+            *(encoded[1:3] if self.decoder else ()),
+        ]
+        return torch.cat([batch.vectors.float() for batch in used], dim=1)
 
     def _parts(self) -> list[Part]:
         width = self.context.parents[0].specs["pooled"].dim
@@ -137,8 +147,11 @@ class ProbeSearch(ClosedForm, ReadsDuration):
             layer, pooling = divmod(number, len(_POOLINGS))
             if _POOLINGS[pooling] in self.poolings:
                 parts.append(Part(_POOLINGS[pooling], layer + 1, number * width, width))
+        by_gaussian = self.context.inputs[-1].dim if self.supervector else 0
+        if self.supervector:
+            parts.append(Part("statistics by Gaussian", 0, statistics, by_gaussian, scaled=True))
         if self.decoder:
-            parts.append(Part("decoder state", 0, statistics, self.context.inputs[2].dim))
+            parts.append(Part("decoder state", 0, statistics + by_gaussian, self.context.inputs[2].dim))
         return parts
 
     def _final_folds(self, data: Data) -> int:
@@ -184,7 +197,7 @@ class ProbeSearch(ClosedForm, ReadsDuration):
         codes = whisper_codes(self.context)
         logits = weight[-len(codes) :]
         for column, name in enumerate(self.columns):
-            if name != OUT_OF_SET and (code := base_code(name)) in codes:
+            if name != OUT_OF_SET and (code := covering_code(name, codes)):
                 logits[codes.index(code), column] = 1
         known = logits.any(0)
         if known.any():
