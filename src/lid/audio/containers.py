@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
 from lid.audio.content import Content
 from lid.audio.links import Link
 from lid.support.errors import AudioError
+from lid.support.interrupts import held_interrupts
 
 if TYPE_CHECKING:
     from av import AudioStream
@@ -52,10 +54,18 @@ def may_be_audio(beginning: Content) -> bool:
     if head.startswith((*SOUNDFILE_MAGIC, b"NIST_1A", b"ID3")) or head[4:] in _MP4_BOXES:
         return True
     try:
-        open_link(beginning, Link(0, beginning.size)).close()
+        with held_interrupts():
+            open_link(beginning, Link(0, beginning.size)).close()
     except AudioError:
         return False
     return True
+
+
+def loudspeakers(content: Content, link: Link) -> list[str]:
+    """FFmpeg's name for each channel of the default track. Empty if it cannot read the recording."""
+    with suppress(AudioError), open_link(content, link) as container:
+        return [channel.name for channel in choose_track(container, None).layout.channels]
+    return []
 
 
 def default_track(container: InputContainer) -> int:

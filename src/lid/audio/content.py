@@ -7,6 +7,8 @@ import weakref
 from collections.abc import Iterator, Sequence
 from typing import IO, BinaryIO
 
+from lid.support.interrupts import allow_interrupt
+
 _BUFFER_BYTES = 1 << 16
 _SEARCH_BYTES = 1 << 20
 _MAX_MATCH_BYTES = 64
@@ -18,11 +20,13 @@ class Content:
     """The bytes of a seekable ``file`` from ``origin`` on. Threads may share it.
 
     The file's position is left as it was. An ``owned`` file is closed when nothing needs it any more.
+    ``failure`` is what the file raised while a decoder was reading it, which the decoder takes for its end.
     """
 
     def __init__(self, file: IO[bytes], origin: int = 0, owned: bool = False) -> None:
         self._file = file
         self._origin = origin
+        self.failure: OSError | ValueError | None = None
         self._lock = threading.Lock()
         self._resting = file.tell()
         file.seek(0, io.SEEK_END)
@@ -48,6 +52,7 @@ class Content:
         """Each offset from ``first`` on where a short regular expression matches."""
         expression = re.compile(pattern, re.DOTALL)
         for offset in range(first, self.size, _SEARCH_BYTES):
+            allow_interrupt()
             for match in expression.finditer(self.read(offset, _SEARCH_BYTES + _MAX_MATCH_BYTES)):
                 if match.start() < _SEARCH_BYTES:
                     yield offset + match.start()
@@ -81,7 +86,11 @@ class _Window(io.RawIOBase):
     def readinto(self, buffer: memoryview, /) -> int:  # type: ignore[override]
         count = min(len(buffer), self._size - self._position)
         offset = self._first + self._position
-        data = self._content.read(offset, count)
+        try:
+            data = self._content.read(offset, count)
+        except (OSError, ValueError) as error:
+            self._content.failure = error
+            return 0
         buffer[: len(data)] = data
         for place, patch in self._patches:
             for at in range(max(place, offset), min(place + len(patch), offset + len(data))):

@@ -15,13 +15,14 @@ import soundfile
 from lid.audio.containers import SOUNDFILE_MAGIC, default_track, open_link, require
 from lid.audio.content import Content
 from lid.audio.folders import file_identity
-from lid.audio.limits import MAX_SAMPLE_RATE, Blocks, check_format
+from lid.audio.limits import MAX_SAMPLE_RATE, Blocks, Wanted, check_format
 from lid.audio.links import Link, find_links
 from lid.audio.losses import ENDS_EARLY, Losses
 from lid.audio.mixing import resampled, with_channels
 from lid.audio.readers import has_tracks, read_link
 from lid.audio.source import Source, as_source, is_encoded
 from lid.support.errors import AudioError
+from lid.support.interrupts import held_interrupts
 
 __all__ = [
     "MAX_SAMPLE_RATE",
@@ -63,16 +64,24 @@ class Track:
     language: str | None = None
 
 
-def decode(source: Source, warnings: list[str] | None = None) -> Blocks:
+def decode(source: Source, warnings: list[str] | None = None, *, fold: bool = True) -> Blocks:
     """Yield ``(sample rate, float32 samples of shape (samples, channels))`` in order, on a player's clock.
 
     Every block has the rate and the channels of the first. Silence stands where the track is late, has a gap
     or is damaged. When the blocks end, ``warnings`` gains a line for each kind of loss within the part read.
+    With ``fold``, surround sound comes as stereo, unless the source names one channel.
     """
     losses = Losses(source.start, math.inf if source.end is None else source.end)
+    wanted = Wanted(source.track, folded=fold and source.channel is None)
     try:
-        with _opened(source) as content, closing(_part(source, content, losses)) as blocks:
-            yield from _uniform(blocks, source)
+        with _opened(source) as content, closing(_part(source, wanted, content, losses)) as parts:
+            blocks = _uniform(parts, source)
+            while True:
+                with _calling_back(content):
+                    block = next(blocks, None)
+                if block is None:
+                    return
+                yield block
     finally:
         if warnings is not None:
             warnings += [line for line in losses.lines() if line not in warnings]
@@ -82,7 +91,7 @@ def tracks(source: Source) -> list[Track]:
     """The sound tracks of a recording. Exactly one is the default."""
     default = 0
     languages: list[str | None] = [None]
-    with _opened(source) as content:
+    with _opened(source) as content, _calling_back(content):
         raw = _raw_format(source, content)
         link = Link(0, content.size) if raw else find_links(content)[0]
         if has_tracks(content, link, raw):
@@ -92,7 +101,8 @@ def tracks(source: Source) -> list[Track]:
     found = []
     for number, language in enumerate(languages):
         try:
-            _, block = next(decode(replace(source, start=0.0, end=None, channel=None, track=number)))
+            whole = replace(source, start=0.0, end=None, channel=None, track=number)
+            _, block = next(decode(whole, fold=False))
             channels = block.shape[1]
         except AudioError:
             if number == default:
@@ -121,6 +131,19 @@ def _opened(source: Source) -> Iterator[Content]:
         raise AudioError(f"{source.path}: {getattr(error, 'strerror', None) or error}") from None
     except soundfile.LibsndfileError as error:
         raise AudioError(f"{source.path}: damaged or truncated ({error.error_string})") from None
+
+
+@contextmanager
+def _calling_back(content: Content) -> Iterator[None]:
+    """Around a decoder's work. Raises what went wrong in its calls for bytes, which it would drop."""
+    try:
+        with held_interrupts():
+            yield
+    finally:
+        if failure := content.failure:
+            content.failure = None
+            _remembered.cache_clear()  # the file may have been taken to end where reading failed
+            raise failure
 
 
 def _not_empty(content: Content) -> Content:
@@ -153,7 +176,9 @@ def _links(source: Source, content: Content, raw: str | None) -> list[Link]:
     return links
 
 
-def _part(source: Source, content: Content, losses: Losses) -> Generator[tuple[int, np.ndarray], None, None]:
+def _part(
+    source: Source, wanted: Wanted, content: Content, losses: Losses
+) -> Generator[tuple[int, np.ndarray], None, None]:
     """The blocks from ``source.start`` to ``source.end``, in the formats that the file has there."""
     raw = _raw_format(source, content)
     links = _links(source, content, raw)
@@ -163,7 +188,7 @@ def _part(source: Source, content: Content, losses: Losses) -> Generator[tuple[i
         length = 0.0
         try:
             start = max(0.0, source.start - losses.offset)
-            for rate, position, block in read_link(content, link, source.track, start, losses, raw):
+            for rate, position, block in read_link(content, link, wanted, start, losses, raw):
                 length = (position + len(block)) / rate
                 position += round(losses.offset * rate)
                 check_format(rate, block.shape[1], position / rate)
@@ -209,4 +234,4 @@ def _uniform(blocks: Blocks, source: Source) -> Blocks:
         return block
 
     every_block = chain([(first_rate, first_block)], blocks)
-    return resampled(((own_rate, chosen(block)) for own_rate, block in every_block), rate)
+    yield from resampled(((own_rate, chosen(block)) for own_rate, block in every_block), rate)

@@ -10,6 +10,7 @@ from scipy import signal
 
 from lid.audio.waveform import resample
 from lid.support.errors import LidError
+from lid.support.interrupts import held_interrupts
 
 TELEPHONE_RATE = 8000
 _BANDS = 8
@@ -104,9 +105,10 @@ def telephone(waveform: np.ndarray, sample_rate: int, codec: str = "g711") -> np
 
 def _mu_law(waveform: np.ndarray) -> np.ndarray:
     file = io.BytesIO()
-    soundfile.write(file, waveform, TELEPHONE_RATE, "ULAW", format="WAV")
-    file.seek(0)
-    return soundfile.read(file, dtype="float32")[0]
+    with held_interrupts():
+        soundfile.write(file, waveform, TELEPHONE_RATE, "ULAW", format="WAV")
+        file.seek(0)
+        return soundfile.read(file, dtype="float32")[0]
 
 
 def _amr(waveform: np.ndarray, codec: str) -> np.ndarray:

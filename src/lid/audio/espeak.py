@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from lid.support.errors import LidError
+from lid.support.interrupts import held_interrupts
 
 _SYNCHRONOUS, _UTF8, _DO_NOT_EXIT = 2, 1, 0x8000
 _RATE, _PITCH = 1, 3
@@ -80,5 +81,6 @@ def speak(
     espeak.espeak_SetParameter(_RATE, words_per_minute, 0)
     espeak.espeak_SetParameter(_PITCH, pitch, 0)
     encoded = text.encode()
-    espeak.espeak_Synth(encoded, ctypes.c_size_t(len(encoded) + 1), 0, 1, 0, _UTF8, None, None)
+    with held_interrupts():
+        espeak.espeak_Synth(encoded, ctypes.c_size_t(len(encoded) + 1), 0, 1, 0, _UTF8, None, None)
     return np.concatenate(blocks), rate

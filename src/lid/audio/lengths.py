@@ -12,7 +12,9 @@ from lid.audio.content import Content
 from lid.audio.links import Link
 from lid.audio.packets import BROADCAST
 
-MIN_LOSS_SECONDS = 0.5  # stated lengths are never exact
+MIN_LOSS_SECONDS = 0.5  # most stated lengths are not exact
+_MIN_FLAC_LOSS_SECONDS = 0.001  # FLAC states its samples
+_MIN_BYTES_A_SECOND = 100  # a length that would leave fewer comes from a damaged header
 
 _TRACK_LENGTH = {"ape", "avi", "flac", "mov", "mxf", "nistsphere", "ogg", "tak", "tta", "wv"}
 _FILE_LENGTH = {"asf", "flv", "matroska"}
@@ -34,7 +36,18 @@ def missing_seconds(
         stated = _stated(content, link, stream, origin, decoded) if kind in ("flv", "matroska") else 0.0
         return stated - decoded if stated > decoded else decoded * (1 / link.share - 1)
     missing = max(link.seconds, _stated(content, link, stream, origin, decoded)) - decoded
-    return missing if missing > MIN_LOSS_SECONDS else 0.0
+    return missing if missing > (_MIN_FLAC_LOSS_SECONDS if kind == "flac" else MIN_LOSS_SECONDS) else 0.0
+
+
+def trusted_seconds(link: Link, stream: av.AudioStream) -> float:
+    """How much of a track is there by its header, before any is decoded. 0 where FFmpeg only guesses."""
+    container = stream.container
+    assert isinstance(container, InputContainer)
+    kind = container.format.name.split(",")[0]
+    if not (link.counted or kind in _TRACK_LENGTH | _FILE_LENGTH):
+        return 0.0
+    seconds = link.share * (_duration(stream) or (container.duration or 0) / av.time_base)
+    return seconds if seconds * _MIN_BYTES_A_SECOND <= link.last - link.first else 0.0
 
 
 def _duration(stream: av.AudioStream) -> float:

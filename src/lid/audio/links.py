@@ -42,6 +42,7 @@ class Link:
     last: int
     share: float = 1.0  # of the bytes of audio that its header promises
     seconds: float = 0.0  # that its header promises, where the decoders do not know of it
+    counted: bool = False  # MP3 whose header counts its frames
     unfinished: bool = False  # it is cut short, and nothing says by how much
     overlong: bool = False  # its audio goes on past the size that its header states
     irregular: bool = False  # Ogg that needs its timestamps heeded: pages lost, gaps, several streams
@@ -257,7 +258,7 @@ def _mp3_link(content: Content, first: int, audio: int, last: int) -> Link:
     promised = int.from_bytes(header[1] or header[2]) if header else 0
     # Some encoders count their tags, so a little may be lacking.
     is_cut = promised > last - first + 256
-    return Link(first, last, max(last - audio, 1) / promised if is_cut else 1.0)
+    return Link(first, last, max(last - audio, 1) / promised if is_cut else 1.0, counted=bool(header))
 
 
 def _flv_link(content: Content, link: Link) -> Link:

@@ -7,6 +7,7 @@ from typing import IO
 import numpy as np
 
 from lid.audio.limits import Blocks, check_format
+from lid.audio.surround import names_of_mask, stereo_gains
 from lid.support.errors import AudioError
 
 _BLOCK_SECONDS = 0.25
@@ -25,12 +26,14 @@ class _Format:
     channels: int = 1
     tag: int = _INTEGER
     width: int = 2  # bytes of one sample
+    mask: int = 0  # of the loudspeakers
 
 
-def live_blocks(file: IO[bytes], raw_rate: int = 16_000) -> Blocks:
+def live_blocks(file: IO[bytes], raw_rate: int = 16_000, *, fold: bool = True) -> Blocks:
     """Yield ``(rate, float32 (samples, channels))`` as soon as they arrive, a quarter second at most.
 
     ``file`` holds a WAV stream, or else little-endian 16-bit mono samples at ``raw_rate``. It may be endless.
+    With ``fold``, surround sound comes as stereo.
     """
     pending = _exactly(file, 12)
     remaining = float("inf")
@@ -45,13 +48,15 @@ def live_blocks(file: IO[bytes], raw_rate: int = 16_000) -> Blocks:
         form = _Format(raw_rate)
     check_format(form.rate, form.channels)
 
+    gains = stereo_gains(names_of_mask(form.mask, form.channels)) if fold else None
     frame_bytes = form.width * form.channels
     block_bytes = int(_BLOCK_SECONDS * form.rate) * frame_bytes
     read_some = getattr(file, "read1", file.read)  # read would wait until the block is full
     while True:
         whole = len(pending) - len(pending) % frame_bytes
         if whole:
-            yield form.rate, _samples(pending[:whole], form)
+            block = _samples(pending[:whole], form)
+            yield form.rate, block if gains is None else block @ gains
         arrived = read_some(int(min(block_bytes, remaining))) if remaining else b""
         if not arrived:
             return
@@ -100,12 +105,14 @@ def _wav_header(file: IO[bytes]) -> tuple[_Format, int]:
 
 def _wav_format(body: bytes) -> _Format:
     tag, channels, rate, _, frame_bytes = struct.unpack_from("<HHIIH", body)
+    mask = 0
     if tag == _EXTENSIBLE:
+        mask = int.from_bytes(body[20:24], "little")
         tag = int.from_bytes(body[24:26], "little")
     width = frame_bytes // max(channels, 1)
     if width not in _WIDTHS.get(tag, ()):
         raise AudioError(f"The stream's WAV encoding ({tag:#x}) cannot be read live. {_ADVICE}")
-    return _Format(rate, channels, tag, width)
+    return _Format(rate, channels, tag, width, mask)
 
 
 def _samples(data: bytes, form: _Format) -> np.ndarray:

@@ -11,6 +11,7 @@ _CANCELLED_POWER = 0.3  # of the channels' sum, against the sum of their powers
 _CANCELLED_SHARE = 0.25  # of the energy, or of the audible time
 _AUDIBLE_POWER = 1e-3  # against the mean
 _LIVE_MEMORY_SECONDS = 5.0
+_LIVE_WINDOW_SECONDS = 0.04
 
 
 class Resampler:
@@ -45,34 +46,57 @@ class Resampler:
 class Mixer:
     """Mixes live blocks to mono at ``sample_rate``, with no levelling.
 
-    Where the channels have cancelled over the last few seconds, it takes the strongest one.
+    Where the channels have cancelled over the last few seconds, it takes the strongest one. That is decided
+    for windows of a fixed length, so the result does not depend on the sizes of the blocks.
     """
 
     def __init__(self, sample_rate: int) -> None:
         self._resampler = Resampler(sample_rate)
         self._energies = np.zeros(0)  # of each channel, then of their sum
+        self._rate = sample_rate
+        self._unmixed = np.zeros((0, 1), np.float32)  # less than a window
 
     def feed(self, rate: int, block: np.ndarray) -> np.ndarray:
         """What is ready (samples,) after ``block``, of shape (samples,) or (samples, channels)."""
         block = np.asarray(block, np.float32)
         block = block[:, None] if block.ndim == 1 else block
         check_format(rate, block.shape[1])
-        mono = self._mix(rate, block) if block.shape[1] > 1 and len(block) else block[:, 0]
-        return self._resampler.feed(rate, mono[:, None])[:, 0]
+        ready = []
+        if (rate, block.shape[1]) != (self._rate, self._unmixed.shape[1]):
+            ready.append(self._mixed(self._unmixed))
+            self._rate = rate
+            self._unmixed = block[:0]
+        block = np.concatenate([self._unmixed, block])
+        whole = len(block) - (len(block) % self._window if block.shape[1] > 1 else 0)
+        self._unmixed = block[whole:].copy()
+        return np.concatenate([*ready, self._mixed(block[:whole])])
 
     def flush(self) -> np.ndarray:
         """The last samples (samples,), once the input has ended."""
-        return self._resampler.flush()[:, 0]
+        rest = self._mixed(self._unmixed)
+        self._unmixed = self._unmixed[:0]
+        return np.concatenate([rest, self._resampler.flush()[:, 0]])
 
-    def _mix(self, rate: int, block: np.ndarray) -> np.ndarray:
-        total = block.sum(1)
-        energies = np.append(block.var(0), total.var()) * len(block)
+    @property
+    def _window(self) -> int:
+        return round(_LIVE_WINDOW_SECONDS * self._rate)
+
+    def _mixed(self, block: np.ndarray) -> np.ndarray:
+        mono = block[:, 0]
+        if block.shape[1] > 1 and len(block):
+            starts = range(0, len(block), self._window)
+            mono = np.concatenate([self._mix(block[start : start + self._window]) for start in starts])
+        return self._resampler.feed(self._rate, mono[:, None])[:, 0]
+
+    def _mix(self, window: np.ndarray) -> np.ndarray:
+        total = window.sum(1)
+        energies = np.append(window.var(0), total.var()) * len(window)
         if len(energies) == len(self._energies):
-            energies += self._energies * np.exp(-len(block) / rate / _LIVE_MEMORY_SECONDS)
+            energies += self._energies * np.exp(-len(window) / self._rate / _LIVE_MEMORY_SECONDS)
         self._energies = energies
         if energies[-1] < _CANCELLED_POWER * energies[:-1].sum():
-            return block[:, energies[:-1].argmax()]
-        return total / block.shape[1]
+            return window[:, energies[:-1].argmax()]
+        return total / window.shape[1]
 
 
 def resampled(blocks: Blocks, sample_rate: int) -> Blocks:

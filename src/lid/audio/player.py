@@ -12,17 +12,20 @@ from lid.audio.bare import ByteCount
 from lid.audio.containers import GSM_FRAME_BYTES
 from lid.audio.content import Content
 from lid.audio.landmarks import Landmarks
-from lid.audio.lengths import MIN_LOSS_SECONDS, missing_seconds, others_fill
-from lid.audio.limits import MAX_GAP_HOURS, Placed, check_format
+from lid.audio.lengths import MIN_LOSS_SECONDS, missing_seconds, others_fill, trusted_seconds
+from lid.audio.limits import MAX_GAP_HOURS, Placed, Wanted, check_format, check_length
 from lid.audio.links import Link, with_tail
 from lid.audio.losses import Losses
 from lid.audio.packets import BARE, BROADCAST, Packets
+from lid.audio.surround import stereo_gains
 from lid.audio.telephone import TelephoneDecoder
 from lid.support.errors import AudioError
+from lid.support.interrupts import allow_interrupt
 
 # Containers whose timestamps tell the time. In any other, the samples are counted.
 _FROM_ZERO = {"flac", "matroska", "mov", "ogg", "wv"}  # theirs begin at 0, unless cut out of a live stream
 _STAMPED = _FROM_ZERO | BROADCAST | {"asf", "avi", "flv", "mxf", "nut", "wtv"}
+_SAMPLE_EXACT = {"flac", "wv"}  # their timestamps count samples, so any that are skipped have been lost
 _CHECKSUMMED = {"ac3", "eac3", "flac", "tta", "wavpack"}  # codecs; an MP3's checksums are too often wrong
 
 _JITTER_SECONDS = 0.1  # timestamps may be this far off the count of samples
@@ -49,22 +52,23 @@ class _Place(NamedTuple):
 
 
 def play(
-    content: Content, link: Link, track: int | None, start: float, losses: Losses, demuxer: str | None = None
+    content: Content, link: Link, wanted: Wanted, start: float, losses: Losses, demuxer: str | None = None
 ) -> Placed:
     """Blocks of a link from ``start`` seconds or earlier. The last block may be empty, to mark the end."""
+    track = wanted.track
     landmarks = link.landmarks.setdefault(track, Landmarks())
 
     def from_near(seconds: float, account: Losses) -> Placed:
         for places in (landmarks.before(seconds, 2), []):
             with Packets(content, link, track, demuxer) as packets:
-                player = _Player(packets, account, landmarks)
+                player = _Player(packets, account, landmarks, wanted.folded)
                 if not places or player.resume(*(_Place(*place) for place in places)):
                     yield from player.blocks()
                     return
 
     if start > _DIRECT_SEEK_SECONDS and content.read(link.first + 4, 4) == b"ftyp":
         with Packets(content, link, track, demuxer) as packets:
-            player = _Player(packets, losses, Landmarks())
+            player = _Player(packets, losses, Landmarks(), wanted.folded)
             if player.seek_by_index(start - _RUN_IN_SECONDS):
                 yield from player.blocks()
                 return
@@ -79,8 +83,11 @@ def play(
 class _Player:
     """Decodes packets, and keeps the clock that says where their samples belong."""
 
-    def __init__(self, packets: Packets, losses: Losses, landmarks: Landmarks) -> None:
+    def __init__(self, packets: Packets, losses: Losses, landmarks: Landmarks, folded: bool) -> None:
+        check_length(trusted_seconds(packets.link, packets.stream))
         self._packets = packets
+        self._folded = folded
+        self._gains: np.ndarray | None = None  # that fold the queue's channels to stereo
         self._losses = losses
         self._landmarks = landmarks
         self._container = packets.container
@@ -144,6 +151,7 @@ class _Player:
         if self._packets.is_stand_in:
             self._losses.note(0.0, "its default track cannot be decoded, so another was read")
         is_stamped = self._kind in _STAMPED
+        jitter = 0.5 * self._tick if self._kind in _SAMPLE_EXACT else _JITTER_SECONDS
         next_landmark = self._next_landmark()
         block_samples = 0
         for packet in self._packets:
@@ -165,7 +173,7 @@ class _Player:
                         yield from self._follow_bytes(self._bytes, packet)
                 elif is_stamped and (stamp := frame.pts) is not None:
                     late = stamp * self._tick - self._origin - self._position / self._rate
-                    if self._undecoded or not -_JUMP_SECONDS < late < _JITTER_SECONDS:
+                    if self._undecoded or not -_JUMP_SECONDS < late < jitter:
                         yield from self._follow_stamp(stamp * self._tick, frame.samples / self._rate)
                 elif self._undecoded:
                     yield from self._lose(self._undecoded)
@@ -177,7 +185,7 @@ class _Player:
         self._drop_padding()
         yield from self._release()
         self._check_end()
-        yield self._rate, self._position, np.zeros((0, self._format[2] if self._format else 1), np.float32)
+        yield self._rate, self._position, np.zeros((0, self._channels()), np.float32)
 
     # Frames
 
@@ -194,13 +202,22 @@ class _Player:
         self._position = round(self._seconds() * frame.sample_rate)
         self._rate = frame.sample_rate
         self._format = (frame.sample_rate, frame.format.name, frame.layout.nb_channels)
+        if self._folded:
+            self._gains = stereo_gains([channel.name for channel in frame.layout.channels])
         self._frame_seconds = frame.samples / frame.sample_rate
         self._queue = av.AudioFifo()
         # Packed, because PyAV's planar frames hold at most eight channels.
         self._converter = av.AudioResampler(format="flt")
 
+    def _channels(self) -> int:
+        """Of the blocks that are given out."""
+        if self._gains is not None:
+            return self._gains.shape[1]
+        return self._format[2] if self._format else 1
+
     def _release(self) -> Placed:
         """The queued frames as one block: to convert them one by one would take as long as decoding."""
+        allow_interrupt()
         position = self._position - self._queue.samples
         joined = self._queue.read() if self._queue.samples else None
         if joined is None:
@@ -210,7 +227,7 @@ class _Player:
             block = frame.to_ndarray().reshape(frame.samples, -1)
             if not self._codec.codec.lossless and not -_MAX_PEAK < block.min() <= block.max() < _MAX_PEAK:
                 block = np.nan_to_num(block).clip(-1, 1)
-            yield self._rate, position, block
+            yield self._rate, position, block if self._gains is None else block @ self._gains
             position += len(block)
 
     # The clock
@@ -232,7 +249,6 @@ class _Player:
         return True
 
     def _silence(self, seconds: float) -> Placed:
-        assert self._format is not None
         self._gap_seconds += seconds
         if self._gap_seconds > MAX_GAP_HOURS * 3600:
             raise AudioError(
@@ -240,7 +256,7 @@ class _Player:
                 f"the limit is {MAX_GAP_HOURS}"
             )
         yield from self._release()
-        channels = self._format[2]
+        channels = self._channels()
         end = self._position + round(seconds * self._rate)
         while self._position < end:
             count = min(end - self._position, _BLOCK_SAMPLES // channels)
@@ -259,7 +275,8 @@ class _Player:
         if self._kind in _FROM_ZERO and 0 < origin < _MAX_LEAD_SECONDS:
             origin = 0.0
         is_another_clock = self._kind in BROADCAST and first - origin > _SPLICE_SECONDS
-        return first if first - origin < _JITTER_SECONDS or is_another_clock else origin
+        is_jitter = first - origin < _JITTER_SECONDS and self._kind not in _SAMPLE_EXACT
+        return first if is_jitter or is_another_clock else origin
 
     def _follow_stamp(self, stamp: float, frame_seconds: float) -> Placed:
         """Bring the clock to a frame's timestamp. Audio is never dropped for it."""
@@ -281,7 +298,7 @@ class _Player:
             self._losses.note(
                 at, f"timestamps skip {late:.0f} s at {at:.1f} s: read as a splice, with no pause"
             )
-        elif self._undecoded:
+        elif self._undecoded or self._kind in _SAMPLE_EXACT:
             yield from self._lose(max(late, 0.0))
         else:
             self._losses.gap(self._seconds(), late)
@@ -294,7 +311,9 @@ class _Player:
         self._origin = self._origin_for(first)
         lead = first - self._origin
         link = self._packets.link
-        if self._kind != "mov" and lead > MIN_LOSS_SECONDS:  # an MP4 file's index would show a loss
+        if self._kind in _SAMPLE_EXACT:
+            self._losses.damaged(0.0, lead)
+        elif self._kind != "mov" and lead > MIN_LOSS_SECONDS:  # an MP4 file's index would show a loss
             is_late = not link.damaged and others_fill(self._packets.content, link, self._origin, first)
             self._losses.gap(0.0, 0.0 if is_late else lead)
         yield from self._silence(lead)

@@ -7,13 +7,14 @@ from typing import BinaryIO
 import numpy as np
 import soundfile
 
-from lid.audio.containers import SOUNDFILE_MAGIC, require
+from lid.audio.containers import SOUNDFILE_MAGIC, loudspeakers, require
 from lid.audio.content import Content
 from lid.audio.landmarks import Landmarks
-from lid.audio.limits import Placed, check_format
+from lid.audio.limits import Placed, Wanted, check_format
 from lid.audio.links import Link
 from lid.audio.losses import Losses
 from lid.audio.shorten import Shorten
+from lid.audio.surround import stereo_gains
 from lid.support.errors import AudioError
 
 _BLOCK_SAMPLES = 1 << 20
@@ -37,19 +38,20 @@ class _StoppedEarly(AudioError):
 
 
 def read_link(
-    content: Content, link: Link, track: int | None, start: float, losses: Losses, raw: str | None
+    content: Content, link: Link, wanted: Wanted, start: float, losses: Losses, raw: str | None
 ) -> Placed:
     """Blocks from ``start`` seconds or earlier. The last one ends where the link does, and may be empty."""
     if has_tracks(content, link, raw):
-        return _ffmpeg(content, link, track, start, losses)
-    require("track", track or 0, 1)
+        return _ffmpeg(content, link, wanted, start, losses)
+    require("track", wanted.track or 0, 1)
+    wanted = wanted._replace(track=None)
     if raw == "g722":
-        return _ffmpeg(content, link, None, start, losses, raw)
+        return _ffmpeg(content, link, wanted, start, losses, raw)
     if raw:
         return _soundfile(_open_raw(content.open(), raw), link, start, losses)
     if content.read(link.first, 7) == b"NIST_1A":
         return _sphere(content, link, start, losses)
-    return _soundfile_or_ffmpeg(content, link, start, losses)
+    return _soundfile_or_ffmpeg(content, link, wanted, start, losses)
 
 
 def has_tracks(content: Content, link: Link, raw: str | None) -> bool:
@@ -60,14 +62,14 @@ def has_tracks(content: Content, link: Link, raw: str | None) -> bool:
 
 
 def _ffmpeg(
-    content: Content, link: Link, track: int | None, start: float, losses: Losses, demuxer: str | None = None
+    content: Content, link: Link, wanted: Wanted, start: float, losses: Losses, demuxer: str | None = None
 ) -> Placed:
     import av  # it takes a tenth of a second to load
 
     from lid.audio.player import play
 
     try:
-        yield from play(content, link, track, start, losses, demuxer)
+        yield from play(content, link, wanted, start, losses, demuxer)
     except av.FFmpegError as error:
         raise AudioError(f"damaged or truncated ({error.strerror})") from None
 
@@ -104,8 +106,13 @@ def _soundfile(sound: soundfile.SoundFile, link: Link, start: float, losses: Los
         yield rate, position, np.zeros((0, sound.channels), np.float32)
 
 
-def _soundfile_or_ffmpeg(content: Content, link: Link, start: float, losses: Losses) -> Placed:
-    """libsndfile stops at damage, and at an Ogg page whose timestamp is uneven; FFmpeg reads on."""
+def _soundfile_or_ffmpeg(
+    content: Content, link: Link, wanted: Wanted, start: float, losses: Losses
+) -> Placed:
+    """libsndfile stops at damage, and at an Ogg page whose timestamp is uneven; FFmpeg reads on.
+
+    Only FFmpeg says which loudspeaker a channel is for, so it also reads all surround sound.
+    """
     reached = start
     if link.overlong:
         losses.note(0.0, "its header states too short a length; all that follows was read as audio")
@@ -113,7 +120,9 @@ def _soundfile_or_ffmpeg(content: Content, link: Link, start: float, losses: Los
         sound = soundfile.SoundFile(content.open(link.first, link.last))
         # A streamed file states no length, which FFmpeg copes with.
         is_sized = 0 < sound.frames < 1 << 62 and not link.overlong
-        if is_sized and (sound.seekable() or start < _SEQUENTIAL_SECONDS):
+        may_fold = wanted.folded and sound.channels > 2
+        is_surround = may_fold and stereo_gains(loudspeakers(content, link)) is not None
+        if is_sized and not is_surround and (sound.seekable() or start < _SEQUENTIAL_SECONDS):
             for rate, position, block in _soundfile(sound, link, start, losses):
                 reached = max(reached, (position + len(block)) / rate)
                 yield rate, position, block
@@ -121,7 +130,7 @@ def _soundfile_or_ffmpeg(content: Content, link: Link, start: float, losses: Los
         sound.close()
     except (soundfile.LibsndfileError, _StoppedEarly):
         pass
-    yield from _after(_ffmpeg(content, link, None, reached, losses), reached)
+    yield from _after(_ffmpeg(content, link, wanted, reached, losses), reached)
 
 
 def _after(blocks: Placed, seconds: float) -> Placed:
@@ -156,7 +165,8 @@ def _sphere(content: Content, link: Link, start: float, losses: Losses) -> Place
             raise
         stream = None
     if stream is None or (stream.lpc_order and coding.startswith("pcm")):
-        return _ffmpeg(content, link, None, 0.0, losses)  # it is much faster at linear prediction
+        # FFmpeg is much faster at linear prediction.
+        return _ffmpeg(content, link, Wanted(track=None, folded=False), 0.0, losses)
     blocks = stream.blocks(round(start * rate), link.landmarks.setdefault(None, Landmarks()))
     return _shorten(stream, blocks, rate, samples, losses)
 

@@ -1,12 +1,14 @@
 """From a file or an array to what a chain takes: mono pieces at its sample rate and a fixed level."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 import soxr
 
 from lid.audio.decode import Source, decode
-from lid.audio.limits import Blocks, check_format
+from lid.audio.limits import Blocks, check_format, check_length
 from lid.audio.mixing import downmix, resampled
 from lid.support.errors import AudioError
 
@@ -14,6 +16,7 @@ PIECE_SECONDS = 120  # longer recordings are handled piece by piece, so that mem
 TARGET_RMS = 0.05
 SILENCE_PEAK = 2.5 / 32768  # the dither of a 16-bit file is not worth amplifying
 _ARRAY_BLOCK_SAMPLES = 1 << 18
+_MIXED_AT_ONCE = 4  # channels of a whole piece; more are mixed in shorter parts, which bounds the memory
 _CANCELLED = "its channels cancel when they are mixed, so the strongest was used alone"
 
 
@@ -29,28 +32,35 @@ def pieces(
 
     ``warnings`` gains a line if channels cancel, so that one of them stands for the mix.
     """
-    for samples in _regrouped(resampled(blocks, sample_rate), round(seconds * sample_rate)):
-        mono, chosen = downmix(samples, sample_rate)
-        if chosen is not None and warnings is not None and _CANCELLED not in warnings:
-            warnings.append(_CANCELLED)
-        yield level(mono)
+    size = round(seconds * sample_rate)
+    for samples in _regrouped(_mixed(resampled(blocks, sample_rate), size, warnings), size):
+        yield level(samples[:, 0])
+
+
+def as_numbers(waveform: object) -> np.ndarray:
+    """The values of an array, a list or a tensor of any type and device, as NumPy's."""
+    if hasattr(waveform, "detach"):
+        tensor = waveform.detach().cpu()
+        waveform = tensor.double() if tensor.is_floating_point() else tensor  # NumPy has no bfloat16
+    with suppress(TypeError, ValueError):
+        if (samples := np.asarray(waveform)).dtype.kind in "fiu":
+            return samples
+        if samples.dtype.kind in "bO":
+            return samples.astype(np.float32)
+    raise AudioError("Expected a path, or a waveform as an array of numbers")
 
 
 def array_blocks(waveform: object, sample_rate: int | None) -> Blocks:
     """Blocks of an array or tensor of shape (samples,), (channels, samples) or (samples, channels)."""
     if sample_rate is None:
         raise AudioError("A waveform needs its rate: pass sample_rate=...")
-    if hasattr(waveform, "detach"):
-        waveform = waveform.detach().cpu().double().numpy()
-    try:
-        samples = np.asarray(waveform, dtype=np.float32)
-    except (TypeError, ValueError):
-        raise AudioError("Expected a path, or a waveform as an array of numbers") from None
+    samples = as_numbers(waveform).astype(np.float32, copy=False)
     if samples.ndim not in (1, 2) or not samples.size:
         raise AudioError(f"Expected a waveform of shape (samples,) or (channels, samples): {samples.shape}")
     samples = samples.reshape(len(samples), -1)
     samples = samples.T if samples.shape[0] < samples.shape[1] else samples
-    check_format(sample_rate, samples.shape[1], len(samples) / max(sample_rate, 1))
+    check_format(sample_rate, samples.shape[1])
+    check_length(len(samples) / sample_rate)
     if not np.isfinite(samples).all():
         raise AudioError("The waveform holds samples that are NaN or infinite")
     starts = range(0, len(samples), _ARRAY_BLOCK_SAMPLES)
@@ -74,6 +84,19 @@ def resample(waveform: np.ndarray, from_rate: float, to_rate: float) -> np.ndarr
     return waveform if from_rate == to_rate else soxr.resample(waveform, from_rate, to_rate)
 
 
+def _mixed(blocks: Blocks, size: int, warnings: list[str] | None) -> Blocks:
+    """Mono blocks (samples, 1). Whether the channels cancel is decided for at most ``size`` samples."""
+    if (first := next(blocks, None)) is None:
+        return
+    sample_rate, block = first
+    parts = -(-block.shape[1] // _MIXED_AT_ONCE)
+    for samples in _regrouped(chain([first], blocks), -(-size // parts)):
+        mono, chosen = downmix(samples, sample_rate)
+        if chosen is not None and warnings is not None and _CANCELLED not in warnings:
+            warnings.append(_CANCELLED)
+        yield sample_rate, np.ascontiguousarray(mono)[:, None]
+
+
 def _regrouped(blocks: Blocks, size: int) -> Iterator[np.ndarray]:
     """Arrays (size, channels), and what is left. There is always one, even if it is empty."""
     held: list[np.ndarray] = []
@@ -81,7 +104,7 @@ def _regrouped(blocks: Blocks, size: int) -> Iterator[np.ndarray]:
     any_yielded = False
     for _, block in blocks:
         while count + len(block) >= size:
-            yield np.concatenate([*held, block[: size - count]])
+            yield np.concatenate([*held, block[: size - count]]) if count else block[:size]
             any_yielded = True
             block = block[size - count :]
             held = []

@@ -17,8 +17,8 @@ from lid.inference.decision import Decider
 from lid.inference.hearing import Clip, Ear, Heard, Speech
 from lid.inference.result import Result
 from lid.stages.whisper.cutting import heard_frames
-from lid.support.devices import sparing_a_core
 from lid.support.errors import LidError
+from lid.support.threads import sparing_a_core
 
 Listen = str | float | None
 _WINDOW_SECONDS = 10.0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lid.audio.mixing import Mixer
-from lid.audio.waveform import level
+from lid.audio.waveform import as_numbers, level
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.inference.decision import NO_SPEECH, Decider
 from lid.inference.hearing import Clip, Ear
@@ -20,6 +20,7 @@ _WINDOW_HOPS = 25  # 8 s
 # The hops of speech after which it is heard anew: often at first, when an early answer is worth most.
 _EARLY_HOPS = (3, 6, 9, 13, 18, 25)
 _LATER_HOPS = 9
+_FULL_SCALE = 32768
 _MEMORY = 0.4  # the share of the earlier scores, once the window slides; it steadies the answer
 
 
@@ -45,7 +46,7 @@ class Stream:
     def feed(self, samples: Any) -> Result:
         """Take the next samples, (samples,) or (samples, channels), and give the answer so far.
 
-        Floats are taken as they are, and integers as fractions of their type's range.
+        Floats are taken as they are, and integers of any type as 16-bit samples.
         """
         block = _floats(samples)
         self.seconds += len(block) / self._sample_rate
@@ -100,12 +101,10 @@ class Stream:
 
 
 def _floats(samples: Any) -> np.ndarray:
-    block = np.asarray(samples.detach().cpu() if hasattr(samples, "detach") else samples)
-    if block.ndim not in (1, 2) or block.dtype.kind not in "if":
-        raise AudioError(
-            "A stream takes an array of floats or signed integers, (samples,) or (samples, channels)"
-        )
+    block = as_numbers(samples)
+    if block.ndim not in (1, 2):
+        raise AudioError(f"A stream takes (samples,) or (samples, channels), not {block.shape}")
     if not np.isfinite(block).all():
         raise AudioError("The stream holds samples that are NaN or infinite")
-    scale = -float(np.iinfo(block.dtype).min) if block.dtype.kind == "i" else 1.0
-    return (block / scale).astype(np.float32)
+    # Wider integers only come out louder, and no score depends on the gain.
+    return (block if block.dtype.kind == "f" else block / _FULL_SCALE).astype(np.float32)
