@@ -78,9 +78,40 @@ def test_varieties_and_neighbours_stay_apart(labels):
         ("de de-CH", "de de-CH"),
         ("de-AT de-CH", "de-AT de-CH"),
         ("eng_US en-au English", "en-us en-au English"),
-        ("zho-yue Klingon", "zho-yue Klingon"),
+        ("zho-yue Klingon", "yue Klingon"),
     ],
 )
 def test_labels_are_spelled_as_the_model_does(labels, expected):
     spelling = spelled_as(labels.split(), KNOWN)
     assert [spelling[label] for label in labels.split()] == expected.split()
+
+
+VARIETIES = "npi ory zlm uzn azj khk lvs ekk pbt plt als ydd gaz arz ar-arz"
+MACROLANGUAGES = "ne or ms uz az mn lv et ps mg sq yi om ar ar"
+
+
+@pytest.mark.parametrize(("variety", "wide"), [*zip(VARIETIES.split(), MACROLANGUAGES.split())])
+def test_a_variety_finds_its_macrolanguage_unless_the_model_has_it(variety, wide):
+    known = sorted(set(MACROLANGUAGES.split()))
+    assert match_languages([variety], known) == [wide]
+    assert spelled_as([variety], known) == {variety: wide}
+    assert match_languages([variety], [*known, variety[-3:]]) == [variety[-3:]]
+
+
+def test_cantonese_under_its_macrolanguage_is_cantonese():
+    assert match_languages(["zh-yue", "cmn"], KNOWN) == ["yue", "zh"]
+    assert same_languages(["zh-yue", "yue", "zh"]) == [["zh-yue", "yue"]]
+
+
+@pytest.mark.parametrize("labels", ["ar arz", "az azj azb", "sq als aln", "ms zlm", "zh zh-yue"])
+def test_varieties_that_are_labelled_apart_stay_apart(labels):
+    labels = labels.split()
+    assert same_languages(labels) == []
+    assert len(set(spelled_as(labels, labels[:1]).values())) == len(labels)
+
+
+def test_the_hint_for_a_real_language_is_a_relative_and_not_a_like_spelling():
+    with pytest.raises(LidError, match=r"Swiss German. Nearest: de \(German\)\.$"):
+        match_languages(["gsw"], ["sw", "de", "en"])
+    with pytest.raises(LidError, match=r"That is Estonian\. It knows"):
+        match_languages(["ekk"], ["kk", "en"])

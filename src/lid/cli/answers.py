@@ -1,12 +1,16 @@
 """The lines that ``lid identify`` prints for one result, in each of its formats."""
 
 import json
+import os
 import re
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
 from lid.inference.result import Result
 from lid.support.console import printable
+from lid.support.errors import LidError, some
 from lid.support.languages import english_name
 
 _UNKNOWN = "unknown"
@@ -56,6 +60,28 @@ def clock(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}"
 
 
+def rttm_ids(paths: Sequence[str]) -> dict[str, str]:
+    """Each path's name in RTTM: its stem, or where stems clash, as much of the path as tells them apart."""
+    by_stem = defaultdict(set)
+    for path in paths:
+        by_stem[_one_word(Path(path).stem)].add(os.path.abspath(path))
+    ids = {}
+    for stem, files in by_stem.items():
+        if len(files) == 1:
+            ids[files.pop()] = stem
+            continue
+        common = os.path.commonpath([os.path.dirname(file) for file in files])
+        names = {file: Path(file).relative_to(common) for file in files}
+        needs_suffix = len({name.with_suffix("") for name in names.values()}) < len(files)
+        for file, name in names.items():
+            ids[file] = _one_word((name if needs_suffix else name.with_suffix("")).as_posix())
+        if len({ids[file] for file in files}) < len(files):
+            raise LidError(
+                f"{some(sorted(files))} would have one name in RTTM, which has no spaces. Rename one."
+            )
+    return {path: ids[os.path.abspath(path)] for path in paths}
+
+
 def _marks(result: Result) -> dict[str, int]:
     chosen = {"track": result.track, "channel": result.channel}
     return {name: number for name, number in chosen.items() if number is not None}
@@ -83,9 +109,9 @@ def _table(path: str, result: Result, top: int | None) -> list[str]:
     return [printable(line).replace("\n", "\\n") for line in lines]
 
 
-def _rttm(path: str, result: Result, top: int | None) -> list[str]:
-    """The language stands where the speaker would, which is what diarisation tools read."""
-    name = _one_word(Path(path).stem) + ("" if result.track is None else f"-track{result.track}")
+def _rttm(recording: str, result: Result, top: int | None) -> list[str]:
+    """Takes one of ``rttm_ids``. The language stands where the speaker would, for diarisation tools."""
+    name = recording + ("" if result.track is None else f"-track{result.track}")
     channel = (result.channel or 0) + 1  # RTTM counts from 1
     return [
         f"SPEAKER {name} {channel} {span.start:.2f} {span.end - span.start:.2f} <NA> <NA> "

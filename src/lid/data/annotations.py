@@ -6,6 +6,8 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import takewhile
+from operator import eq
 from pathlib import Path
 
 from lid.audio.folders import AUDIO_SUFFIXES, audio_files
@@ -34,9 +36,20 @@ class Recordings:
         self._indexes: dict[tuple[Path, bool], dict[str, list[Path]]] = {}
 
     def matches(self, name: str, annotation: Path) -> list[Path]:
-        """The files that ``name`` may stand for."""
-        key = _key(name.replace("\\", "/").rpartition("/")[2])
-        return self._index(annotation.parent, False).get(key) or self._index(self.root, True).get(key, [])
+        """The files that ``name`` may stand for. Its folders, as in ``a/call``, tell namesakes apart."""
+        *folders, key = _key(name.replace("\\", "/")).split("/")
+        beside = self._index(annotation.parent, False).get(key, [])
+        if beside and not folders:
+            return beside
+        namesakes = list(dict.fromkeys([*beside, *self._index(self.root, True).get(key, [])]))
+        if not folders:
+            return namesakes
+        shared = {path: _shared_folders(path, folders) for path in namesakes}
+        whole = [path for path in namesakes if shared[path] == len(folders)]
+        if whole:
+            return [path for path in whole if _depth(path) == min(map(_depth, whole))]
+        # The folders may be those of another machine, so they need only match as far as any file's do.
+        return [path for path in namesakes if shared[path] == max(shared.values())]
 
     def find(self, name: str, annotation: Path) -> str:
         """The absolute path of the one file that ``name`` stands for."""
@@ -115,6 +128,16 @@ def _key(name: str) -> str:
     return re.sub(r"\s", "_", unicodedata.normalize("NFC", name))
 
 
+def _shared_folders(path: Path, folders: Sequence[str]) -> int:
+    """How many of ``folders``, from the last, the file lies in."""
+    own = map(_key, reversed(Path(os.path.abspath(path)).parent.parts))
+    return len(list(takewhile(bool, map(eq, own, reversed(folders)))))
+
+
+def _depth(path: Path) -> int:
+    return len(Path(os.path.abspath(path)).parts)
+
+
 def _rttm(path: Path, recordings: Recordings) -> dict[int, Row]:
     """By line: ``TYPE file channel onset duration <NA> <NA> name ...``, with the language as the name."""
     lines: dict[str, dict[int, list[str]]] = {kind: {} for kind in _RTTM_TYPES}
@@ -130,6 +153,7 @@ def _rttm(path: Path, recordings: Recordings) -> dict[int, Row]:
     # Channel 1 is also what tools write for a mix, so it picks a channel only beside a higher one.
     by_channel = {words[1] for words in chosen.values() if words[2].isdecimal() and int(words[2]) > 1}
     spans = {}
+    names_by_file: dict[str, str] = {}
     for number, words in chosen.items():
         _, name, channel, onset, duration, _, _, language, *_ = words
         row = {"start": onset, "end": repr(round(as_number(onset) + as_number(duration), 9))}
@@ -138,6 +162,11 @@ def _rttm(path: Path, recordings: Recordings) -> dict[int, Row]:
         if (track := _TRACK.fullmatch(name)) and not recordings.matches(name, path):
             name, row["audio_track"] = track.groups()
         spans[number] = {"path": recordings.find(name, path), "language": language} | row
+        if (other := names_by_file.setdefault(spans[number]["path"], name)) != name and "/" in other + name:
+            raise LidError(
+                f"{path}, line {number}: '{name}' and '{other}' both stand for {spans[number]['path']}. "
+                "Put each recording in the folder that its name gives."
+            )
     return spans
 
 

@@ -1,5 +1,6 @@
 """Give each language one label, within a corpus and between a corpus and a model."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -11,7 +12,12 @@ _KEY = "data.merge_labels=false"
 
 
 def one_spelling(cells: list[str]) -> list[str]:
-    """Labels that differ only in letter case become their most common spelling; in a tie, lower case."""
+    """Labels that differ only in letter case become their most common spelling; in a tie, lower case.
+
+    A line break around a label, which a spreadsheet does not show, is dropped.
+    """
+    if any("\n" in label or "\r" in label for label in set(cells)):
+        cells = [re.sub(r"\r\n?", "\n", cell).strip() for cell in cells]
     spelling: dict[str, str] = {}
     counts = Counter(cells)
     for label in sorted(counts, key=lambda label: (-counts[label], not label.islower())):

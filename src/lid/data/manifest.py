@@ -23,6 +23,7 @@ __all__ = ["COLUMNS", "one_spelling", "read_corpus", "stream_rows"]
 _PART_ROWS = 2000
 _CHANNEL_NAMES = {"a": "0", "b": "1", "left": "0", "right": "1"}
 _RAW_FORMAT = re.compile(rf"(?:{'|'.join(RAW_ENCODINGS)}):(\d{{1,6}}):([1-9]\d?)")
+_ESCAPED_BYTE = re.compile(r"\\u(dc[89a-f][0-9a-f])")  # how lid's tables hold a name that is not UTF-8
 _USUAL_TIMES = {"start", "end", "duration", "offset", "stop", "start_time", "end_time"}
 
 
@@ -160,6 +161,8 @@ def _absolute_paths(listing: Listing) -> list[str]:
 
 
 def _located(path: str, prefix: str) -> str:
+    if _ESCAPED_BYTE.search(path) and not os.path.exists(os.path.join(prefix, path)):
+        path = _ESCAPED_BYTE.sub(lambda escape: chr(int(escape[1], 16)), path)
     if "\\" in path and not os.path.exists(os.path.join(prefix, path)):
         path = path.replace("\\", "/")
     if path[0] == "~" and "\0" not in path:

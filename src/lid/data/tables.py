@@ -205,6 +205,7 @@ class _Header:
     separator: str
     names: list[str]
     cells: list[str]
+    lines: int = 1  # more where a quoted name holds a line break
 
 
 def _sheet_lines(path: Path, names: Names, required: Sequence[str]) -> list[str]:
@@ -256,8 +257,8 @@ def _split_rows(path: Path, lines: Iterator[str], header: _Header) -> Iterator[t
     separator = header.separator
     width = len(header.names)
     blank = _SPACES + separator + '"'
-    header_line = next(lines)
-    number = header.position + 2
+    header_line, *_ = islice(lines, header.lines)
+    number = header.position + header.lines + 1
     window: list[str] = []
     while True:
         more = list(islice(lines, _HEAD_LINES))
@@ -303,10 +304,8 @@ def _find_header(path: Path, lines: list[str], names: Names, required: Sequence[
         if not line.count(separators[0]):
             separators.append(" ")
         for separator in separators:
-            cells = clean(
-                line.split() if separator == " " else _strict(line, separator) or line.split(separator)
-            )
-            readings.append(_Header(position, separator, standard_names(cells, names), cells))
+            cells, used = _header_cells(lines, position, separator)
+            readings.append(_Header(position, separator, standard_names(cells, names), cells, used))
     fitting = [header for header in readings if set(required) <= set(header.names)]
     # One name alone may be a title. But if it is the header, a row such as "audio 1.wav" is not.
     alone = [header for header in fitting if len(header.names) == 1]
@@ -322,6 +321,17 @@ def _find_header(path: Path, lines: list[str], names: Names, required: Sequence[
         return header
     nearest = max((header.names for header in readings), key=lambda found: len(names.keys() & found))
     raise missing_column(path, nearest, required)
+
+
+def _header_cells(lines: list[str], position: int, separator: str) -> tuple[list[str], int]:
+    """The names in a header that starts at ``position``, and the lines that it spans."""
+    line = lines[position]
+    if separator == " ":
+        return clean(line.split()), 1
+    for used in range(1, _CELL_LINES if f'{separator}"' in separator + line else 2):
+        if cells := _strict("\n".join(lines[position : position + used]), separator):
+            return clean(cells), used
+    return clean(line.split(separator)), 1
 
 
 def missing_column(path: Path, found: Sequence[str], required: Sequence[str]) -> MissingColumn:

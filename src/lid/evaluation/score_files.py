@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from lid.core.stage import OUT_OF_SET
-from lid.data.labels import one_spelling
+from lid.data.labels import one_spelling, respelled
 from lid.data.tables import Table, read_table, write_table
 from lid.support.console import warn
 from lid.support.errors import LidError, some
@@ -77,7 +77,10 @@ class Scores:
 
     def columns(self, languages: Sequence[str], of: str) -> Scores:
         """In the order of ``languages``, which come from the file ``of`` and must be the same set."""
-        position = {name.casefold(): at for at, name in enumerate(self.languages)}
+        spelled = respelled(self.languages, languages, self.name)
+        position = {name.casefold(): at for at, name in enumerate(spelled)}
+        if len(position) < len(spelled):
+            raise LidError(f"{self.name} has two columns for one language of {of}. Remove one.")
         if differing := position.keys() ^ {name.casefold() for name in languages}:
             raise LidError(
                 f"{self.name} and {of} have different languages: {some(sorted(differing))}. "
@@ -109,7 +112,29 @@ def read_key(path: str | Path, labelled: bool = True) -> Table:
     return table
 
 
-def read_clusters(path: str | Path) -> dict[str, str]:
-    """The cluster of each language, from a table of both."""
+def read_clusters(path: str | Path, scored: Sequence[str] | None = None) -> dict[str, str]:
+    """The cluster of each language, from a table of both. Languages are spelled as in ``scored``."""
     table = read_table(Path(path).expanduser(), _LANGUAGE | {"cluster": ()}, ["language", "cluster"])
-    return dict(zip(table.unique("language"), one_spelling(table.columns["cluster"])))
+    languages = table.unique("language")
+    if scored is not None:
+        languages = respelled(languages, scored, str(path))
+    clusters: dict[str, str] = {}
+    for row, (language, cluster) in enumerate(zip(languages, one_spelling(table.columns["cluster"]))):
+        if clusters.setdefault(language, cluster) != cluster:
+            raise table.error(row, f"{language} is in the cluster '{clusters[language]}' already. Keep one.")
+    if scored is not None:
+        _report_unmatched(path, clusters, [name for name in scored if name != OUT_OF_SET])
+    return clusters
+
+
+def _report_unmatched(path: str | Path, clusters: dict[str, str], scored: Sequence[str]) -> None:
+    unmatched = [name for name in clusters if name not in scored]
+    if len(unmatched) == len(clusters):
+        raise LidError(
+            f"{path}: none of its languages ({some(clusters)}) is among those scored ({some(scored)}). "
+            "Use the same labels."
+        )
+    if unmatched:
+        warn(f"{path}: {some(unmatched, 20)} match no scored language, and are left out.")
+    if lacking := [name for name in scored if not clusters.get(name)]:
+        warn(f"{path} has no cluster for {some(lacking, 20)}, so cavg_within_clusters leaves them out.")

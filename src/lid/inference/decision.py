@@ -32,7 +32,9 @@ def default_log_prior(chain: Chain) -> np.ndarray:
 def unknown_log_odds(chain: Chain) -> float:
     """The prior log odds of a language that the model does not know."""
     last = chain.nodes[split_reference(chain.roles["scores"])[0]]
-    prior = last.settings.get("prior", OUT_OF_SET_PRIOR)
+    prior = last.settings.get("prior")
+    if not isinstance(prior, float) or not 0 < prior < 1:  # a plug-in may mean something else by it
+        prior = OUT_OF_SET_PRIOR
     return float(np.log(prior / (1 - prior)))
 
 

@@ -16,6 +16,8 @@ _COLUMNS = {
     "language": ("language_code", "lang", "locale", "code"),
     "share": ("prior", "probability", "weight", "percent", "percentage", "count", "hours", "traffic"),
 }
+_TOTAL = re.compile(r"(grand |sub)?(total|totals|totaal|totale|sum|summe|gesamt|all)\W*", re.IGNORECASE)
+_TOTAL_TOLERANCE = 0.02  # the rows above may be rounded
 
 
 def log_prior(prior: Prior, known: Sequence[str], default: np.ndarray) -> np.ndarray:
@@ -32,7 +34,7 @@ def log_prior(prior: Prior, known: Sequence[str], default: np.ndarray) -> np.nda
         rows = [(f"the prior, at '{name}'", str(name), share) for name, share in prior.items()]
     elif isinstance(prior, str | os.PathLike):
         where = os.fspath(prior)
-        rows = _read_rows(Path(prior).expanduser())
+        rows = _without_totals(_read_rows(Path(prior).expanduser()), known)
     else:
         raise LidError("The prior is 'flat', the path of a table, or a mapping from language to share.")
     shares = _shares(rows, known)
@@ -53,14 +55,28 @@ def _read_rows(path: Path) -> list[tuple[str, str, float]]:
     if (row := _ambiguous_row(cells)) is not None:
         remedy = "Write thousands with no mark, or give decimals a fourth digit."
         raise table.error(row, f"the mark in '{cells[row]}' may be for thousands or for decimals. {remedy}")
-    scales = [0.01 if cell.endswith("%") else 1.0 for cell in cells]
-    table.columns["share"] = [cell.removesuffix("%").strip() for cell in cells]
-    return [
-        (f"{path}, line {line}", name, share * scale)
-        for line, name, share, scale in zip(
-            table.lines, table.filled("language"), table.numbers("share"), scales
-        )
-    ]
+    in_percent = ["%" in cell for cell in cells]
+    table.columns["share"] = [cell.strip("% \xa0\u202f") for cell in cells]
+    shares = table.numbers("share")
+    bare = [row for row, share in enumerate(shares) if share and not in_percent[row]]
+    if bare and any(in_percent):
+        cause = f"'{cells[bare[0]]}' has no percent sign, but '{cells[in_percent.index(True)]}' has"
+        raise table.error(bare[0], f"{cause}. Give all the shares in one unit.")
+    names = table.columns["language"]
+    return [(f"{path}, line {line}", name, share) for line, name, share in zip(table.lines, names, shares)]
+
+
+def _without_totals(rows: list[tuple[str, str, float]], known: Sequence[str]) -> list[tuple[str, str, float]]:
+    """A row of totals is called so, or has no name and holds the sum of the others."""
+    kept = []
+    everything = sum(share for _, _, share in rows)
+    for place, name, share in rows:
+        is_sum = math.isclose(share, everything - share, rel_tol=_TOTAL_TOLERANCE)
+        if not name and not is_sum:
+            raise LidError(f"{place}: 'language' is empty. Fill it in or remove the row.")
+        if name in known or (name and not _TOTAL.fullmatch(name)):
+            kept.append((place, name, share))
+    return kept
 
 
 def _ambiguous_row(cells: Sequence[str]) -> int | None:

@@ -3,26 +3,26 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
 from functools import cache
 
 from lid.support.errors import LidError, some
 
-# langcodes would turn these into codes that corpora and Whisper do not use, or not merge them at all.
-_PREFERRED = {"fil": "tl", "nb": "no", "cmn": "zh", "arb": "ar", "pes": "fa", "swh": "sw", "zsm": "ms"}
+_PREFERRED = {"fil": "tl", "nb": "no"}  # corpora and Whisper use these codes, and langcodes the others
 _OLD_CODES = {"jw": "jv", "iw": "he", "in": "id", "ji": "yi"}
 _NAMES = {"mandarin": "zh", "farsi": "fa", "tagalog": "tl"}
 # A label may be a language's name in one of these, or in the language itself.
 _NAMING_LANGUAGES = ("en", "de", "es", "fr", "it", "nl", "pt", "ru", "zh")
+_RELATED_DISTANCE = 15  # on langcodes' scale; from 20 on, it names a country's second language
 _TAG = re.compile(r"([a-z]{2,3})((?:[-_][a-z0-9]+)*)")
 _SCRIPT_AND_REGION = re.compile(r"(-[a-z]{4})?(-[a-z]{2}|-\d{3})")
 
 
 @cache
 def base_code(name: str) -> str | None:
-    """``DE``, ``deu``, ``ger``, ``de-AT`` and ``German`` all give ``de``."""
+    """``DE``, ``deu``, ``ger``, ``de-AT`` and ``German`` all give ``de``, and ``zh-yue`` gives ``yue``."""
     import langcodes
 
     name = name.strip().lower()
@@ -30,7 +30,7 @@ def base_code(name: str) -> str | None:
         return (_NAMES | _OLD_CODES)[name]
     code = None
     with suppress(ValueError):
-        language = langcodes.Language.get(name.replace("_", "-").partition("-")[0])
+        language = langcodes.Language.get(_without_macrolanguage(name.replace("_", "-")).partition("-")[0])
         code = language.language if language.is_valid() else None
     if code is None and len(name) < 60:
         with suppress(LookupError):
@@ -38,7 +38,40 @@ def base_code(name: str) -> str | None:
             # The search also takes a name with anything after it, which would let typing errors through.
             known = (found.display_name("en"), found.autonym(), *_other_names(found.language))
             code = found.language if name in {entry.lower() for entry in known} else None
-    return _PREFERRED.get(code or "", code)
+    return code and _usual_code(code)
+
+
+def covering_code(name: str, codes: Collection[str | None]) -> str | None:
+    """The one of ``codes`` that stands for a language: its own, or else that of its macrolanguage."""
+    code = base_code(name)
+    return next((found for found in (code, _macrolanguage(code)) if found and found in codes), None)
+
+
+def _usual_code(code: str) -> str:
+    """The macrolanguage, for the one variety that its code usually means: ``zh`` for ``cmn``."""
+    from langcodes.data_dicts import NORMALIZED_MACROLANGUAGES
+
+    return _PREFERRED.get(code) or (len(code) == 3 and NORMALIZED_MACROLANGUAGES.get(code)) or code
+
+
+def _macrolanguage(code: str | None) -> str | None:
+    """``ar`` for ``arz``. A language with a code of two letters stands alone: ``id`` is not ``ms``."""
+    from langcodes.data_dicts import MACROLANGUAGES
+
+    return MACROLANGUAGES.get(code) if code and len(code) == 3 else None
+
+
+def _without_macrolanguage(tag: str) -> str:
+    """``yue-hk`` for ``zh-yue-hk``. Other tags stay as they are."""
+    import langcodes
+
+    first, _, rest = tag.partition("-")
+    with suppress(ValueError):
+        if (wide := _macrolanguage(rest.partition("-")[0])) and wide == langcodes.Language.get(
+            first
+        ).language:
+            return rest
+    return tag
 
 
 def _other_names(code: str | None) -> Iterable[str]:
@@ -57,11 +90,11 @@ def plain_tag(label: str) -> str | None:
 
     label = unicodedata.normalize("NFKC", label).lower().strip(" .,;\0")
     label = (_NAMES | _OLD_CODES).get(label, label)
-    if tag := _TAG.fullmatch(label):
+    if _TAG.fullmatch(label) and (tag := _TAG.fullmatch(_without_macrolanguage(label.replace("_", "-")))):
         with suppress(ValueError):
             language = langcodes.Language.get(tag[1])
             if language.language and language.is_valid():
-                return language.to_tag().lower() + tag[2].replace("_", "-")
+                return language.to_tag().lower() + tag[2]
     if len(label) < 60:
         for naming in (*_NAMING_LANGUAGES, None):
             with suppress(LookupError, ValueError):
@@ -81,9 +114,9 @@ def same_languages(labels: Iterable[str]) -> list[list[str]]:
 
     def widened(tag: str) -> str:
         """``cmn`` is what ``zh`` usually means, unless other kinds of Chinese are told apart here."""
-        wide = _PREFERRED.get(tag)
+        wide = _usual_code(tag)
         heads = (other.partition("-")[0] for other in present - {tag, wide})
-        if wide is None or any(wide in (head, MACROLANGUAGES.get(head)) for head in heads):
+        if wide == tag or any(wide in (head, MACROLANGUAGES.get(head)) for head in heads):
             return tag
         return wide
 
@@ -96,7 +129,8 @@ def same_languages(labels: Iterable[str]) -> list[list[str]]:
 def spelled_as(labels: Iterable[str], known: Sequence[str]) -> dict[str, str]:
     """For each label, the one of ``known`` that names the same language, or else the label itself.
 
-    A regional label such as ``de_DE`` finds ``de`` only if no other label does, so varieties stay apart.
+    A variety such as ``de_DE`` or ``arz`` finds ``de`` or ``ar`` only if no other label does, so varieties
+    stay apart.
     """
     by_case = {name.casefold(): name for name in known}
     found = {label: label if label in known else by_case.get(label.casefold()) for label in set(labels)}
@@ -106,13 +140,17 @@ def spelled_as(labels: Iterable[str], known: Sequence[str]) -> dict[str, str]:
     for label in found:
         found[label] = found[label] or by_tag.get(plain_tag(label) or "")
     by_language = _only_owners({name: _without_region(plain_tag(name)) for name in known})
+
+    def language_of(label: str) -> str | None:
+        language = _without_region(plain_tag(label))
+        return language if language in by_language else _macrolanguage(language)
+
     rivals: dict[str | None, set[str | None]] = {}
-    for tag in map(plain_tag, found):
-        rivals.setdefault(_without_region(tag), set()).add(tag)
     for label in found:
-        tag = plain_tag(label)
-        name = by_language.get(_without_region(tag) or "")
-        if name and not found[label] and len(rivals[_without_region(tag)]) == 1:
+        rivals.setdefault(language_of(label), set()).add(plain_tag(label))
+    for label in found:
+        name = by_language.get(language_of(label) or "")
+        if name and not found[label] and len(rivals[language_of(label)]) == 1:
             # en-us is English, but it is not en-gb; nor is all English en-us.
             found[label] = None if "-" in (plain_tag(name) or "") else name
     return {label: name or label for label, name in found.items()}
@@ -123,7 +161,7 @@ def _without_region(tag: str | None) -> str | None:
     language, dash, rest = (tag or "").partition("-")
     if not language or (rest and not _SCRIPT_AND_REGION.fullmatch(dash + rest)):
         return None
-    return _PREFERRED.get(language, language)
+    return _usual_code(language)
 
 
 def _only_owners(tags: dict[str, str | None]) -> dict[str, str]:
@@ -154,7 +192,7 @@ def match_languages(names: Iterable[str], known: Sequence[str]) -> list[str]:
     chosen: dict[str, None] = {}
     for name in filter(None, map(str.strip, names)):
         found = [label for label in known if label.casefold() == name.casefold()]
-        if not found and (code := base_code(name)):
+        if not found and (code := covering_code(name, {*map(base_code, known)})):
             found = [code] if code in known else [label for label in known if base_code(label) == code]
         found = found or [label for label in known if english_name(label).casefold() == name.casefold()]
         if not found:
@@ -166,9 +204,19 @@ def match_languages(names: Iterable[str], known: Sequence[str]) -> list[str]:
 
 
 def _nearest(name: str, known: Sequence[str]) -> str:
+    """For a real language, the known one that its speakers understand; for a slip, the like spellings."""
+    import langcodes
+
+    if code := base_code(name):
+        labels = {base_code(label) or "und": label for label in reversed(known)}
+        related, _ = langcodes.closest_match(code, list(labels), max_distance=_RELATED_DISTANCE)
+        hint = f"It knows {some(known, 20)}."
+        if related != "und":
+            hint = f"Nearest: {labels[related]} ({english_name(related)})."
+        return f"That is {english_name(code)}. {hint}"
     spellings = {text.casefold(): label for label in known for text in (english_name(label), label)}
     close = get_close_matches(name.casefold(), spellings, n=4, cutoff=0.5)
-    labels = dict.fromkeys(spellings[text] for text in close)
-    if not labels:
+    alike = dict.fromkeys(spellings[text] for text in close)
+    if not alike:
         return f"It knows {some(known, 20)}."
-    return "Nearest: " + ", ".join(f"{label} ({english_name(label)})" for label in labels) + "."
+    return "Nearest: " + ", ".join(f"{label} ({english_name(label)})" for label in alike) + "."
