@@ -17,9 +17,9 @@ from lid.pipeline.config import (
     CONFIG_ERRORS,
     HYDRA_VERSION_BASE,
     config_folder,
+    for_hydra,
     own_hydra,
     plugin_folders,
-    with_quoted_path,
     with_search_path,
 )
 from lid.support.errors import LidError
@@ -32,7 +32,7 @@ def run_app(name: str, task: Callable[[DictConfig], Any], arguments: list[str]) 
     sweeping = bool({"-m", "--multirun"} & set(arguments))
     if sweeping and {"-c", "--cfg", "-i", "--info"} & set(arguments):
         raise LidError("--cfg and --info show one job's settings. Leave out -m.")
-    arguments = [with_quoted_path(argument, sweeping) for argument in arguments]
+    arguments = [for_hydra(argument, sweeping) for argument in arguments]
     if not {"-sc", "--shell-completion"} & set(arguments):
         arguments = with_search_path(arguments, plugin_folders())
     failures: list[Exception] = []

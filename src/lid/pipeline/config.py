@@ -157,8 +157,8 @@ def config_error(error: Exception) -> LidError:
         return LidError(f"There is no {group}={name}. {suggest(name, options)}")
     if match := re.match(r"Could not override '(.+?)'", lines[0]):
         return LidError(
-            f"'{match[1]}' is not a setting. "
-            f"See the settings with --help, or add a new one with +{match[1]}=..."
+            f"'{match[1]}' is not a setting. --help lists the settings, and 'lid systems NAME' those of "
+            "a system's stages, with a + before any that needs one."
         )
     return LidError(
         f"{lines[0].rstrip('.')}. Check the overrides; quote values that hold spaces or brackets."
@@ -173,6 +173,14 @@ def quoted(text: str) -> str:
 def literal(text: str) -> str:
     """``text`` with what OmegaConf would take for an interpolation escaped."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
+def for_hydra(override: str, sweeping: bool = False) -> str:
+    """A user's override as Hydra wants it.
+
+    Hydra refuses ``+a.b=1`` once a release has put that key in its YAML, so it becomes ``++a.b=1``.
+    """
+    return with_quoted_path(re.sub(r"^\+(?=\w+(\.\w+)+=)", "++", override), sweeping)
 
 
 def with_quoted_path(override: str, sweeping: bool = False) -> str:

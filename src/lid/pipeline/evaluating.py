@@ -50,7 +50,7 @@ def from_files(scores_path: str, key_path: str, settings: Settings, folder: Path
         key.columns["language"] = respelled(key.columns["language"], scores.languages, key_path)
     _warn_of_unknown(key.columns["language"], scores.languages, key_path)
     if settings.clusters:
-        clusters = read_clusters(settings.clusters)
+        clusters = read_clusters(settings.clusters, scores.languages)
     else:
         clusters = dict(zip(key.columns["language"], key.columns.get("cluster", ())))
     others = [Run.load(other) for other in settings.compare]
@@ -70,7 +70,10 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
     if settings.data.merge_labels:
         corpus = corpus.with_columns(language=respelled(corpus["language"], chain.languages, corpus.name))
     # Whatever can be refused is read before any audio is.
-    clusters = read_clusters(settings.clusters) if settings.clusters else chain.clusters | clusters_of(corpus)
+    if settings.clusters:
+        clusters = read_clusters(settings.clusters, chain.languages)
+    else:
+        clusters = chain.clusters | clusters_of(corpus)
     others = [Run.load(other) for other in settings.compare]
     check_breakdown(settings.by, corpus.columns)
     settings.conditions.noises()
@@ -81,6 +84,8 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
 
     def report() -> None:
         run.measure(settings.resamples, settings.by)
+        if warnings := chain.about.get("warnings"):
+            run.metrics["warnings"] = [*map(str, warnings)]
         if scratch:
             run.save(folder)
         else:

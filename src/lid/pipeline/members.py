@@ -11,7 +11,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from lid.pipeline.config import compose, override_value, with_quoted_path
+from lid.pipeline.config import compose, for_hydra, override_value
 from lid.support.console import warn
 from lid.support.errors import LidError
 
@@ -36,11 +36,7 @@ class Inheritance:
 
     def member(self, member: str) -> tuple[DictConfig, list[str]]:
         """The config of ``NAME OVERRIDE...``, and the overrides that would compose it alone."""
-        try:
-            name, *own = shlex.split(member) or [""]
-        except ValueError as error:
-            raise LidError(f"{error}. Check its quotes.") from None
-        own = [with_quoted_path(override) for override in own]
+        name, own = _parsed(member)
         chosen_by_member = {_key(override) for override in own}
         choices = [f"system={name}", *(c for c in self.choices if _key(c) not in chosen_by_member)]
         values = [*self._set_by_file, *map(_forced, self._values)]
@@ -57,6 +53,11 @@ class Inheritance:
                 f"gets the run's {self._fusion.augment.copies}. Set augment, or fuse its checkpoint."
             )
         return config, overrides
+
+    @staticmethod
+    def own_overrides(member: str) -> list[str]:
+        """Those that follow the member's name."""
+        return _parsed(member)[1]
 
     @cached_property
     def _reference(self) -> DictConfig:
@@ -81,6 +82,14 @@ class Inheritance:
 
     def _compose(self, overrides: Sequence[str]) -> DictConfig:
         return compose("train", overrides, self._folders)
+
+
+def _parsed(member: str) -> tuple[str, list[str]]:
+    try:
+        name, *own = shlex.split(member) or [""]
+    except ValueError as error:
+        raise LidError(f"{error}. Check its quotes.") from None
+    return name, [for_hydra(override) for override in own]
 
 
 def _differences(key: str, before: Any, after: Any) -> Iterator[str]:

@@ -12,6 +12,7 @@ from lid.core.chain import AUDIO
 from lid.pipeline.config import check_system_file, plain
 from lid.pipeline.members import Inheritance
 from lid.pipeline.plan import Plan, Step
+from lid.pipeline.unread import refuse_unread
 from lid.support.errors import LidError
 
 STAGE_GROUPS = ("frontend", "speech", "phones", "calibration", "open_set", "system")
@@ -137,6 +138,7 @@ def _member(
         return member
     try:
         config, overrides = inheritance.member(member)
+        refuse_unread("train", config, overrides, folders, only=inheritance.own_overrides(member))
         if config.system.get("name") in fusions:
             raise LidError(
                 f"system={config.system.name} cannot be its own member. Train it, and name its checkpoint."

@@ -40,7 +40,7 @@ class TrainerSettings(Section):
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
     devices: PositiveInt
     num_nodes: PositiveInt
-    precision: Literal["32-true", "bf16-mixed", "16-mixed"]
+    precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"]
     workers: NonNegativeInt
 
 
