@@ -20,6 +20,11 @@ settings.register_profile("fuzz", max_examples=1500, deadline=None, database=Non
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("LID_SLOW"):
+        pytest.skip("takes minutes; run './run slow', or set LID_SLOW=1")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _environment(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:

@@ -5,16 +5,15 @@ from lid.cli.main import main
 from lid.core.registry import STAGES, stage_class
 from lid.support.devices import CPU
 from lid.training import checkup
+from lid.training.checkup import probes
 
 
 def only(monkeypatch, *kinds):
-    monkeypatch.setattr(checkup, "_PROBES", [probe for probe in checkup._PROBES if probe.kind in kinds])
+    monkeypatch.setattr(probes, "PROBES", [probe for probe in probes.PROBES if probe.kind in kinds])
 
 
-def test_every_family_that_computes_on_a_device_is_probed():
-    families = {kind: place.split(".")[1] for kind, place in STAGES.items()}
-    assert all(families[probe.kind] == probe.family for probe in checkup._PROBES)
-    assert set(families.values()) - {probe.family for probe in checkup._PROBES} <= {"selection"}
+def test_every_registered_stage_is_probed():
+    assert sorted(probe.kind for probe in probes.PROBES) == sorted(STAGES)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +45,7 @@ def test_a_wrong_or_failing_kernel_is_found_and_the_rest_goes_on(monkeypatch, ca
 
 
 def test_bfloat16_gradients_differ_by_rounding_and_pass(monkeypatch):
-    only(monkeypatch, "cepstra", "energy_detector", "speech_frames", "xvector", "blstm")
+    only(monkeypatch, "cepstra", "energy_detector", "speech_frames", "xvector", "segment_xvectors", "blstm")
     findings = [found for found in checkup.check_device(CPU, "bf16-mixed") if found.precision == "bfloat16"]
     assert [found.problem for found in findings] == ["", ""]
     assert all(found.relative_error > 1e-4 for found in findings)

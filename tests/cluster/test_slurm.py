@@ -20,7 +20,7 @@ from lid.pipeline.settings import DataSettings
 
 SCRIPT = Path(__file__).with_name("private_slurm.py")
 OBSTACLE = runpy.run_path(str(SCRIPT))["obstacle"]()
-pytestmark = pytest.mark.skipif(bool(OBSTACLE), reason=OBSTACLE)
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(bool(OBSTACLE), reason=OBSTACLE)]
 
 EXAMPLE = shlex.quote(str(ROOT / "examples" / "train.sbatch"))
 SYSTEM = [*TINY, "frontend=mfcc", "trainer.accelerator=cpu"]

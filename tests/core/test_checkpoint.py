@@ -71,3 +71,24 @@ def test_the_ready_models_are_small_and_know_over_a_hundred_languages():
         languages = set(torch.load(model_path(name))["languages"])
         assert len(languages) > 100
         assert languages & {"jv", "he", "jw", "iw"} == {"jv", "he"}
+
+
+# A labelling folder holds its model's fingerprint, so a new setting must be ``Added``, or it would change.
+RELEASED_FINGERPRINTS = {
+    "autoregressive": "43065283edbd9047b13c86cd805b14db",
+    "encoder": "ff6833c043a37e63c30944d47288dd7a",
+    "ivector": "5bca25af5b8e343915d868bd34b92cc8",
+    "neural": "1f024afe60078305990be6b1011329ee",
+    "phonetic": "9f99ecaa98fc4866d76eabd8ab7d27d0",
+    "pooled": "d29dbe68041dadc056014780ce55902e",
+    "ready": "a5a3dfdd62a17538d6cb474b3c4afe71",
+    "ready-prior": "699375ffef6353aace6352b1fa648d44",
+}
+
+
+@pytest.mark.parametrize("name", RELEASED_FINGERPRINTS)
+def test_stored_checkpoints_keep_their_fingerprints(name, monkeypatch):
+    monkeypatch.chdir(FIXTURES)
+    monkeypatch.setattr("lid.support.hub.weights_identity", lambda *_: None)  # it holds a file's time
+    monkeypatch.setattr("lid.support.hub.model_folder", lambda *_: FIXTURES / "whisper")
+    assert lid.load(f"{name}.ckpt").fingerprint == RELEASED_FINGERPRINTS[name]

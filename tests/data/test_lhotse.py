@@ -79,6 +79,7 @@ def cuts(lhotse, tmp_path):
     return lhotse.CutSet.from_manifests(recordings, supervisions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["supervisions.jsonl.gz", "whole.jsonl", "trimmed.json.gz", "padded.jsonl.gz"]
 )
@@ -94,6 +95,7 @@ def test_lhotses_own_files_give_the_rows_of_the_plain_table(name, cuts, tmp_path
     assert read_corpus(tmp_path / name).columns == read_corpus(tmp_path / "plain.csv").columns
 
 
+@pytest.mark.slow
 def test_windows_give_the_samples_that_lhotse_loads(cuts, tmp_path):
     windows = cuts.trim_to_supervisions().cut_into_windows(1.0).to_eager()
     windows.to_file(tmp_path / "windows.jsonl")

@@ -1,4 +1,4 @@
-"""Tracing a system takes half a minute, so the suite exports one. LID_SLOW=1 exports every kind."""
+"""Tracing a system takes half a minute, so the suite exports one. './run slow' exports every kind."""
 
 import json
 import os
@@ -154,11 +154,11 @@ def test_a_users_file_is_not_replaced(run, refused, tmp_path):
 
 def test_a_system_is_refused_with_the_stage_that_prevents_it(train, refused, tmp_path):
     model = train("system=i-gaussian") / "model.ckpt"
-    assert "stage 'ubm'" in refused("export", "--model", model, "--output", tmp_path / "onnx")
+    assert "stage 'ivector'" in refused("export", "--model", model, "--output", tmp_path / "onnx")
     assert not (tmp_path / "onnx").exists()
 
 
-@pytest.mark.skipif(not os.environ.get("LID_SLOW"), reason="takes minutes; set LID_SLOW=1")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OTHER_SYSTEMS)
 def test_other_systems(name, train, clips, whisper_folder, hub_folder, tmp_path):
     encoder, *overrides = OTHER_SYSTEMS[name]

@@ -2,6 +2,7 @@
 
 It is a real torch device called "fake", so code reaches it by ``.to(device)`` like any other. It raises on
 float64, on an operation that has no MPS kernel, on mixing its tensors with the CPU's, and on ``.numpy()``.
+Within ``like_cuda`` it has float64 and every kernel, so the stages that stay off MPS run on it too.
 Torch cannot forget a device, so this needs a process of its own:
 
     python tests/training/fake_mps.py identify --device fake clip.wav
@@ -61,7 +62,7 @@ class OnFake(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, held):
-        if held.dtype in (torch.float64, torch.complex128):
+        if held.dtype in (torch.float64, torch.complex128) and is_mps():
             raise TypeError("MPS has no float64")
         layout = {"strides": held.stride(), "storage_offset": held.storage_offset()}
         tensor = cls._make_wrapper_subclass(cls, held.shape, dtype=held.dtype, device=f"{NAME}:0", **layout)
@@ -87,6 +88,20 @@ class OnFake(torch.Tensor):
         return f"OnFake({self.held})"
 
 
+def is_mps():
+    return NAME in devices._WITHOUT_FLOAT64
+
+
+@contextmanager
+def like_cuda():
+    before = devices._WITHOUT_FLOAT64
+    devices._WITHOUT_FLOAT64 = ()
+    try:
+        yield
+    finally:
+        devices._WITHOUT_FLOAT64 = before
+
+
 def is_fake(device):
     return device is not None and torch.device(device).type == NAME
 
@@ -98,7 +113,7 @@ def dispatch(operation, arguments, options):
     if not any_on_fake and not is_fake(target):
         return operation(*arguments, **options)
     name = operation.overloadpacket.__name__
-    if name in without_mps_kernel() or operation.namespace not in ("aten", "prim"):
+    if (name in without_mps_kernel() and is_mps()) or operation.namespace not in ("aten", "prim"):
         raise NotImplementedError(f"{operation} has no kernel for MPS")
     any_on_cpu = any(not isinstance(tensor, OnFake) and tensor.dim() for tensor in tensors)
     may_mix = name in MAY_MIX and (name == "copy_" or isinstance(arguments[0], OnFake))

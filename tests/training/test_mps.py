@@ -1,7 +1,6 @@
 """Identification, training and the doctor on a device that refuses what Apple's MPS refuses."""
 
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +8,8 @@ from pathlib import Path
 import pytest
 import soundfile
 from builders import ROOT, TINY, TINY_PHONES, bursts
+
+from lid.core.registry import STAGES, stage_class
 
 FIXTURES = ROOT / "tests" / "fixtures"
 CHECKPOINTS = sorted(FIXTURES.glob("*.ckpt"))
@@ -30,12 +31,17 @@ OVERRIDES = {
 DRIVER = """
 import contextlib, io, json, sys, traceback
 import torch, lid
-from fake_mps import fake_mps, train_on
+from fake_mps import fake_mps, like_cuda, train_on
 from lid.cli.main import main
 
 def identified(model, clip, encoder):
     models = [lid.load(model, device=name, encoder=encoder) for name in ("cpu", "fake")]
     return [one.identify(clip, timeline=True).log_likelihoods for one in models]
+
+def checked(as_cuda):
+    from lid.training.checkup import check_device
+    with like_cuda() if as_cuda else contextlib.nullcontext():
+        return {found.work: [found.device, found.problem] for found in check_device(device, "32-true")}
 
 outcomes = {}
 with fake_mps() as device, contextlib.redirect_stdout(sys.stderr):
@@ -88,7 +94,7 @@ def outcomes(tmp_path_factory):
     """One process for all, since importing takes longer than most cases."""
     clip, encoder = str(FIXTURES / "clip.flac"), str(FIXTURES / "whisper")
     expressions = {path.stem: f"identified({str(path)!r}, {clip!r}, {encoder!r})" for path in CHECKPOINTS}
-    expressions["doctor"] = "main(['doctor'])"
+    expressions |= {"mps": "checked(as_cuda=False)", "cuda": "checked(as_cuda=True)"}
     # A network with a loss of its own, then stages that run beside it on the CPU.
     expressions["training"] = training("prsvm", tmp_path_factory.mktemp("run"))
     return on_fake(expressions | REFUSALS)
@@ -106,12 +112,21 @@ def test_a_checkpoint_scores_as_on_the_cpu(outcomes, name):
     assert on_device == pytest.approx(on_cpu, abs=2e-3)
 
 
-@pytest.mark.parametrize("command", ["doctor", "training"])
-def test_a_command_succeeds(outcomes, command):
-    assert value_of(outcomes[command]) == 0, outcomes[command]["log"]
+def test_training_succeeds(outcomes):
+    assert value_of(outcomes["training"]) == 0, outcomes["training"]["log"]
 
 
-@pytest.mark.skipif(not os.environ.get("LID_SLOW"), reason="takes minutes; set LID_SLOW=1")
+@pytest.mark.parametrize("like", ["mps", "cuda"])
+def test_every_registered_stage_is_fitted_and_run_on_the_device(outcomes, like):
+    findings = value_of(outcomes[like])
+    assert {work: problem for work, (_, problem) in findings.items() if problem} == {}
+    beside = {kind for kind in STAGES if like == "mps" and stage_class(kind).needs_float64}
+    assert {kind: findings[kind][0] for kind in STAGES} == {
+        kind: "cpu" if kind in beside else "fake" for kind in STAGES
+    }
+
+
+@pytest.mark.slow
 def test_every_system_trains(tmp_path):
     soundfile.write(tmp_path / "hiss.wav", bursts(2), 16_000)
     soundfile.write(tmp_path / "music.wav", bursts(2), 16_000)

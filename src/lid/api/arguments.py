@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from lid.data.manifest import COLUMNS
 from lid.data.tables import write_table
-from lid.pipeline.config import literal, override_value, with_quoted_path
+from lid.pipeline.config import for_hydra, literal, override_value
 from lid.support.digest import digest
 from lid.support.errors import LidError
 from lid.support.files import write_text
@@ -30,7 +30,7 @@ def override_list(overrides: Overrides) -> list[str]:
     listed = list(overrides) if isinstance(overrides, Iterable) and not isinstance(overrides, str) else None
     if listed is None or not all(isinstance(override, str) for override in listed):
         raise LidError(f"overrides={overrides!r} is refused. Give a list like ['seed=1'], or {{'seed': 1}}.")
-    return [with_quoted_path(override) for override in listed]
+    return [for_hydra(override) for override in listed]
 
 
 def with_arguments(overrides: list[str], arguments: Mapping[str, object]) -> list[str]:

@@ -11,8 +11,9 @@ from lid.api.spawning import launch_with_stages
 from lid.pipeline import evaluating, exporting
 from lid.pipeline.config import CONFIG_ERRORS, checked, config_error, plain
 from lid.pipeline.planning import build_plan
+from lid.pipeline.unread import refuse_unread
 from lid.support.errors import LidError
-from lid.support.files import require_writable
+from lid.support.files import require_writable, system_error
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ def train(request: Request) -> float:
 
     is_demo = request.config.data.manifest is None
     plan = build_plan(request.config, request.overrides, is_demo, request.config_folders)
+    refuse_unread("train", request.config, request.overrides, request.config_folders)
     values = plain(request.config)
     settings = checked(job.Settings, values)
     folder = request.folder
@@ -50,6 +52,7 @@ def train(request: Request) -> float:
 
 def evaluate(request: Request) -> None:
     """Measure a checkpoint on a corpus, or a score file against its key."""
+    refuse_unread("evaluate", request.config, request.overrides, request.config_folders)
     settings = checked(evaluating.Settings, plain(request.config))
     has_one_source = bool(settings.checkpoint) != bool(settings.scores)
     if not has_one_source or bool(settings.scores) != bool(settings.key):
@@ -65,6 +68,7 @@ def evaluate(request: Request) -> None:
 
 def extract(request: Request) -> None:
     """Export one of a checkpoint's outputs for each row of a corpus."""
+    refuse_unread("extract", request.config, request.overrides, request.config_folders)
     settings = checked(exporting.Settings, plain(request.config))
     if not settings.checkpoint:
         raise LidError("Give checkpoint=MODEL and data.manifest=CORPUS.")
@@ -82,7 +86,4 @@ def short_errors() -> Iterator[None]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        raise LidError(
-            f"{place}{error.strerror or error}. Check the path, its permissions and the free space."
-        ) from error
+        raise system_error(error) from error

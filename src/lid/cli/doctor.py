@@ -31,7 +31,7 @@ def main(arguments: list[str]) -> int:
     """Returns 1 if any stage fails on the device, or differs from the CPU."""
     parser = argparse.ArgumentParser(
         "lid doctor",
-        description="Show versions and devices, then run each family of stages briefly on the device and "
+        description="Show versions and devices, then fit and run every stage briefly on the device and "
         "compare it with the CPU. Nothing is fetched. Paste the output into a bug report.",
     )
     parser.add_argument("--device", default="auto", help="auto, cpu, gpu, mps, cuda:1 and so on")

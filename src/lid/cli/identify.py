@@ -129,13 +129,14 @@ def _identify(
             awaited.extend((path, 1 / len(parts)) for _ in parts)
             yield from parts
 
+    names = answers.rttm_ids(paths) if options.format == "rttm" else {}
     failed = False
     drawn = []
     # On a terminal the lines themselves show the progress.
     with progress("identifying", len(paths), visible=not sys.stdout.isatty()) as advance:
         for result in model.identify_recordings(opened(), **choices):
             path, share = awaited.popleft()
-            _print(path, result, options)
+            _print(path, names.get(path, path), result, options)
             failed |= bool(result.error)
             if options.plot and not result.error:
                 drawn.append((answers.title(Path(path).name, result), result.timeline or []))
@@ -148,13 +149,13 @@ def _identify(
     return int(failed)
 
 
-def _print(path: str, result: Result, options: argparse.Namespace) -> None:
+def _print(path: str, name: str, result: Result, options: argparse.Namespace) -> None:
     for warning in result.warnings:
         warn(f"{answers.title(path, result)}: {warning}")
     if result.error and options.format != "json":
         print(f"Error: {printable(result.error)}", file=sys.stderr)
         return
-    for line in answers.WRITERS[options.format](path, result, options.top):
+    for line in answers.WRITERS[options.format](name, result, options.top):
         print(line, flush=True)
 
 
@@ -185,7 +186,7 @@ def _live_results(
     except OSError as error:
         raise LidError(f"{path}: {error.strerror}.") from error
     with file:
-        blocks = live_blocks(file, options.rate)
+        blocks = live_blocks(file, options.rate, fold=options.channel is None)
         if (first := next(blocks, None)) is None:
             raise LidError(f"{path}: the stream holds no audio.")
         rate, channels = first[0], first[1].shape[1]

@@ -15,6 +15,7 @@ from types import ModuleType
 from lid import __version__
 from lid.support.console import printable
 from lid.support.errors import LidError, suggest
+from lid.support.files import system_error
 from lid.support.tasks import ReportedElsewhere
 
 COMMANDS = {
@@ -43,6 +44,40 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:
         arguments = sys.argv[1:]
     command, *rest = arguments or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
+    try:
+        try:
+            return _run(command, rest)
+        finally:
+            sys.stdout.flush()  # while a full disk can still be reported
+    except ReportedElsewhere:
+        return 1
+    except LidError as error:
+        print(f"Error: {printable(error)}", file=sys.stderr)
+        _drop_unwritable_output()
+        return 1
+    except KeyboardInterrupt:
+        print(f"Interrupted. {_CARRY_ON}", file=sys.stderr)
+        return _BY_SIGNAL + signal.SIGINT
+    except BrokenPipeError:  # as in ``lid identify ... | head``
+        _drop_unwritable_output()
+        return _BY_SIGNAL + _SIGPIPE
+    except OSError as error:
+        print(f"Error: {printable(system_error(error))}", file=sys.stderr)
+        _drop_unwritable_output()
+        return 1
+
+
+def _drop_unwritable_output() -> None:
+    """Python would try to write it again as it exits, and complain."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _run(command: str, arguments: list[str]) -> int:
     if command == "--version":
         print(f"lid {__version__}")
         return 0
@@ -50,35 +85,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         listing = "\n".join(f"  {name:14}{purpose}" for name, purpose in COMMANDS.items())
         print(f"usage: lid COMMAND [--help]\n\n{listing}")
         return 0
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal's encoding
-    try:
-        if command not in COMMANDS:
-            raise LidError(f"'{command}' is not a command. {suggest(command, COMMANDS)}")
-        if command == "identify":
-            _reuse_freed_memory()
-        with _failing_on_sigterm():
-            module = _imported("lid.cli." + command.replace("-", "_"))
-            return module.main(rest) or 0
-    except ReportedElsewhere:
-        return 1
-    except LidError as error:
-        print(f"Error: {printable(error)}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        print(f"Interrupted. {_CARRY_ON}", file=sys.stderr)
-        return _BY_SIGNAL + signal.SIGINT
-    except BrokenPipeError:  # as in ``lid identify ... | head``
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _BY_SIGNAL + _SIGPIPE
+    if command not in COMMANDS:
+        raise LidError(f"'{command}' is not a command. {suggest(command, COMMANDS)}")
+    if command in ("identify", "train"):
+        _reuse_freed_memory()
+    with _failing_on_sigterm():
+        return _imported("lid.cli." + command.replace("-", "_")).main(arguments) or 0
 
 
 @contextmanager
 def _failing_on_sigterm() -> Iterator[None]:
     """SIGTERM ends the process at once, with a message and a status that a scheduler records as failure.
 
-    Nothing needs tidying, since files appear whole or not at all. An exception would be less safe: one that
-    is raised inside a decoder's callback is swallowed, and looks like the end of the recording.
+    Nothing needs tidying, since files appear whole or not at all.
     """
 
     def stop(*_: object) -> None:

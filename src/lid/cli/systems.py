@@ -8,7 +8,7 @@ from pathlib import Path
 
 from omegaconf import OmegaConf
 
-from lid.pipeline.config import CONFIG_ERRORS, compose, config_error, searched, system_files, with_quoted_path
+from lid.pipeline.config import CONFIG_ERRORS, compose, config_error, for_hydra, searched, system_files
 from lid.support.console import printable
 
 _MAX_WIDTH = 110
@@ -26,7 +26,7 @@ def main(arguments: list[str]) -> None:
         for name, paths in sorted(system_files(folders).items()):
             print(printable(f"{name:19} {_about(paths[0])}"))
         return
-    overrides = [f"system={options.name.removeprefix('system=')}", *map(with_quoted_path, options.overrides)]
+    overrides = [f"system={options.name.removeprefix('system=')}", *map(for_hydra, options.overrides)]
     try:
         _explain(overrides, folders)
     except CONFIG_ERRORS as error:

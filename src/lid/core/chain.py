@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.registry import checked_settings, stage_class
+from lid.core.registry import checked_settings, stage_class, stored_settings
 from lid.core.stage import Context, Spec, Stage
 from lid.support.devices import CPU, device_for, full_precision
 from lid.support.digest import digest, tensor_digest
@@ -119,7 +119,7 @@ class Chain:
         )
         stage = stage_class(kind)(context, **dict(checked)).eval()
         upstream = self._upstream(inputs, parents)
-        return Node(kind, checked.model_dump(mode="json"), inputs, parents, stage, upstream)
+        return Node(kind, stored_settings(checked), inputs, parents, stage, upstream)
 
     def _upstream(self, inputs: Iterable[str], parents: Iterable[str]) -> str:
         return digest([*map(self.key, inputs)], [*map(self.key, parents)])

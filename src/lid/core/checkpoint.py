@@ -2,6 +2,7 @@
 
 import pickle
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,10 @@ import torch
 
 from lid.audio.decode import check_format
 from lid.core import plugins, registry
-from lid.core.chain import Chain, Node
+from lid.core.batch import Batch
+from lid.core.chain import AUDIO, Chain, Node, joined
+from lid.support import hub
+from lid.support.console import warn
 from lid.support.errors import LidError
 from lid.support.files import atomic
 from lid.support.version import __version__
@@ -20,6 +24,8 @@ MAX_CHECKPOINT_BYTES = 16 << 30
 MAX_STAGES = 1000
 _MAX_DESCRIPTION_BYTES = 64 << 20
 _REMEDY = "Name the model.ckpt that training wrote."
+# Of the stages in checkpoints that do not store one. It is 1 for the other kinds.
+_UNSTORED_VERSIONS = dict.fromkeys(("silero_detector", "relevance", "weighted_ivector", "xvector_blstm"), "2")
 # What rebuilding raises when a field is missing, or is of another type or shape than the stages expect.
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, OverflowError)
 
@@ -62,19 +68,45 @@ def _stored(name: str, node: Node) -> dict[str, Any]:
         "inputs": list(node.inputs),
         "uses": list(node.parents),
         "weights": {key: value.detach().cpu().clone() for key, value in node.stage.state_dict().items()},
+        "version": str(type(node.stage).version),
     }
+    if folder := _local_model(node):
+        stored["model_digest"] = hub.weights_digest(folder)
     if provider := registry.provider(node.kind):
         stored["provider"] = provider  # only ever shown, to someone who lacks the stage
     return stored
+
+
+def _local_model(node: Node) -> Path | None:
+    """The folder of the pretrained model that a stage reads. Unlike a commit of the hub, it can change."""
+    model = node.settings.get("model") if node.kind in registry.STAGES else None
+    return hub.model_folder(model) if model and not node.settings.get("revision") else None
 
 
 def load(path: str | Path, encoder: str | Path | None = None) -> Chain:
     """The chain in a checkpoint, on the CPU. ``encoder`` is a local folder that replaces its hub encoder."""
     path = Path(path).expanduser()
     try:
-        return _rebuild(_read(path), encoder)
+        content = _read(path)
+        chain = _rebuild(content, encoder)
+        for change in _changes(chain, content["stages"]):
+            warn(f"{path}: {change}, so its scores may differ. Evaluate it again, or train it again.")
+        return chain
     except LidError as error:
         raise LidError(f"{path}: {error}") from error
+
+
+def _changes(chain: Chain, stages: list[dict[str, Any]]) -> Iterator[str]:
+    """What is no longer as it was when the checkpoint was written."""
+    for stored in stages:
+        node = chain.nodes[stored["name"]]
+        now = str(type(node.stage).version)
+        unstored = _UNSTORED_VERSIONS.get(node.kind, "1") if node.kind in registry.STAGES else now
+        if (then := str(stored.get("version", unstored))) != now:
+            yield f"its stage '{stored['name']}' was fitted in version {then[:20]} of {node.kind}, now {now}"
+        folder = _local_model(node) if "model_digest" in stored else None
+        if folder and hub.weights_digest(folder) != stored["model_digest"]:
+            yield f"the weights in {folder} are not the file that it was trained with"
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -131,11 +163,18 @@ def _rebuild(content: dict[str, Any], encoder: str | Path | None) -> Chain:
             chain.nodes[stored["name"]] = _restored(chain, stored)
         for role in ("scores", "speech", *chain.roles):
             chain.spec(chain.roles[role])  # fails if the role is missing, or names no output
+        if encoder:
+            _check_encoder_fits(chain, encoder)
         if list(chain.languages) != content["languages"]:
             raise LidError(
                 "its stages do not give the languages that it lists. Is the encoder the right one?"
             )
     except _DAMAGE as error:
+        if encoder and isinstance(error, RuntimeError):
+            raise LidError(
+                f"the encoder {encoder} does not fit it ({_cause(error)}). "
+                f"Name a copy of {_encoder_name(content['stages'])}."
+            ) from error
         raise LidError(f"the checkpoint is damaged ({_cause(error)}). Copy or train it again.") from error
     return chain
 
@@ -149,6 +188,24 @@ def _with_encoder(stages: list[dict[str, Any]], encoder: str | Path) -> list[dic
         stored | {"settings": stored["settings"] | local} if stored["stage"] == kind else stored
         for stored in stages
     ]
+
+
+def _check_encoder_fits(chain: Chain, encoder: str | Path) -> None:
+    """Run the stages after the encoder on zeros of its sizes, so that its weights need not be read."""
+    known = {AUDIO: Batch.of_waveforms([torch.zeros(chain.sample_rate)], chain.sample_rate)}
+    for name, node in chain.nodes.items():
+        if node.stage.keyed_by_id:
+            return
+        if node.settings.get("model") == str(encoder):
+            for output, spec in node.stage.specs.items():
+                zeros = torch.zeros(spec.steps(1), spec.dim)
+                known[joined(name, output)] = Batch.of([zeros], [zeros[:, 0]], torch.ones(1))
+    chain.compute([chain.roles["scores"]], known)
+
+
+def _encoder_name(stages: list[dict[str, Any]]) -> str:
+    names = (stored["settings"].get("model") for stored in stages)
+    return str(next(filter(None, names), "its own"))[:200]
 
 
 def _restored(chain: Chain, stored: dict[str, Any]) -> Node:

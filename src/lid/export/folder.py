@@ -4,7 +4,6 @@ import json
 import math
 import os
 import shutil
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -26,7 +25,7 @@ from lid.stages.encoders.frozen import HubEncoder
 from lid.stages.whisper.encoder import Whisper
 from lid.support.console import say
 from lid.support.errors import LidError
-from lid.support.files import require_writable, writing
+from lid.support.files import draft_folder, require_writable, writing
 from lid.support.version import __version__
 
 FORMAT = "lid-export"
@@ -48,8 +47,7 @@ def export(chain: Chain, folder: Path) -> float:
     for node in chain.nodes.values():
         if isinstance(node.stage, Whisper | HubEncoder):
             node.stage.precision = "float32"
-    with writing(folder), tempfile.TemporaryDirectory(prefix=".lid-export-", dir=folder) as temporary:
-        draft = Path(temporary)
+    with writing(folder), draft_folder(folder, ".lid-export-") as draft:
         say("Tracing the stages.")
         _save(to_onnx(chain, torch.from_numpy(syllables(_TRACED_SECONDS, chain.sample_rate))), draft)
         say("Checking the graph against the model.")

@@ -19,6 +19,7 @@ LISTENS_UNTIL_SURE = "listens_until_sure"  # keys of ``Chain.about``
 UNCALIBRATED = "uncalibrated"
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _FILE_SUFFIXES = (".ckpt", ".pt", ".pth", ".bin", ".onnx", ".safetensors", ".json", ".yaml")
+_DISTIL_WHISPER = "distil-whisper"  # whose models' own names leave the word out
 _ENGLISH_VOCABULARY = 51_864
 _CHOICES = "Name a model.ckpt, default, fast, or a multilingual Whisper such as openai/whisper-large-v3."
 
@@ -58,7 +59,8 @@ def _is_hub_model(model: Named) -> bool:
         return False
     if hub.cached_folder(model, None):
         return True
-    return "whisper" in model.lower().partition("/")[2] and not Path(model).parent.is_dir()
+    owner, _, name = model.lower().partition("/")
+    return ("whisper" in name or owner == _DISTIL_WHISPER) and not Path(model).parent.is_dir()
 
 
 def _bare_whisper(model: str) -> Chain:
@@ -66,8 +68,10 @@ def _bare_whisper(model: str) -> Chain:
     if (Path(model).expanduser() / "model.ckpt").is_file():
         raise LidError(f"{model} is a run's folder. Name its checkpoint: {Path(model) / 'model.ckpt'}")
     config = hub.model_config(model)
-    if config.get("model_type") != "whisper":
-        raise LidError(f"{model} is a {config.get('model_type', 'nameless')} model. {_CHOICES}")
+    if "model_type" not in config:
+        raise LidError(hub.wrong_format(model, config))
+    if config["model_type"] != "whisper":
+        raise LidError(f"{model} is a {config['model_type']} model. {_CHOICES}")
     # Its vocabulary gives an English model away before its weights are fetched.
     if (
         config.get("vocab_size") == _ENGLISH_VOCABULARY

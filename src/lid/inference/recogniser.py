@@ -29,6 +29,7 @@ from lid.support.devices import pick_device
 from lid.support.digest import digest
 from lid.support.errors import AudioError, LidError
 from lid.support.prefetch import run_ahead
+from lid.support.threads import survive_forks
 
 Languages = Sequence[str] | str | None
 
@@ -47,6 +48,7 @@ class Recogniser:
     """Made by ``lid.load``. ``path`` is its checkpoint, if it has one."""
 
     def __init__(self, chain: Chain, path: Path | None = None) -> None:
+        survive_forks()
         self.chain = chain
         self.path = path
         self._ear = Ear(chain)

@@ -26,7 +26,7 @@ from lid.support.console import progress
 from lid.support.devices import pick_device
 from lid.support.errors import AudioError, LidError
 from lid.support.files import require_writable
-from lid.support.languages import spelled_as
+from lid.support.languages import base_code, spelled_as
 
 MIN_CLIPS = 3
 _LABEL = re.compile(r"\w[\w.-]{0,39}")
@@ -106,8 +106,10 @@ def add_language(
 def _check_label(code: str, known: list[str]) -> None:
     if not isinstance(code, str) or not _LABEL.fullmatch(code) or code.casefold() == OUT_OF_SET:
         raise LidError(f"'{code}' cannot be a label. Use a code of up to 40 letters, digits and hyphens.")
-    # A variety, such as de-CH, may stand beside its language.
-    same = code if "-" in code else spelled_as([code], known)[code]
+    # A variety, such as de-CH or arz, may stand beside its language.
+    same = spelled_as([code], known)[code]
+    if "-" in code or base_code(same) != base_code(code):
+        same = code
     if taken := [name for name in known if name.casefold() == same.casefold()]:
         raise LidError(f"The model already knows '{code}', as {taken[0]}. Choose another code.")
 

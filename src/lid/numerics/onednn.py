@@ -1,14 +1,36 @@
 """Every call to torch's private oneDNN operators. Each kind is tried once, and used only if it is right."""
 
+from collections.abc import Callable
 from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 _TYPICAL_ROWS = 300  # the packed layout is tuned for inputs of about this many rows
+_SMALLEST_STEP = 8
+_SIZE_BITS = 5  # sixteen sizes to an octave
 INPUT_ZERO = 128  # integer inputs are unsigned, and this one stands for 0
 # Without VNNI, x86 adds pairs of products in 16 bits. Weights of 7 bits cannot overflow that sum.
 _WEIGHT_PEAKS = (127, 63)
+
+
+def rounded_up(count: int) -> int:
+    """One of few sizes, at most a sixteenth or 8 larger.
+
+    oneDNN compiles a kernel for each size that it meets. That takes time and half a megabyte, not all of
+    which it ever gives back.
+    """
+    step = max(_SMALLEST_STEP, 1 << max(0, count.bit_length() - _SIZE_BITS))
+    return count if count <= _SMALLEST_STEP else -(-count // step) * step
+
+
+def _in_few_sizes(operator: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
+    """``operator`` on the rows of (..., features), with rows of padding after them."""
+    rows = inputs.reshape(-1, inputs.shape[-1])
+    if spare := rounded_up(len(rows)) - len(rows):
+        return operator(F.pad(rows, (0, 0, 0, spare)))[: len(rows)].unflatten(0, inputs.shape[:-1])
+    return operator(inputs)
 
 
 def pack(weight: Tensor) -> Tensor:
@@ -18,7 +40,8 @@ def pack(weight: Tensor) -> Tensor:
 
 def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """``inputs @ weight.T + bias``; the weight may be packed."""
-    return torch.ops.mkldnn._linear_pointwise(inputs, weight, bias, "none", [], "")
+    operator = torch.ops.mkldnn._linear_pointwise
+    return _in_few_sizes(lambda rows: operator(rows, weight, bias, "none", [], ""), inputs)
 
 
 def pack_integers(weight: Tensor) -> Tensor:
@@ -29,9 +52,8 @@ def pack_integers(weight: Tensor) -> Tensor:
 def integer_linear(inputs: Tensor, packed: Tensor, steps: Tensor) -> Tensor:
     """``(inputs - INPUT_ZERO) @ weight.T * steps`` in float32, for uint8 inputs and steps (outputs,)."""
     zeros = torch.zeros_like(steps, dtype=torch.long)
-    return torch.ops.onednn.qlinear_pointwise(
-        inputs, 1.0, INPUT_ZERO, packed, steps, zeros, None, 1.0, 0, torch.float32, "none", [], ""
-    )
+    others = [1.0, INPUT_ZERO, packed, steps, zeros, None, 1.0, 0, torch.float32, "none", [], ""]
+    return _in_few_sizes(lambda rows: torch.ops.onednn.qlinear_pointwise(rows, *others), inputs)
 
 
 @cache

@@ -100,7 +100,9 @@ def encoder_dtype(device: torch.device, precision: str = "auto") -> torch.dtype:
 
 
 def training_precision(device: torch.device, wanted: str) -> str:
-    """The nearest of Lightning's precisions to ``wanted`` that the device has hardware for."""
+    """The nearest of Lightning's precisions to ``wanted`` that the device has hardware for, or ``auto``."""
+    if wanted == "auto":
+        return wanted if has_bfloat16(device) else "32-true"
     if wanted == "32-true" or (wanted == "16-mixed" and device.type == "cuda"):
         return wanted
     if has_bfloat16(device):
@@ -135,19 +137,10 @@ def _precision_switches(device: torch.device) -> list[Any]:
     # The CPU's are always included, since a chain may run some stages there.
     switches = [backends, backends.mkldnn.matmul, backends.mkldnn.conv, backends.mkldnn.rnn]
     if device.type == "cuda":
-        switches += [backends.cudnn, backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
+        # In torch 2.9 and 2.10, moving an LSTM to a card hides this switch behind a module of its name.
+        rnn = getattr(type(backends.cudnn), "rnn", None) or backends.cudnn.rnn
+        switches += [backends.cudnn, backends.cuda.matmul, backends.cudnn.conv, rnn]
     return switches
-
-
-@contextmanager
-def sparing_a_core() -> Iterator[None]:
-    """Torch leaves a core to a thread of ours. Its own threads spin while they wait for one that lost it."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(max(1, threads - 1))
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -1,7 +1,9 @@
 """Writing files so that a failure never leaves half of one, or destroys an earlier one."""
 
+import errno
 import glob
 import os
+import shutil
 import tempfile
 import time
 import uuid
@@ -9,8 +11,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock
+
 from lid.support.errors import LidError
 
+_DRAFT_LOCK = "in-use.lock"
 _ABANDONED_SECONDS = 3600  # a temporary file this old was left by a killed process
 
 
@@ -26,9 +31,39 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise LidError(
-            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another folder."
-        ) from error
+        if error.errno is None:  # not the system's: a library that cannot be loaded raises one too
+            raise
+        raise LidError(f"Cannot write {path}: {error.strerror}. {remedy_for(error)}") from error
+
+
+def remedy_for(error: OSError) -> str:
+    """What a user can do about the system's refusal."""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return "Free some space or choose another folder."
+    if error.errno in (errno.EMFILE, errno.ENFILE):
+        return "Raise the limit on open files."
+    if error.errno == errno.ENOMEM:
+        return "Free some memory."
+    return "Check the path and its permissions."
+
+
+def system_error(error: OSError) -> LidError:
+    """The line for an ``OSError`` that nothing has explained."""
+    if error.errno is None:
+        return LidError(f"{' '.join(str(error).split())[:300]}. 'lid doctor' checks the installation.")
+    place = f"{error.filename}: " if error.filename else ""
+    return LidError(f"{place}{error.strerror}. {remedy_for(error)}")
+
+
+@contextmanager
+def draft_folder(parent: Path, prefix: str) -> Iterator[Path]:
+    """A temporary folder in ``parent``. Those that killed processes left there are removed first."""
+    for other in parent.glob(f"{glob.escape(prefix)}*/"):
+        # The system releases a lock when its process dies.
+        with suppress(OSError), FileLock(other / _DRAFT_LOCK, blocking=False):
+            shutil.rmtree(other, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=prefix, dir=parent) as name, FileLock(Path(name, _DRAFT_LOCK)):
+        yield Path(name)
 
 
 @contextmanager

@@ -1,18 +1,41 @@
 """Find a pretrained model: a local folder, the hub's cache, or a download."""
 
+import errno
+import hashlib
 import json
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
 from http import HTTPStatus
 from pathlib import Path
 
 from lid.support.console import say
 from lid.support.errors import LidError
+from lid.support.files import remedy_for
 
 _SINGLE = "model.safetensors"  # safetensors hold no code
 _INDEX = "model.safetensors.index.json"
 _DESCRIPTIONS = ("config.json", "generation_config.json", "preprocessor_config.json", "vocab.json")
+_PREPROCESSOR = "preprocessor_config.json"
+_PROCESSOR = "processor_config.json"  # transformers 5 may save the former inside this one
+_CTRANSLATE2_KEYS = {"lang_ids", "suppress_ids", "suppress_ids_begin"}  # of its config.json
+_CACHE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.ENOTDIR)
 _TIMEOUT_SECONDS = 20
+_SAMPLES = 64  # of a file of weights, for its digest
+_SAMPLE_BYTES = 4096
+_LOCAL_COPY = (
+    "point at a local copy: --encoder FOLDER (lid identify), "
+    "encoder=FOLDER (evaluate, extract) or frontend.model=FOLDER (train)."
+)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A model's folder as it is now: the key under which to keep what was loaded from it."""
+
+    path: Path
+    identity: str
 
 
 @cache
@@ -21,7 +44,7 @@ def model_folder(model: str, revision: str | None = None) -> Path:
     folder = Path(model).expanduser()
     if folder.is_dir():
         if not _has_model(folder):
-            raise LidError(f"{model} needs config.json and {_SINGLE}, as save_pretrained writes them.")
+            raise LidError(wrong_format(model, _config_in(folder) or {}))
         return folder
     cached = cached_folder(model, revision)
     if cached and _has_model(cached) and not _unsettled(model, cached):
@@ -31,6 +54,9 @@ def model_folder(model: str, revision: str | None = None) -> Path:
     except Exception as error:  # the hub's client and its HTTP library share no base class
         if cached and _has_model(cached):
             return cached  # what is unsettled may not exist; a stage that needs it says so
+        if revision is None and (latest := _latest_snapshot(model)):
+            say(f"{model} cannot be fetched, so its cached commit {latest.name[:8]} is used.")
+            return latest
         raise _unfetchable(model, error) from error
     if not _has_model(folder):
         raise LidError(f"{model} has no {_SINGLE}. Convert it with save_pretrained and name the folder.")
@@ -44,11 +70,27 @@ def model_config(model: str, revision: str | None = None) -> dict:
         try:
             folder = cached_folder(model, revision) or _fetch(model, revision, weights=False)
         except Exception as error:
-            raise _unfetchable(model, error) from error
-    try:
-        return dict(json.loads((folder / "config.json").read_text(encoding="utf-8")))
-    except (OSError, ValueError, TypeError) as error:
-        raise LidError(f"{model} has no readable config.json, so it is not a pretrained model.") from error
+            if revision or not (latest := _latest_snapshot(model)):
+                raise _unfetchable(model, error) from error
+            folder = latest
+    if (config := _config_in(folder)) is None:
+        raise LidError(f"{model} has no readable config.json, so it is not a pretrained model.")
+    return config
+
+
+def wrong_format(model: str, config: dict) -> str:
+    """The refusal of a model that transformers did not save, by its ``config.json``."""
+    if _CTRANSLATE2_KEYS & config.keys():
+        return (
+            f"{model} is in the format of CTranslate2 and faster-whisper, which lid cannot read. "
+            "Name the model that it was converted from, such as openai/whisper-small."
+        )
+    return f"{model} needs config.json with a model_type, and {_SINGLE}, as save_pretrained writes them."
+
+
+def snapshot(model: str, revision: str | None) -> Snapshot:
+    """It differs once the weights in a local folder have been replaced."""
+    return Snapshot(model_folder(model, revision), str(weights_identity(model, revision)))
 
 
 def weight_files(folder: Path) -> list[Path]:
@@ -78,6 +120,24 @@ def weights_identity(model: str, revision: str | None) -> object:
     return [(status.st_size, status.st_mtime_ns) for status in statuses]
 
 
+def weights_digest(folder: Path) -> str:
+    """Of bytes from all over the weights. Unlike ``weights_identity``, it is the same for a copy."""
+    hashed = hashlib.sha256()
+    for path in weight_files(folder):
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            for number in range(_SAMPLES):
+                file.seek(size * number // _SAMPLES)
+                hashed.update(file.read(_SAMPLE_BYTES))
+    return hashed.hexdigest()[:16]
+
+
+def _config_in(folder: Path) -> dict | None:
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / "config.json").read_text(encoding="utf-8")))
+    return None
+
+
 def _has_model(folder: Path) -> bool:
     return all(path.is_file() for path in (folder / "config.json", *weight_files(folder)))
 
@@ -91,6 +151,15 @@ def cached_folder(model: str, revision: str | None) -> Path | None:
         if isinstance(found, str):
             return Path(found).parent
     return None
+
+
+def _latest_snapshot(model: str) -> Path | None:
+    """The whole one that was fetched last. The cache does not know its name if it was fetched by commit."""
+    from huggingface_hub import constants
+
+    snapshots = Path(constants.HF_HUB_CACHE, f"models--{model.replace('/', '--')}", "snapshots")
+    whole = [folder for folder in snapshots.glob("*") if _has_model(folder)]
+    return max(whole, key=lambda folder: folder.stat().st_mtime, default=None)
 
 
 def _unsettled(model: str, snapshot: Path) -> list[str]:
@@ -107,20 +176,46 @@ def _unsettled(model: str, snapshot: Path) -> list[str]:
 def _fetch(model: str, revision: str | None, weights: bool = True) -> Path:
     import huggingface_hub
 
-    # A download waits without limit on a silent network; this request does not.
-    url = huggingface_hub.hf_hub_url(model, "config.json", revision=revision)
-    huggingface_hub.get_hf_file_metadata(url, timeout=_TIMEOUT_SECONDS)
+    _require_an_answer(huggingface_hub.hf_hub_url(model, "config.json", revision=revision))
     folder = Path(huggingface_hub.hf_hub_download(model, "config.json", revision=revision)).parent
     if not weights:
         return folder
     for name in _unsettled(model, folder):
         _fetch_if_present(model, folder, name)
+    if not (folder / _PREPROCESSOR).is_file():
+        _fetch_if_present(model, folder, _PROCESSOR)
     if not _has_model(folder):
         _fetch_if_present(model, folder, _INDEX)
         say(f"Fetching {model} from the Hugging Face hub, once.")
         for path in weight_files(folder):
             _fetch_if_present(model, folder, path.name)
     return folder
+
+
+def _require_an_answer(url: str) -> None:
+    """A download waits without limit on a silent network; this request does not.
+
+    Any answer will do. The download knows which refusals are worth another try, such as 429.
+    """
+    import huggingface_hub
+
+    try:
+        huggingface_hub.get_hf_file_metadata(url, timeout=_TIMEOUT_SECONDS)
+    except Exception as error:
+        if _status(error) is None:
+            raise
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__
+
+
+def _status(error: BaseException) -> int | None:
+    """The HTTP status behind an error of the hub's client, if the hub answered."""
+    responses = (getattr(cause, "response", None) for cause in _causes(error))
+    return next((response.status_code for response in responses if response is not None), None)
 
 
 def _fetch_if_present(model: str, snapshot: Path, name: str) -> None:
@@ -132,8 +227,7 @@ def _fetch_if_present(model: str, snapshot: Path, name: str) -> None:
         huggingface_hub.hf_hub_download(model, name, revision=snapshot.name)
     except LocalEntryNotFoundError as error:
         # A mirror answers with a plain 404, which the client takes for a broken connection.
-        response = getattr(error.__cause__, "response", None)
-        if getattr(response, "status_code", None) != HTTPStatus.NOT_FOUND:
+        if _status(error) != HTTPStatus.NOT_FOUND:
             raise
         marker = snapshot.parents[1] / ".no_exist" / snapshot.name / name
         marker.parent.mkdir(parents=True, exist_ok=True)
@@ -143,8 +237,30 @@ def _fetch_if_present(model: str, snapshot: Path, name: str) -> None:
 
 
 def _unfetchable(model: str, error: Exception) -> LidError:
+    from huggingface_hub import constants
+    from huggingface_hub.errors import GatedRepoError
+
+    if isinstance(error, LidError):
+        return error
+    if isinstance(error, OSError) and error.errno in _CACHE_FAULTS:
+        return LidError(
+            f"{model} cannot be saved in {constants.HF_HUB_CACHE}: {error.strerror}. "
+            f"{remedy_for(error)} HF_HUB_CACHE names the folder."
+        )
+    if any(isinstance(cause, GatedRepoError) for cause in _causes(error)):
+        return LidError(
+            f"{model} is gated. Accept its terms on its page of the Hugging Face hub, "
+            "then run 'hf auth login' or set HF_TOKEN."
+        )
+    status = _status(error)
+    if status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
+        return LidError(
+            f"{model} is not a folder, and the hub does not give it (HTTP {status}). "
+            f"Check the name and the revision, set HF_TOKEN if it is private, or {_LOCAL_COPY}"
+        )
+    if status:
+        return LidError(f"{model}: the hub is busy or down (HTTP {status}). Try later, or {_LOCAL_COPY}")
     return LidError(
         f"{model} is not a folder, is not cached and cannot be fetched ({type(error).__name__}). "
-        "Connect once, or point at a local copy: --encoder FOLDER (lid identify), "
-        "encoder=FOLDER (evaluate, extract) or frontend.model=FOLDER (train)."
+        f"Connect once, or {_LOCAL_COPY}"
     )

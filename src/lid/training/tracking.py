@@ -87,12 +87,10 @@ def _logger(settings: dict[str, Any], folder: Path, name: str, group: str | None
 
 
 def _has_wandb_key() -> bool:
-    """Asked here, since W&B itself would wait at a prompt."""
-    files = (
-        [Path(os.environ["NETRC"])]
-        if "NETRC" in os.environ
-        else [Path.home() / name for name in (".netrc", "_netrc")]
-    )
-    host = os.environ.get("WANDB_BASE_URL", "wandb").rpartition("//")[2].rstrip("/")
-    saved = any(file.is_file() and host in file.read_text(errors="replace") for file in files)
-    return saved or any(os.environ.get(name) for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE"))
+    """Asked beforehand, since starting a run would wait at a prompt."""
+    import wandb
+
+    try:
+        return bool(wandb.login(prompt=False, verify=False))
+    except wandb.Error:
+        return False

@@ -128,6 +128,14 @@ def test_a_guessed_normalisation_is_reported(hub_folder, tmp_path, capsys):
     assert "taken to hear normalised" in " ".join(capsys.readouterr().err.split())
 
 
+def test_the_settings_are_also_read_from_a_processor_as_transformers_5_saves_it(hub_folder, tmp_path, capsys):
+    folder = changed(hub_folder("wavlm-large"), tmp_path / "model")
+    (folder / "preprocessor_config.json").unlink()
+    (folder / "processor_config.json").write_text('{"feature_extractor": {"do_normalize": false}}')
+    assert not encoder(folder).config.normalises()
+    assert "taken to hear" not in capsys.readouterr().err
+
+
 def test_new_weights_in_the_same_folder_are_noticed(hub_folder, tmp_path):
     folder = changed(hub_folder("hubert"), tmp_path / "model")
     before = encoder(folder)(audio(0.2))["pooled"].vectors

@@ -14,6 +14,7 @@ from lid.stages.whisper import padding
 from lid.stages.whisper.encoder import Whisper, load_model
 from lid.stages.whisper.quantised import IntegerWhisper
 from lid.support.errors import LidError
+from lid.support.hub import Snapshot
 
 AUDIO = Spec(1, 16_000)
 CPU = torch.device("cpu")
@@ -172,7 +173,7 @@ def test_without_exact_int8_or_native_bfloat16_the_encoder_runs_in_floats(
     whisper_folder, whisper, monkeypatch
 ):
     monkeypatch.setattr(onednn, "integer_weight_peak", lambda: None)
-    assert not isinstance(load_model.__wrapped__(whisper_folder, CPU, "int8"), IntegerWhisper)
+    assert not isinstance(load_model.__wrapped__(Snapshot(whisper_folder, ""), CPU, "int8"), IntegerWhisper)
     assert whisper(precision="bfloat16")(audio(bursts(1)))["logits"].vectors.isfinite().all()
 
 

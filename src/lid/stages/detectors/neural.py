@@ -31,6 +31,8 @@ class NeuralDetector(Detector, Network):
         width: Units in each of the three time-delay layers.
     """
 
+    scores_languages = False
+
     def __init__(
         self,
         context: Context,

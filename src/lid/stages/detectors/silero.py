@@ -15,6 +15,7 @@ from torch.nn import functional as F
 
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Share, Spec, Stage
+from lid.numerics.onednn import rounded_up
 from lid.numerics.stretches import stretch_sums, widened
 from lid.stages.frontends.resample import Resample
 from lid.support.errors import LidError
@@ -52,8 +53,12 @@ class SileroNetwork(nn.Module):
         frames = padded.unfold(1, _CONTEXT_SAMPLES + FRAME_SAMPLES, FRAME_SAMPLES)
         chunks = frames.flatten(0, 1).split(_CHUNK_FRAMES if samples.is_cpu else frames.numel())
         features = torch.cat([self.frame_features(chunk) for chunk in chunks])
-        hidden = self.lstm(features.unflatten(0, frames.shape[:2]))[0]
-        return self.final_conv(hidden.relu().mT)[:, 0].sigmoid()
+        steps = features.unflatten(0, frames.shape[:2])
+        count = steps.shape[1]
+        if not torch.compiler.is_exporting():
+            steps = F.pad(steps, (0, 0, 0, rounded_up(count) - count))  # the LSTM never looks ahead
+        hidden = self.lstm(steps)[0][:, :count].relu()
+        return F.linear(hidden, self.final_conv.weight[..., 0], self.final_conv.bias)[..., 0].sigmoid()
 
     def frame_features(self, frames: Tensor) -> Tensor:
         """(frames, samples) to (frames, width)."""
@@ -97,7 +102,7 @@ def pretrained_weights() -> dict[str, Tensor]:
     package = find_spec("silero_vad")
     path = Path(package.origin if package and package.origin else "").parent / _WEIGHTS
     if package is None or not path.is_file():
-        raise LidError("speech=silero needs Silero's weights: pip install 'silero-vad>=6.2'")
+        raise LidError("speech=silero needs Silero's weights: pip install 'silero-vad>=6.3'")
     weights = load_file(path)
     del weights["stft_conv.weight"]  # a Fourier transform under a Hann window
     return {

@@ -18,6 +18,7 @@ from torch.nn import functional as F
 from torch.nn.utils import parametrize
 
 from lid.stages.encoders import filter_banks
+from lid.support import packages
 from lid.support.console import warn
 from lid.support.errors import LidError, some
 
@@ -67,9 +68,7 @@ class HubConfig:
 
     def normalises(self) -> bool:
         """Whether the model was trained on waveforms of zero mean and unit variance."""
-        path = self.folder / "preprocessor_config.json"
-        if path.is_file():
-            preprocessor = _read_json(path)
+        if (preprocessor := self._preprocessor()) is not None:
             if (rate := preprocessor.get("sampling_rate", SAMPLE_RATE)) != SAMPLE_RATE:
                 raise LidError(f"{self.model} takes audio at {rate} Hz; frontend=hub runs models of 16 kHz.")
             return bool(preprocessor.get("do_normalize", True))
@@ -79,6 +78,14 @@ class HubConfig:
             taken = "normalised" if guess else "plain"
             warn(f"{self.model} has no preprocessor_config.json. It is taken to hear {taken} waveforms.")
         return guess
+
+    def _preprocessor(self) -> dict[str, Any] | None:
+        """The feature extractor's settings, which transformers 5 saves inside those of a processor."""
+        if (path := self.folder / "preprocessor_config.json").is_file():
+            return _read_json(path)
+        processor = _read_json(path) if (path := self.folder / "processor_config.json").is_file() else {}
+        parts = (processor.get(name) for name in ("feature_extractor", "audio_processor"))
+        return next((part for part in parts if isinstance(part, dict)), None)
 
     def _frame_sizes(self) -> tuple[int, int]:
         if self.takes_filter_banks:
@@ -188,12 +195,7 @@ def _pretrained(config: HubConfig) -> Any:
 @contextmanager
 def _transformers(config: HubConfig) -> Iterator[Any]:
     """The family's class, with transformers' notes on unused heads silenced and its errors made ours."""
-    try:
-        import transformers
-    except ImportError as error:
-        raise LidError(
-            "frontend=hub needs transformers. Install lid's 'hub' extra, or: pip install transformers"
-        ) from error
+    transformers = packages.transformers("frontend=hub")
     # These would have transformers fetch an attention kernel or a quantiser, which is code.
     for key in ("attn_implementation", "_attn_implementation", "quantization_config"):
         if config.settings.get(key) not in (None, "eager", "sdpa"):

@@ -16,8 +16,9 @@ from lid.stages.backends.gaussian import gaussian_weights
 from lid.stages.encoders.changes import Changes
 from lid.stages.encoders.families import empty_layers
 from lid.stages.encoders.frozen import MAX_SECONDS, HubEncoder
-from lid.stages.encoders.pooling import AttentiveStatistics, PooledClassifier, PooledRecipe, random_runs
+from lid.stages.encoders.pooling import AttentiveStatistics, EmbeddingClassifier, PooledRecipe
 from lid.stages.encoders.whisper_layers import whisper_layers
+from lid.stages.networks.augmentation import random_runs
 from lid.stages.networks.layers import Standardise
 from lid.stages.whisper.encoder import Whisper
 from lid.support import hub
@@ -30,7 +31,7 @@ _SCALES = [2 ** (quarter / 4) for quarter in range(-48, 5)]
 _DEFAULT_RECIPE = PooledRecipe()
 
 
-class Finetune(PooledClassifier):
+class Finetune(EmbeddingClassifier):
     """The layers above those of the encoder that it uses, attentive statistics pooling, and a linear head.
 
     Takes that encoder's frames and the speech decisions. The layers hear every frame, and the speech is
@@ -145,7 +146,7 @@ class Finetune(PooledClassifier):
         logits = embeddings @ weight + bias
         self._untuned_loss, scale = _best_scaled_loss(logits, labels)
         self.head.weight.copy_(scale * weight.T)
-        self.head.bias.copy_(scale * bias + self.log_prior)
+        self.head.bias.copy_(scale * bias + self.log_prior.cpu())
         self._untuned = {name: part.to(CPU, copy=True) for name, part in self.state_dict().items()}
         self.notes["untuned_dev_accuracy"] = round(float((logits.argmax(1) == labels).float().mean()), 4)
 

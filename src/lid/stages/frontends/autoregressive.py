@@ -163,7 +163,7 @@ class Fdlp(CepstralFrontEnd):
         positions, tapers = self._sub_bands(transform.shape[2], transform.device)
         length = 1 << (positions.shape[1] + self.poles).bit_length()  # long enough that no lag wraps round
         spectrum = torch.fft.rfft(transform[..., positions] * tapers, n=length)
-        return torch.fft.irfft(spectrum * spectrum.conj())[..., : self.poles + 1]
+        return torch.fft.irfft(spectrum.real.square() + spectrum.imag.square())[..., : self.poles + 1]
 
     def _sub_bands(self, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
         """Positions in the DCT and half-overlapping sine tapers, both (bands, widest band)."""

@@ -12,13 +12,14 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from lid.core.batch import Batch, shifted
-from lid.core.stage import MAIN, Context, Spec, Stage
-from lid.numerics.spectra import FRAME_RATE, log_mel
+from lid.core.stage import MAIN, Bands, Context, Spec, Stage
+from lid.numerics.spectra import FRAME_RATE, cosine_basis, log_mel
 from lid.support.errors import LidError
 
 Dynamics = Literal["none", "deltas", "sdc"]
 _SDC_SHIFT = 3  # P: frames from one block to the next
 _SDC_BLOCKS = 7  # k
+_ENVELOPE_BANDS = 24  # at which the spectrum behind any cepstra is taken, to warp it
 _COPIES = {"none": 1, "deltas": 3, "sdc": 1 + _SDC_BLOCKS}  # features for each static one
 
 
@@ -55,7 +56,8 @@ class CepstralFrontEnd(Stage):
 
     @property
     def specs(self) -> dict[str, Spec]:
-        return {MAIN: Spec(self.cepstra * _COPIES[self.dynamics], FRAME_RATE)}
+        bands = Bands(max(_ENVELOPE_BANDS, self.cepstra), self.sample_rate, self.cepstra)
+        return {MAIN: Spec(self.cepstra * _COPIES[self.dynamics], FRAME_RATE, bands=bands)}
 
     def static(self, audio: Batch) -> Batch:
         """Waveforms (batch, samples, 1) to (batch, frames, cepstra)."""
@@ -94,9 +96,7 @@ class Cepstra(CepstralFrontEnd):
 
     def static(self, audio: Batch) -> Batch:
         energies = log_mel(audio, self.sample_rate, self.bands)
-        band = torch.arange(self.bands, device=energies.values.device)
-        basis = torch.cos(math.pi / self.bands * (band[:, None] + 0.5) * band[: self.cepstra])
-        basis[:, 0] /= math.sqrt(2)
+        basis = cosine_basis(self.bands, self.cepstra, energies.values.device)
         return energies.with_values(energies.values @ basis * math.sqrt(2 / self.bands))
 
 
@@ -109,6 +109,10 @@ class LogMel(CepstralFrontEnd):
 
     def __init__(self, context: Context, *, bands: PositiveInt = 24) -> None:
         super().__init__(context, bands, "none")
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {MAIN: Spec(self.cepstra, FRAME_RATE, bands=Bands(self.cepstra, self.sample_rate))}
 
     def static(self, audio: Batch) -> Batch:
         return log_mel(audio, self.sample_rate, self.cepstra)

@@ -6,6 +6,7 @@ from lid.audio.decode import check_format
 from lid.audio.waveform import TARGET_RMS
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Spec, Stage
+from lid.support.packages import torchaudio
 
 
 class Resample(Stage):
@@ -25,8 +26,7 @@ class Resample(Stage):
         return {MAIN: Spec(1, self.sample_rate)}
 
     def forward(self, audio: Batch) -> Batch:
-        from torchaudio.functional import resample
-
+        resample = torchaudio().functional.resample
         rate = int(self.context.input.rate)
         with audio.values.device:
             values = resample(audio.values.mT, rate, self.sample_rate, lowpass_filter_width=32).mT

@@ -15,7 +15,7 @@ from lid.audio.folders import file_identity
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Spec, Stage
 from lid.data.archives import index_archive, read_matrix
-from lid.support import hub
+from lid.support import hub, packages
 from lid.support.errors import LidError
 
 _CHUNK_SECONDS = 30
@@ -37,14 +37,9 @@ def _sequences(items: list[Tensor], rate: float, audio: Batch) -> Batch:
 
 
 @lru_cache(maxsize=2)
-def _ctc_model(folder: Path, device: torch.device) -> Any:
-    try:
-        from transformers import AutoModelForCTC
-    except ImportError as error:
-        raise LidError(
-            "phones=hub needs transformers. Install lid's 'hub' extra, or: pip install transformers"
-        ) from error
-    model = AutoModelForCTC.from_pretrained(folder, use_safetensors=True, trust_remote_code=False)
+def _ctc_model(folder: hub.Snapshot, device: torch.device) -> Any:
+    loader = packages.transformers("phones=hub").AutoModelForCTC
+    model = loader.from_pretrained(folder.path, use_safetensors=True, trust_remote_code=False)
     # transformers keeps the type that the weights were stored in, which may be float16.
     return model.to(device, torch.float32).eval()
 
@@ -84,7 +79,7 @@ class HubCtc(Stage):
         return hub.weights_identity(self.model, self.revision)
 
     def forward(self, audio: Batch) -> Batch:
-        model = _ctc_model(hub.model_folder(self.model, self.revision), audio.values.device)
+        model = _ctc_model(hub.snapshot(self.model, self.revision), audio.values.device)
         # One clip at a time: the group normalisation of these models cannot mask padding.
         waveforms = (wave[:length] for wave, length in zip(audio.values[..., 0], audio.lengths.tolist()))
         items = [self._posteriors(model, waveform) for waveform in waveforms]

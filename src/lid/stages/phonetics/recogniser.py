@@ -43,6 +43,7 @@ class PhoneRecogniser(Network):
     """
 
     reads_columns = ("text",)
+    scores_languages = False
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from lid.core.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Conte
 from lid.stages.backends.open_set import with_out_of_set
 from lid.stages.whisper.encoder import Whisper
 from lid.support.errors import LidError, some
-from lid.support.languages import base_code, current_code
+from lid.support.languages import covering_code, current_code
 
 
 def whisper_codes(context: Context) -> list[str]:
@@ -31,7 +31,8 @@ class WhisperLanguages(ClosedForm):
 
     def fit(self, data: Data) -> None:
         codes = whisper_codes(self.context)
-        rows = [[name != OUT_OF_SET and base_code(name) == code for code in codes] for name in self.columns]
+        own = [None if name == OUT_OF_SET else covering_code(name, codes) for name in self.columns]
+        rows = [[code == found for code in codes] for found in own]
         if unknown := [name for name, row in zip(self.columns, rows) if not any(row) and name != OUT_OF_SET]:
             raise LidError(
                 f"Whisper has no logit for {some(unknown)}. "

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
 from typing import Literal
 
 import torch
@@ -29,8 +28,9 @@ _MAX_BATCH_CHUNKS = 256
 
 
 @lru_cache(maxsize=2)
-def load_model(folder: Path, device: torch.device, precision: Precision) -> WhisperModel:
+def load_model(snapshot: hub.Snapshot, device: torch.device, precision: Precision) -> WhisperModel:
     """Where int8 is asked for but slow or inexact, as on a GPU, the fastest float type takes its place."""
+    folder = snapshot.path
     if precision == "int8" and device.type == "cpu" and (peak := onednn.integer_weight_peak()):
         return IntegerWhisper(folder, peak)
     return WhisperModel(folder, device, encoder_dtype(device, "auto" if precision == "int8" else precision))
@@ -130,7 +130,7 @@ class Whisper(Stage):
 
     def loaded(self, device: torch.device) -> WhisperModel:
         """The network, which stages with the same model share."""
-        return load_model(hub.model_folder(self.model, self.revision), device, self.precision)
+        return load_model(hub.snapshot(self.model, self.revision), device, self.precision)
 
     def forward(self, audio: Batch, speech: Batch | None = None) -> dict[str, Batch]:
         model = self.loaded(audio.values.device)

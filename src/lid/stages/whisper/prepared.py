@@ -43,6 +43,6 @@ def _read(path: Path) -> Tensors | None:
 def _checksum(tensors: Tensors) -> str:
     total = 0
     for name, tensor in sorted(tensors.items()):
-        total = zlib.crc32(f"{name} {tensor.shape}".encode(), total)
+        total = zlib.crc32(f"{name} {tensor.shape} {tensor.dtype}".encode(), total)
         total = zlib.crc32(tensor.numpy().data, total)
     return str(total)

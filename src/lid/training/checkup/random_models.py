@@ -1,11 +1,19 @@
-"""Small pretrained-style models with random weights, with which ``lid doctor`` needs no download."""
+"""Small models with random weights, with which ``lid doctor`` needs no download.
+
+Each function fills a folder, and gives the settings of the stage that reads it.
+"""
 
 import json
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import kaldiio
 import torch
 from safetensors.torch import save_file
+
+from lid.support import packages
+from lid.training.checkup.sample import IDS, LANGUAGES, LONGEST_SECONDS
 
 # The sizes of whisper-tiny, but for its vocabulary.
 _WIDTH = 384
@@ -13,10 +21,13 @@ _LAYERS = 4
 _HEADS = 6
 _MELS = 80
 _POSITIONS = 1500
-_LANGUAGES = ("en", "de", "fr")
+_LANGUAGES = (*LANGUAGES, "es")
+_VOCABULARY = 32
+_PHONES = 6
+_PHONE_RATE = 50
 
 
-def write_whisper(folder: Path) -> None:
+def write_whisper(folder: Path) -> dict[str, Any]:
     """A Whisper in Hugging Face's format."""
     config = {
         "d_model": _WIDTH,
@@ -36,12 +47,13 @@ def write_whisper(folder: Path) -> None:
     save_file(tensors, folder / "model.safetensors")
     (folder / "config.json").write_text(json.dumps(config))
     (folder / "generation_config.json").write_text(json.dumps({"lang_to_id": tokens}))
+    return {"model": str(folder)}
 
 
 def _whisper_shapes() -> Iterator[tuple[str, tuple[int, ...]]]:
     yield "encoder.conv1", (_WIDTH, _MELS, 3)
     yield "encoder.conv2", (_WIDTH, _WIDTH, 3)
-    yield "decoder.embed_tokens", (1 + len(_LANGUAGES), _WIDTH)
+    yield "decoder.embed_tokens", (_VOCABULARY, _WIDTH)
     for side, attentions in (("encoder", ["self_attn"]), ("decoder", ["self_attn", "encoder_attn"])):
         yield f"{side}.embed_positions", (_POSITIONS, _WIDTH)
         yield f"{side}.layer_norm", (_WIDTH,)
@@ -55,17 +67,26 @@ def _whisper_shapes() -> Iterator[tuple[str, tuple[int, ...]]]:
                     yield f"{layer}.{attention}.{projection}_proj", (_WIDTH, _WIDTH)
 
 
-def write_wav2vec2(folder: Path) -> None:
+def write_wav2vec2(folder: Path) -> dict[str, Any]:
     """A wav2vec 2.0 of two narrow layers. Needs transformers."""
-    from transformers import Wav2Vec2Config, Wav2Vec2FeatureExtractor, Wav2Vec2Model
-
-    config = Wav2Vec2Config(
+    transformers = packages.transformers("frontend=hub")
+    config = transformers.Wav2Vec2Config(
         hidden_size=_WIDTH,
         num_hidden_layers=2,
         num_attention_heads=_HEADS,
         intermediate_size=4 * _WIDTH,
         conv_dim=[64] * 7,
     )
-    save_file(Wav2Vec2Model(config).state_dict(), folder / "model.safetensors", {"format": "pt"})
+    weights = transformers.Wav2Vec2ForCTC(config).state_dict()
+    save_file(weights, folder / "model.safetensors", {"format": "pt"})
     config.save_pretrained(folder)
-    Wav2Vec2FeatureExtractor().save_pretrained(folder)
+    transformers.Wav2Vec2FeatureExtractor().save_pretrained(folder)
+    return {"model": str(folder)}
+
+
+def write_posteriors(folder: Path) -> dict[str, Any]:
+    """A Kaldi archive of phone posteriors for the sample's clips."""
+    frames = round(LONGEST_SECONDS * _PHONE_RATE)
+    matrices = {name: (3 * torch.randn(frames, _PHONES)).softmax(1).numpy() for name in IDS}
+    kaldiio.save_ark(str(folder / "posteriors.ark"), matrices)
+    return {"path": str(folder / "posteriors.ark"), "rate": _PHONE_RATE, "blank": 0}

@@ -1,34 +1,35 @@
-"""Run a few stages of each family on a device, and compare them with the CPU.
+"""Fit and run every stage on a device, and compare it with the CPU.
 
 The audio is synthetic and the weights are random or barely fitted, so nothing is fetched. Every stage is
 given the CPU's inputs, so that a difference is its own.
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.chain import AUDIO, Chain, joined
-from lid.core.stage import ClosedForm, Data, EmStage, Examples, Network, Stage
+from lid.core.chain import AUDIO, Chain, joined, split_reference
+from lid.core.stage import ClosedForm, EmStage, Examples, Network, Stage
 from lid.data.transfer import on_examples
+from lid.stages.encoders.frozen import HubEncoder
+from lid.stages.whisper.encoder import Whisper
+from lid.stages.whisper.taught import TaughtLanguage
 from lid.support.devices import CPU, device_for, encoder_dtype, full_precision
+from lid.training.checkup import probes, sample
+from lid.training.checkup.probes import Probe
 from lid.training.fitting import recurrent_layers_in_float32
-from lid.training.random_models import write_wav2vec2, write_whisper
+from lid.training.optimizers import new_optimizer
 
-_RATE = 16_000
-_LANGUAGES = ("a", "b", "c")
-_CLIPS = 6
-_LONGEST_SECONDS = 3.0
 _COPIES = {"cuda": 32, "mps": 8}  # of the clips, for timing: a GPU is idle with so few
 # The relative error that is allowed. Rounding gives far less, and a wrong kernel gives about 1.
 _TOLERANCE = {torch.float32: 5e-3, torch.float16: 0.2, torch.bfloat16: 0.2}
@@ -52,125 +53,113 @@ class Finding:
     problem: str = ""
 
 
-@dataclass(frozen=True)
-class _Probe:
-    """A stage to try. One with ``write_model`` is a pretrained encoder, whose folder that function fills."""
-
-    family: str
-    kind: str
-    inputs: Sequence[str]
-    settings: dict[str, Any] = field(default_factory=dict)
-    trained: bool = False
-    write_model: Callable[[Path], None] | None = None
-    extra: str | None = None  # a package without which the stage is left out
-
-
-# A stage's output goes by the name of its kind.
-_PROBES = (
-    _Probe("frontends", "cepstra", [AUDIO]),
-    _Probe("detectors", "energy_detector", [AUDIO]),
-    _Probe("frontends", "speech_frames", ["cepstra", "energy_detector"]),
-    _Probe("whisper", "whisper", [AUDIO], write_model=write_whisper),
-    _Probe("encoders", "hub_encoder", [AUDIO], write_model=write_wav2vec2, extra="transformers"),
-    _Probe("encoders", "ecapa", ["speech_frames"], {"channels": 64, "joined": 192}),
-    _Probe("ivector", "ubm", ["speech_frames"], {"components": 32, "passes": 1}),
-    _Probe("ivector", "ivector", ["speech_frames", "ubm"], {"rank": 10, "passes": 1}, trained=True),
-    _Probe("networks", "xvector", ["speech_frames"], {"dropout": 0}, trained=True),
-    _Probe("networks", "blstm", ["speech_frames"], {"dropout": 0}, trained=True),
-    _Probe("phonetics", "phone_recogniser", ["cepstra"]),
-    _Probe("phonetics", "pllr", ["phone_recogniser"]),
-    _Probe("backends", "gaussian", ["ivector"]),
-)
-
-
 def check_device(device: torch.device, training_precision: str) -> Iterator[Finding]:
-    """A finding for each stage, and one more for those whose training is tried too."""
+    """A finding for each stage, and one more for those whose training is compared too."""
     torch.manual_seed(0)
-    chain = Chain(_RATE, _LANGUAGES)
-    known = {AUDIO: _synthetic_audio()}
-    for probe in _PROBES:
-        if probe.extra and not find_spec(probe.extra):
-            continue
-        try:
-            with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                trial = _Trial(probe, chain, known, Path(folder))
-                yield trial.running(device)
+    chain = Chain(sample.RATE, sample.LANGUAGES)
+    known = {AUDIO: sample.synthetic_audio()}
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        for probe in probes.PROBES:
+            if probe.extra and not find_spec(probe.extra):
+                continue
+            needed = {split_reference(source)[0] for source in (*probe.inputs, *probe.uses, *probe.targets)}
+            if lacking := sorted(needed - {AUDIO, *chain.nodes}):
+                yield Finding(probe.family, probe.kind, problem=f"not tried, since {lacking[0]} failed")
+                continue
+            try:
+                trial = _Trial(probe, chain, known, Path(folder, probe.kind), device)
+                yield trial.running()
                 if probe.trained:
-                    yield trial.training(device, _TRAINING_DTYPES[training_precision])
-        except Exception as error:  # whatever goes wrong is the finding
-            yield Finding(probe.family, probe.kind, problem=_first_line(error))
+                    yield trial.training(_TRAINING_DTYPES[training_precision])
+            except Exception as error:  # whatever goes wrong is the finding
+                yield Finding(probe.family, probe.kind, problem=_first_line(error))
 
 
 class _Trial:
-    """Builds a probe's stage on the CPU, and adds it to ``chain`` and its outputs to ``known``."""
+    """Fits a probe's stage on the device. Adds it to ``chain``, and its outputs on the CPU to ``known``."""
 
-    def __init__(self, probe: _Probe, chain: Chain, known: dict[str, Batch], folder: Path) -> None:
+    def __init__(
+        self, probe: Probe, chain: Chain, known: dict[str, Batch], folder: Path, device: torch.device
+    ) -> None:
         self.probe = probe
-        self.chain = chain
-        self.settings = probe.settings
-        if probe.write_model:
-            probe.write_model(folder)
-            self.settings = self.settings | {"model": str(folder), "precision": "float32"}
-        node = chain.build(probe.kind, probe.kind, self.settings, probe.inputs)
-        inputs = tuple(known[source] for source in probe.inputs)
+        folder.mkdir()
+        settings = probe.settings | (probe.write(folder) if probe.write else {})
+        node = chain.build(probe.kind, probe.kind, settings, probe.inputs, probe.uses)
         self.stage = node.stage
-        self.examples = Examples(inputs, torch.arange(_CLIPS) % len(_LANGUAGES), torch.arange(_CLIPS))
+        self.wanted = device
+        self.device = device_for(self.stage, device)
+        self.examples = sample.labelled([known[source] for source in probe.inputs])
         self.seconds = float(known[AUDIO].seconds.sum())
+        with self._on_device():
+            with_targets = sample.labelled([known[source] for source in (*probe.inputs, *probe.targets)])
+            _fit_briefly(self.stage, with_targets.to(self.device))
+        self._set_precision("float32")
         with torch.no_grad():
-            _fit_briefly(self.stage, self.examples)
-            outputs = self.stage.run(*inputs)
-        chain.add(probe.kind, node)
+            outputs = self.stage.run(*self.examples.inputs)
+        chain.nodes[probe.kind] = node
         known |= {joined(probe.kind, name): batch for name, batch in outputs.items()}
 
-    def running(self, device: torch.device) -> Finding:
+    def running(self) -> Finding:
         """The stage's outputs, as in extraction and identification."""
-        stage = self.stage
-        dtype = torch.float32
-        if self.probe.write_model:
-            settings = self.settings | {"precision": "auto"}
-            stage = self.chain.build(self.probe.kind, self.probe.kind, settings, self.probe.inputs).stage
-            dtype = encoder_dtype(device)
         expected = _outputs(self.stage, self.examples)
-        return self._compared(self.probe.kind, _outputs, stage, device, dtype, expected)
+        dtype = encoder_dtype(self.device) if self._set_precision("auto") else torch.float32
+        return self._compared(self.probe.kind, _outputs, dtype, expected)
 
-    def training(self, device: torch.device, dtype: torch.dtype) -> Finding:
+    def training(self, dtype: torch.dtype) -> Finding:
         """A network's gradients, or the statistics of a pass of EM."""
         name = f"{self.probe.kind}, training"
         if isinstance(self.stage, EmStage):
-            expected = _statistics(self.stage, self.examples)
-            return self._compared(name, _statistics, self.stage, device, torch.float32, expected)
+            return self._compared(name, _statistics, torch.float32, _statistics(self.stage, self.examples))
         expected = _gradients(self.stage, self.examples, torch.float32)
-        return self._compared(name, partial(_gradients, dtype=dtype), self.stage, device, dtype, expected)
+        return self._compared(name, partial(_gradients, dtype=dtype), dtype, expected)
+
+    def _set_precision(self, precision: Any) -> bool:
+        """Whether the stage is a frozen encoder, which has one."""
+        if isinstance(self.stage, Whisper | HubEncoder):
+            self.stage.precision = precision
+        return isinstance(self.stage, Whisper | HubEncoder)
+
+    @contextmanager
+    def _on_device(self) -> Iterator[None]:
+        """The stage and those that it calls are where a chain on the device would have them."""
+        stages = [self.stage]
+        for stage in stages:
+            stages += stage.context.parents
+        try:
+            for stage in stages:
+                stage.to(device_for(stage, self.wanted))
+            yield
+        finally:
+            for stage in stages:
+                stage.to(CPU)
 
     def _compared(
         self,
         name: str,
         work: Callable[[Any, Examples], list[Tensor]],
-        stage: Stage,
-        device: torch.device,
         dtype: torch.dtype,
         expected: list[Tensor],
     ) -> Finding:
-        device = device_for(stage, device)
-        finding = partial(Finding, self.probe.family, name, device.type, str(dtype).removeprefix("torch."))
+        precision = str(dtype).removeprefix("torch.")
+        finding = partial(Finding, self.probe.family, name, self.device.type, precision)
         try:
-            stage.to(device)
-            error = _relative_error(work(stage, self.examples.to(device)), expected)
-            speed = self._speed(partial(work, stage), device)
+            with self._on_device():
+                began = time.perf_counter()
+                error = _relative_error(work(self.stage, self.examples.to(self.device)), expected)
+                speed = self.seconds / (time.perf_counter() - began)
+                if self.device.type in _COPIES:
+                    speed = self._speed(partial(work, self.stage), _COPIES[self.device.type])
         except Exception as failure:
             return finding(problem=_first_line(failure))
-        finally:
-            stage.to(CPU)
         return finding(error, speed, "" if error <= _TOLERANCE[dtype] else "differs from the CPU")
 
-    def _speed(self, work: Callable[[Examples], object], device: torch.device) -> float:
+    def _speed(self, work: Callable[[Examples], object], copies: int) -> float:
         """In times real time, with the copies to and from the device."""
-        copies = _COPIES.get(device.type, 1)
         examples = on_examples(lambda tensor: torch.cat([tensor] * copies), self.examples)
-        if copies > 1:
-            work(examples.to(device))  # a new shape has its kernels chosen in the first call
+        examples = replace(examples, inputs=tuple(one.named(one.origins * copies) for one in examples.inputs))
+        work(examples.to(self.device))  # a new shape has its kernels chosen in the first call
         began = time.perf_counter()
-        work(examples.to(device))
+        work(examples.to(self.device))
         return copies * self.seconds / (time.perf_counter() - began)
 
 
@@ -220,43 +209,31 @@ def _relative_error(found: list[Tensor], expected: list[Tensor]) -> float:
     return float(torch.stack(errors).max())
 
 
-@dataclass
-class _OneBatch:
-    """As much of ``Data`` as the probes' stages read."""
-
-    examples: Examples
-
-    def __len__(self) -> int:
-        return _CLIPS
-
-    def batches(self, limit: int | None = None) -> Iterator[Examples]:
-        return iter([self.examples])
-
-    def column(self, name: str) -> Sequence[str]:
-        return [""] * _CLIPS
-
-
 def _fit_briefly(stage: Stage, examples: Examples) -> None:
-    data = cast(Data, _OneBatch(examples))
-    if isinstance(stage, ClosedForm):
-        stage.fit(data)
-    elif isinstance(stage, EmStage):
-        stage.start(data)
-        totals = stage.new_totals()
-        stage.accumulate(totals, *examples.inputs)
-        stage.update(totals)
-        stage.finish(data)
-
-
-def _synthetic_audio() -> Batch:
-    """Clips of unequal length: noisy gliding tones, in loud and quiet half seconds."""
-    waveforms = []
-    for number, seconds in enumerate(torch.linspace(_LONGEST_SECONDS / 2, _LONGEST_SECONDS, _CLIPS).tolist()):
-        times = torch.arange(round(seconds * _RATE)) / _RATE
-        pitch = 150 + 100 * number + 200 * times
-        sound = torch.sin(2 * torch.pi * pitch * times) + 0.3 * torch.randn_like(times)
-        waveforms.append(sound * torch.where(times % 1 < 0.5, 0.1, 0.002))
-    return Batch.of_waveforms(waveforms, _RATE)
+    """Every part of fitting, once."""
+    data = sample.OneBatch(examples)
+    with torch.no_grad(), full_precision(examples.labels.device):
+        if isinstance(stage, TaughtLanguage):
+            points = examples.inputs[1].vectors
+            stage.teach(points[:3], points[3:])
+        elif isinstance(stage, ClosedForm):
+            stage.fit(data)
+        elif isinstance(stage, EmStage):
+            stage.start(data)
+            totals = stage.new_totals()
+            stage.accumulate(totals, *examples.inputs)
+            stage.update(totals)
+            stage.finish(data)
+        elif isinstance(stage, Network):
+            stage.start(data)
+            with torch.enable_grad():
+                stage.train().loss(examples).value.backward()
+                if len(examples.inputs) == 1:
+                    stage.loss(sample.as_even_crops(examples)).value.backward()
+            new_optimizer(stage).step()
+            stage.zero_grad()
+            stage.eval().loss(examples)
+            stage.finish(data)
 
 
 def _first_line(error: Exception) -> str:

@@ -1,0 +1,37 @@
+"""Importing the packages that only some stages need, with a remedy where one is absent or broken."""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+
+from lid.support.errors import LidError
+
+# A torchaudio that was built for another torch raises all of these.
+_BROKEN = (ImportError, OSError, RuntimeError)
+
+
+def torchaudio() -> ModuleType:
+    """For the stage that changes a sample rate inside a chain."""
+    try:
+        return import_module("torchaudio")
+    except _BROKEN as error:
+        cause = " ".join(str(error).split())[:120]
+        raise LidError(
+            f"Changing the sample rate inside a model needs torchaudio, which cannot be imported ({cause}). "
+            "Install it from the same index as torch, or keep every stage at 16 kHz."
+        ) from error
+
+
+def transformers(purpose: str) -> ModuleType:
+    """``purpose`` names the setting that needs it."""
+    try:
+        torchaudio()
+    except LidError:
+        # transformers imports any torchaudio that is installed. This entry marks it as absent.
+        sys.modules["torchaudio"] = None  # type: ignore[assignment]
+    try:
+        return import_module("transformers")
+    except ImportError as error:
+        raise LidError(
+            f"{purpose} needs transformers. Install lid's 'hub' extra, or: pip install transformers"
+        ) from error
