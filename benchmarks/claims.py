@@ -3,7 +3,8 @@
     python benchmarks/claims.py lid14.tsv noise/ [--size small] [--frontend mfcc-sdc] [--split dev]
 
 The noise folder holds train/, for training and for dev, and test/. Run the command again to resume it.
-With --publish the tables and the picture go into docs/results.md.
+A system's figures are kept once all its seeds have run. With --publish they are kept in results/, where a
+run on another machine finds them, and the tables go there and into docs/results.md.
 """
 
 import argparse
@@ -13,8 +14,9 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from claims_report import Results, Weights, draw, tables
-from pages import DOCS, publish
+from claims_report import Results, Weights, against_controls, differences_of, draw, record_of, sections
+from pages import RESULTS, publish, write_results
+from systems_table import Records
 
 import lid
 from lid.audio.effects import stretch
@@ -80,7 +82,8 @@ SIZES = {
             "scale.hgru={widths:[32,48,32],attention:32,dense:64}",
             "scale.relevance_hidden=[96,96,96]",
             "scale.dnn_hidden=[128,128]",
-            "scale.recipe={epochs:6,learning_rate:0.004}",
+            "scale.recipe.steps=300",
+            "scale.segment_recipe.steps=200",
             "scale.vector_recipe.epochs=10",
         ],
         encoder=["frontend.model=openai/whisper-tiny", "frontend.precision=int8", "frontend.dim=40"],
@@ -141,6 +144,15 @@ class Experiment:
             ratios = {view.name: self.weight_on_noise(chain, view) for view in views}
             write_text(finished, json.dumps(ratios))
         return Run.load(folder), json.loads(finished.read_text())
+
+    def record(self, system: str, seeds: list[int]) -> dict:
+        """Its figures over the ``seeds``; for a control, also how its system differs from it."""
+        runs, weights = map(list, zip(*(self.result(system, seed) for seed in seeds)))
+        record = record_of(runs, weights)
+        name, _, control = system.partition(" ")
+        if control:
+            record["differences"] = differences_of([self.result(name, seed)[0] for seed in seeds], runs)
+        return record
 
     def weights(self, chain: Chain, view: View) -> dict[int, Weights]:
         """By row, for the clips of one piece: the weights, scaled so that even ones are 1."""
@@ -209,6 +221,9 @@ def parsed() -> argparse.Namespace:
     for part in ("train", "test"):
         if not (options.noise / part).is_dir():
             parser.error(f"{options.noise} has no folder {part}/")
+    changed = options.set or options.snr or options.long_count is not None or options.share != 0.5
+    if options.publish and (changed or options.size != "full" or options.split != "test"):
+        parser.error("--publish is for the experiment as it stands, at full size and on test")
     known = sorted({system.split()[0] for system in SIZES[options.size].systems})
     if set(options.systems or ()) - set(known):
         parser.error(f"--systems takes {', '.join(known)}")
@@ -235,18 +250,23 @@ def main() -> None:
         options.manifest.resolve(), noise, options.split, overrides, conditions, options.output
     )
     systems = [name for name in size.systems if not options.systems or name.split()[0] in options.systems]
-    results = Results()
-    for seed in options.seeds:
-        for system in systems:
-            results.add(system, *experiment.result(system, seed))
-    for name, text in tables(results).items():
-        if options.publish and not (options.frontend and name == "partial noise"):
-            publish("results.md", f"{name} {options.frontend}" if options.frontend else name, text)
-        else:
-            print(text, end="\n\n")
-    if set(ATTENTIVE) <= set(systems):
-        folder = DOCS if options.publish and not options.frontend else options.output
-        experiment.picture(folder / "attention.png", options.seeds[0])
+    name = f"claims-{options.frontend}" if options.frontend else "claims"
+    if options.publish:
+        kept = Records(name)
+    else:
+        settings = digest(overrides, conditions.model_dump(), options.split, options.seeds)
+        kept = Records(f"{name}-{settings[:8]}", options.output)
+    for system in systems:
+        if system not in kept.records:
+            kept.keep(system, experiment.record(system, options.seeds))
+        results = Results({name: kept.records[name] for name in size.systems if name in kept.records})
+        if options.publish:
+            publish("results.md", name, against_controls(results, ("mean", "even")))
+            write_results(name, "claims.py", sections(results))
+    print("\n\n".join(sections(results).values()))
+    picture = (RESULTS if options.publish else options.output) / f"{name}.png"
+    if set(ATTENTIVE) <= set(systems) and not picture.exists():
+        experiment.picture(picture, options.seeds[0])
 
 
 if __name__ == "__main__":

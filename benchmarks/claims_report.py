@@ -1,7 +1,6 @@
 """The tables and the picture of claims.py."""
 
-from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from lid.evaluation.report import formatted
 from lid.evaluation.run import Run
 
 RESAMPLES = 5000
+CLEAN = "clean"
 METRICS = {"accuracy": "Accuracy", "cprimary": "`cprimary`", "eer": "EER"}
 # REL's Table IV: its Cavg, which is our cprimary, averaged over noise at 5 to 20 dB on the first half.
 PAPER_COST = {
@@ -35,28 +35,35 @@ class Weights(NamedTuple):
     values: np.ndarray
 
 
+def record_of(runs: list[Run], weights_on_noise: list[dict[str, float]]) -> dict:
+    """A system's means over its seeds: the ``figures`` by condition, and its ``weights`` on the noise."""
+    by_seed = [{CLEAN: run.metrics, **run.metrics["conditions"]} for run in runs]
+    figures = {
+        condition: {metric: np.mean([seed[condition][metric] for seed in by_seed]) for metric in METRICS}
+        for condition in by_seed[0]
+    }
+    weights = {level: np.mean([seed[level] for seed in weights_on_noise]) for level in weights_on_noise[0]}
+    return {"seeds": len(runs), "figures": figures, "weights": weights}
+
+
+def differences_of(runs: list[Run], controls: list[Run]) -> dict:
+    """By condition, each seed's cprimary less its control's, and the interval of their mean."""
+    found = {name or CLEAN: paired_costs(runs, controls, name) for name in (None, *runs[0].conditions)}
+    return {name: {"by_seed": [*seeds], "interval": [*interval]} for name, (seeds, interval) in found.items()}
+
+
 @dataclass
 class Results:
-    """By system, one entry a seed."""
+    """The record of each system. A control's also holds its system's ``differences`` from it."""
 
-    runs: dict[str, list[Run]] = field(default_factory=lambda: defaultdict(list))
-    weights_on_noise: dict[str, list[dict[str, float]]] = field(default_factory=lambda: defaultdict(list))
+    records: dict[str, dict]
 
-    def add(self, system: str, run: Run, weight_on_noise: dict[str, float]) -> None:
-        self.runs[system].append(run)
-        self.weights_on_noise[system].append(weight_on_noise)
+    def conditions(self, prefix: str) -> list[str]:
+        return [name for name in next(iter(self.records.values()))["figures"] if name.startswith(prefix)]
 
-    def conditions(self, system: str, prefix: str = "") -> list[str]:
-        return [name for name in self.runs[system][0].conditions if name.startswith(prefix)]
-
-    def mean(self, system: str, metric: str, conditions: list[str | None]) -> float:
-        """Over the seeds and the conditions. None is the clean audio."""
-        found = [
-            run.metrics["conditions"][name] if name else run.metrics
-            for run in self.runs[system]
-            for name in conditions
-        ]
-        return float(np.mean([metrics[metric] for metrics in found]))
+    def mean(self, system: str, metric: str, conditions: list[str]) -> float:
+        """Over the seeds and the conditions."""
+        return float(np.mean([self.records[system]["figures"][name][metric] for name in conditions]))
 
 
 def paired_costs(
@@ -82,10 +89,10 @@ def paired_costs(
     return by_seed, np.percentile(resampled, [2.5, 97.5])
 
 
-def audio(condition: str | None) -> str:
+def audio(condition: str) -> str:
     """A condition's name in a table."""
-    if condition is None:
-        return "clean"
+    if condition == CLEAN:
+        return condition
     if condition.startswith("long"):
         return f"long, {condition.removeprefix('long_').removesuffix('s')} s"
     return f"{condition.removeprefix('partial_noise_').removesuffix('db')} dB".replace("-", "−")
@@ -96,14 +103,15 @@ def label(system: str) -> str:
     return f"`{name}`, {control.rpartition('=')[2]}" if control else f"`{name}`"
 
 
-def against_controls(results: Results) -> str:
+def against_controls(results: Results, kinds: tuple[str, ...] = ("mean", "stats", "even")) -> str:
     """On clean speech, under the heaviest partial noise, and on the long recordings."""
     rows = []
-    for control in [system for system in results.runs if " " in system]:
+    for control in [system for system in results.records if system.rpartition("=")[2] in kinds]:
         system = control.split()[0]
-        heaviest = results.conditions(system, "partial")[-1]
-        for condition in (None, heaviest, *results.conditions(system, "long")):
-            by_seed, (low, high) = paired_costs(results.runs[system], results.runs[control], condition)
+        for condition in (CLEAN, results.conditions("partial")[-1], *results.conditions("long")):
+            found = results.records[control]["differences"][condition]
+            by_seed = np.array(found["by_seed"])
+            low, high = found["interval"]
             costs = [formatted(results.mean(name, "cprimary", [condition])) for name in (system, control)]
             difference = f"{by_seed.mean():+.3f} ({low:+.3f} to {high:+.3f})"
             seeds = ", ".join(f"{value:+.3f}" for value in by_seed)
@@ -116,9 +124,9 @@ def against_controls(results: Results) -> str:
 
 def as_table_four(results: Results) -> str:
     """Each metric at each level of partial noise, then the cost saved on the LDA-SVM, here and in REL."""
-    systems = list(results.runs)
-    levels = results.conditions(systems[0], "partial")[::-1]
-    lines = {audio(name): [name] for name in levels} | {"Average": levels, "clean": [None]}
+    systems = list(results.records)
+    levels = results.conditions("partial")[::-1]
+    lines = {audio(name): [name] for name in levels} | {"Average": levels, CLEAN: [CLEAN]}
     rows = []
     for metric, title in METRICS.items():
         rows.append([f"**{title}**", *[""] * len(systems)])
@@ -144,21 +152,26 @@ def saving(system: str, costs: dict[str, float]) -> str:
 
 def weight_on_noise(results: Results) -> str:
     """The mean over the seeds, for the systems that have weights of their own."""
-    found = {name: seeds for name, seeds in results.weights_on_noise.items() if " " not in name and seeds[0]}
-    levels = results.conditions(next(iter(results.runs)), "partial")
+    levels = results.conditions("partial")
     rows = [
-        [label(name), *(f"{np.mean([ratios[level] for ratios in seeds]):.2f}" for level in levels)]
-        for name, seeds in found.items()
+        [label(name), *(f"{record['weights'][level]:.2f}" for level in levels)]
+        for name, record in results.records.items()
+        if " " not in name and record["weights"]
     ]
     return table(["System", *map(audio, levels)], rows)
 
 
-def tables(results: Results) -> dict[str, str]:
-    """By the name of their place in docs/results.md."""
+def sections(results: Results) -> dict[str, str]:
+    """The detailed tables by title, each under what it shows."""
+    saved = (
+        '"Cost saved" is the fall in `cprimary`, averaged over the noise levels, from the LDA-SVM on the '
+        "same vectors. REL's is for noise at 5 to 20 dB on the first half of 10 s."
+    )
+    weight = "The mean weight of the noisy stretch, over that of the same stretch when the clip is clean."
     return {
-        "controls": against_controls(results),
-        "partial noise": as_table_four(results),
-        "weights": weight_on_noise(results),
+        "Against the controls": against_controls(results),
+        "In the form of REL's Table IV": f"{saved}\n\n{as_table_four(results)}",
+        "Where the weight goes": f"{weight}\n\n{weight_on_noise(results)}",
     }
 
 

@@ -1,15 +1,24 @@
-"""Puts a benchmark's table between its markers in the docs."""
+"""Puts a benchmark's table between its markers in the docs, and its details in a page of their own."""
 
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
+RESULTS = Path(__file__).parent / "results"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def write_results(name: str, script: str, sections: dict[str, str]) -> None:
+    """``results/NAME.md``, with a section for each title."""
+    method = "[Results](../../docs/results.md) has the method."
+    opening = f"# {name}\n\n`benchmarks/{script}` writes this page. {method}"
+    parts = [opening, *(f"## {title}\n\n{text}" for title, text in sections.items())]
+    (RESULTS / f"{name}.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
 
 
 def publish(page: str, name: str, text: str) -> None:

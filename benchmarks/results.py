@@ -1,172 +1,139 @@
-"""Rebuild the tables of docs/results.md: python benchmarks/results.py MANIFEST [--only ...]"""
+"""Every system on lid14, for docs/results.md and results/lid14.md: python benchmarks/results.py MANIFEST"""
 
-import argparse
-import json
-import re
-from pathlib import Path
+from pages import publish, table, write_results
+from systems_table import Bench, Row, change, figures_of, parser_for, with_interval
 
-from pages import publish, table
-
-from lid.cli.main import main as lid
 from lid.evaluation.metrics import cavg_open_set
 from lid.evaluation.report import formatted
 from lid.evaluation.run import Run
 
-GROUPS = {
-    "cepstral": "i-gaussian i-lda-svm i-svm i-cosine i-logreg i-mmi i-joint gsv-svm",
-    "neural": "x-post x-lda-svm x-blstm x-blstm-e2e i-blstm hgru i-dnn i-lda-dnn i-transfer-dnn "
-    "i-segment-mean i-lstm rwbw rwbw,system.relevance.weighting=hard lstm dnn-attention",
-    "phonetic": "pllr prsvm prsvm-parallel sngm senone-acoustic senone-phonotactic senone-joint",
-    "frontends": " ".join(
-        f"i-gaussian,frontend={name}"
-        for name in ("plp-rasta-sdc", "plp2", "2d-ar", "whisper", "bottleneck", "pllr")
+I_VECTORS = "i-gaussian i-lda-svm i-svm i-cosine i-logreg i-mmi i-joint gsv-svm"
+FRAME_NETWORKS = "x-post x-lda-svm x-blstm x-blstm-e2e hgru lstm dnn-attention"
+ON_WHISPER = (
+    f"encoder-probe whisper-lid auto fusion {FRAME_NETWORKS} i-blstm i-lstm i-dnn i-lda-dnn i-transfer-dnn "
+    "i-segment-mean rwbw pllr prsvm prsvm-parallel sngm senone-acoustic senone-phonotactic senone-joint"
+)
+BEST_NETWORK = "x-post frontend=fbank"  # by its cross-entropy on dev
+WHISPER = "`whisper-small`"
+
+FROM_AUDIO = {
+    **{name: Row(name, "`mfcc-sdc`", "i-gaussian") for name in I_VECTORS.split()},
+    **{
+        f"{name}-fbank": Row(name, "`fbank`", "i-gaussian", "frontend=fbank")
+        for name in (*FRAME_NETWORKS.split(), "ecapa")
+    },
+    "fusion-audio": Row(
+        "fusion",
+        "both",
+        "i-gaussian",
+        f"\"system.members=[i-gaussian,'{BEST_NETWORK}']\"",
+        f"of `i-gaussian` and `{BEST_NETWORK.split()[0]}`",
     ),
 }
+PRETRAINED = {name: Row(name, WHISPER, "encoder-probe") for name in ON_WHISPER.split()}
+VARIANTS = {
+    "x-post-mfcc": Row("x-post", "`mfcc`", "i-gaussian", "frontend=mfcc"),
+    **{
+        f"i-gaussian-{name}": Row("i-gaussian", f"`{name}`", "i-gaussian", f"frontend={name}")
+        for name in ("plp-rasta-sdc", "plp2", "2d-ar", "whisper", "bottleneck", "pllr")
+    },
+    "rwbw-hard": Row("rwbw", WHISPER, "rwbw", "system.relevance.weighting=hard", "hard weights"),
+    "fusion-scale": Row("fusion", WHISPER, "fusion", "calibration=scale", "one scale for all durations"),
+}
+ROWS = FROM_AUDIO | PRETRAINED | VARIANTS
 HELD_OUT = "[et,it,nl,tr]"  # from four different clusters
+# What is claimed, the row that has it, and its control.
+ON_CUTS = [("Calibration by duration", "fusion", "fusion-scale"), ("Fusion", "fusion", "encoder-probe")]
+CUTS = ("3s", "1s")
 
 
-class Bench:
-    """Each public method after ``evaluate`` rebuilds one table."""
-
-    def __init__(self, manifest: str, folder: Path) -> None:
-        self.manifest = manifest
-        self.folder = folder
-        self.done: dict[str, Path] = {}
-
-    def call(self, *arguments: str) -> None:
-        if lid([*arguments, f"data.manifest={self.manifest}"]):
-            raise SystemExit(f"failed: {arguments}")
-
-    def train(self, name: str, *extra: str) -> Path:
-        """``name`` is a system and its overrides, joined by commas."""
-        system, *overrides = name.split(",")
-        label = re.sub(r"[\[\], ]", "", "_".join([system, *overrides, *extra]).replace("=", "-"))
-        if label not in self.done:
-            self.done[label] = self.folder / label
-            self.call("train", f"system={system}", *overrides, *extra, f"output_dir={self.done[label]}")
-        return self.done[label]
-
-    def evaluate(self, name: str, *conditions: str) -> Run:
-        folder = self.train(name)
-        self.call(
-            "evaluate",
-            f"checkpoint={folder / 'model.ckpt'}",
-            f"output_dir={folder / 'evaluated'}",
-            *conditions,
-        )
-        return Run.load(folder / "evaluated")
-
-    def systems(self, group: str) -> None:
-        rows = []
-        for name in GROUPS[group].split():
-            metrics = Run.load(self.train(name)).metrics
-            facts = json.loads((self.train(name) / "training.json").read_text())
-            seconds = sum(stage["seconds"] for stage in facts["stages"] if stage["stage"] != "phones")
-            label = name.split("frontend=")[-1].replace(",", " ")
-            rows.append(
-                [
-                    f"`{label}`",
-                    with_interval(metrics, "accuracy"),
-                    *figures(metrics, "cprimary", "min_cprimary", "eer"),
-                    f"{seconds:.0f} s",
-                ]
-            )
-        first = "Front end" if group == "frontends" else "System"
-        publish(
-            "results.md",
-            group,
-            table([first, "Accuracy", "`cprimary`", "`min_cprimary`", "EER", "Fitting"], rows),
-        )
-
-    def fusion(self) -> None:
-        rows = []
-        for name in ("whisper-lid", "encoder-probe", "fusion"):
-            metrics = self.evaluate(name, "conditions.durations=[1,3]").metrics
-            for condition, found in {"whole": metrics, **metrics["conditions"]}.items():
-                if name == "fusion" or condition in ("whole", "3s"):
-                    cells = [
-                        with_interval(found, "accuracy"),
-                        with_interval(found, "cprimary"),
-                        *figures(found, "min_cprimary", "eer"),
-                    ]
-                    rows.append([f"`{name}`", condition, found["trials"], *cells])
-        publish(
-            "results.md",
-            "fusion",
-            table(["System", "Cut", "Trials", "Accuracy", "`cprimary`", "`min_cprimary`", "EER"], rows),
-        )
-
-    def claims(self) -> None:
-        runs = {
-            name: self.evaluate(name, "conditions.durations=[1,3]") for name in ("fusion", "encoder-probe")
-        }
-        runs["fusion calibration=scale"] = self.evaluate(
-            "fusion,calibration=scale", "conditions.durations=[1,3]"
-        )
-        pairs = [
-            ("Calibration by duration", "fusion", "fusion calibration=scale", [None, "3s", "1s"]),
-            ("Fusion", "fusion", "encoder-probe", [None, "3s"]),
-        ]
-        rows = []
-        for claim, name, base, conditions in pairs:
-            for condition in conditions:
-                found = runs[name].difference_from(runs[base], condition=condition)
-                cost = found["cprimary"]
-                verdict = (
-                    "not shown" if not cost["differs"] else "for" if cost["difference"] < 0 else "against"
-                )
-                changes = [change(found[metric], metric) for metric in ("accuracy", "cprimary")]
-                rows.append(
-                    [
-                        claim,
-                        f"`{name}` − `{base}`",
-                        condition or "whole",
-                        *changes,
-                        verdict,
-                    ]
-                )
-        publish(
-            "results.md",
-            "claims",
-            table(["Claim", "Difference", "Audio", "Accuracy", "`cprimary`", "Verdict"], rows),
-        )
-
-    def open_set(self) -> None:
-        run = Run.load(self.train("encoder-probe", f"data.held_out={HELD_OUT}", "open_set=threshold"))
-        rows = [
-            ["No out-of-set class", formatted(cavg_open_set(run.targets.values, None, run.labels))],
-            ["`open_set=threshold`", formatted(run.metrics["cavg_open_set"])],
-        ]
-        publish("results.md", "open_set", table(["`encoder-probe`", "`cavg_open_set`"], rows))
+def measure_cuts(bench: Bench) -> None:
+    runs = {}
+    for name in ("whisper-lid", "encoder-probe", "fusion", "fusion-scale"):
+        folder = bench.train(name)
+        places = [f"checkpoint={folder / 'model.ckpt'}", f"output_dir={folder / 'cuts'}"]
+        bench.call("evaluate", *places, "conditions.durations=[1,3]")
+        runs[name] = Run.load(folder / "cuts")
+    figures = {
+        name: {cut: figures_of(run.metrics["conditions"][cut]) for cut in CUTS} for name, run in runs.items()
+    }
+    differences = {
+        claim: {cut: runs[name].difference_from(runs[control], condition=cut) for cut in CUTS}
+        for claim, name, control in ON_CUTS
+    }
+    bench.keep("cuts", {"figures": figures, "differences": differences})
 
 
-def figures(metrics: dict, *names: str) -> list[str]:
-    return [formatted(metrics[name], name) for name in names]
-
-
-def with_interval(metrics: dict, name: str) -> str:
-    return "{} ({} to {})".format(
-        *(formatted(value, name) for value in (metrics[name], *metrics["intervals"][name]))
+def measure_open_set(bench: Bench) -> None:
+    folder = bench.folder / "open-set"
+    held_out = [f"data.held_out={HELD_OUT}", "open_set=threshold"]
+    bench.call("train", "system=encoder-probe", *held_out, f"output_dir={folder}")
+    run = Run.load(folder)
+    without = cavg_open_set(run.targets.values, None, run.labels)
+    bench.keep(
+        "open-set", {"No out-of-set class": without, "`open_set=threshold`": run.metrics["cavg_open_set"]}
     )
 
 
-def change(found: dict, name: str) -> str:
-    return "{} ({} to {})".format(
-        *(formatted(value, name, "+") for value in (found["difference"], *found["interval"]))
+def cuts_text(record: dict) -> str:
+    figures = [
+        [
+            ROWS[name].title,
+            cut,
+            found["trials"],
+            with_interval(found, "accuracy"),
+            with_interval(found, "cprimary"),
+        ]
+        for name, by_cut in record["figures"].items()
+        for cut, found in by_cut.items()
+    ]
+    differences = [
+        [claim, ROWS[control].title, cut, change(found, "accuracy"), change(found, "cprimary")]
+        for claim, _, control in ON_CUTS
+        for cut, found in record["differences"][claim].items()
+    ]
+    return "\n\n".join(
+        [
+            "Cuts are from the middle of the clips that are long enough. The shorter ones are the hardest.",
+            table(["System", "Cut", "Trials", "Accuracy", "`cprimary`"], figures),
+            table(["`fusion`, for", "Minus", "Cut", "Accuracy", "`cprimary`"], differences),
+        ]
     )
+
+
+def open_set_text(record: dict) -> str:
+    rows = [[name, formatted(cost)] for name, cost in record.items()]
+    method = "Estonian, Italian, Dutch and Turkish are taken out of train and dev, and left in test."
+    return f"{method}\n\n{table(['`encoder-probe`', '`cavg_open_set`'], rows)}"
+
+
+FURTHER = {
+    "cuts": ("Short cuts", measure_cuts, cuts_text),
+    "open-set": ("Open set", measure_open_set, open_set_text),
+}
+
+
+def write_tables(bench: Bench) -> None:
+    publish("results.md", "lid14", bench.summary([*FROM_AUDIO, *PRETRAINED]))
+    sections = {"Every system": bench.details()}
+    for name, (title, _, text) in FURTHER.items():
+        sections[title] = text(bench.records[name]) if name in bench.records else "Not yet measured."
+    write_results("lid14", "results.py", sections)
+
+
+def main() -> None:
+    parser = parser_for(ROWS, __doc__, "runs/results")
+    parser.add_argument("noise", nargs="?", help="unused: claims.py has the experiments with noise")
+    options = parser.parse_args()
+    bench = Bench("lid14", ROWS, [f"data.manifest={options.manifest}"], options.runs)
+    for name in bench.wanted(options.only, [*ROWS, *FURTHER]):
+        if name in FURTHER:
+            FURTHER[name][1](bench)
+        else:
+            bench.measure(name)
+        write_tables(bench)
+    write_tables(bench)
 
 
 if __name__ == "__main__":
-    parts = [*GROUPS, "fusion", "claims", "open_set"]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("manifest")
-    parser.add_argument("noise", nargs="?", help="unused: claims.py has the experiments with noise")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--output", type=Path, default=Path("runs/results"))
-    options = parser.parse_args()
-    bench = Bench(options.manifest, options.output)
-    for part in options.only:
-        if part in GROUPS:
-            bench.systems(part)
-        else:
-            getattr(bench, part)()
+    main()

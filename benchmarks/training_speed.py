@@ -1,0 +1,148 @@
+"""Time a training step of the x-vector and of ECAPA-TDNN beside SpeechBrain's, at the same sizes.
+
+    python benchmarks/training_speed.py [--threads 2] [--publish]
+
+It needs speechbrain. Both get the same crops and threads, every frame of them, and AdamW with clipping.
+SpeechBrain runs in float32 and in bfloat16, and its faster time counts. The last column is lid's whole
+default step at that size: its distortions, Muon, and frames 20 ms apart.
+"""
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable
+
+import torch
+from pages import publish, table
+from speechbrain.lobes.models import ECAPA_TDNN, Xvector
+from speechbrain.nnet.losses import AdditiveAngularMargin, LogSoftmaxWrapper
+from torch import Tensor, nn
+
+from lid.core.batch import Batch
+from lid.core.stage import Bands, Context, Examples, Network, Spec
+from lid.stages.encoders.ecapa import Ecapa
+from lid.stages.encoders.pooling import PooledRecipe
+from lid.stages.networks.classifier import ClassifierRecipe
+from lid.stages.networks.tdnn import XVector
+from lid.support.devices import CPU, has_bfloat16
+from lid.training.optimizers import new_optimizer
+
+BANDS = 60
+LANGUAGES = tuple(map(str, range(14)))
+CROPS = 64
+FRAMES = 200
+CONTEXT = Context((Spec(BANDS, 100, bands=Bands(BANDS, 16_000)),), LANGUAGES, LANGUAGES)
+DEFAULTS = {"muon": True, "warp": 0.2, "tempo": 0.15, "noise_floor": 0.5, "band_mask": 0.2}
+SIZES = {
+    "x-vector, small": {"width": 160, "pooled": 384, "dim": 128},
+    "x-vector, paper": {"width": 512, "pooled": 1500, "dim": 512},
+    "ECAPA, small": {"channels": 128, "groups": 4, "joined": 384, "bottleneck": 32, "dim": 128},
+    "ECAPA, 512 channels": {"channels": 512, "groups": 8, "joined": 1536, "bottleneck": 128, "dim": 192},
+}
+
+Step = Callable[[], None]
+
+
+def stepping(
+    network: nn.Module, loss: Callable[[], Tensor], optimizer: torch.optim.Optimizer, half: bool
+) -> Step:
+    def step() -> None:
+        with torch.autocast("cpu", torch.bfloat16, enabled=half):
+            value = loss()
+        optimizer.zero_grad()
+        value.backward()
+        nn.utils.clip_grad_norm_(network.parameters(), 5.0)
+        optimizer.step()
+
+    network.train()
+    return step
+
+
+def ours(size: dict[str, int], as_default: bool) -> Network:
+    recipe = DEFAULTS if as_default else {}
+    hop = 0.02 if as_default else None
+    if "width" in size:
+        return XVector(CONTEXT, **size, norm="batch", hop_seconds=hop, recipe=ClassifierRecipe(**recipe))
+    return Ecapa(CONTEXT, **size, hop_seconds=hop, recipe=PooledRecipe(**recipe))
+
+
+def theirs(size: dict[str, int], crops: Tensor, labels: Tensor) -> tuple[nn.Module, Callable[[], Tensor]]:
+    """SpeechBrain's network, and its loss."""
+    dim = size["dim"]
+    if "width" in size:
+        widths = [*[size["width"]] * 4, size["pooled"]]
+        embed = Xvector.Xvector(tdnn_channels=widths, lin_neurons=dim, in_channels=BANDS)
+        classify = Xvector.Classifier([None, 1, dim], lin_neurons=dim, out_neurons=len(LANGUAGES))
+        network = nn.Sequential(embed, classify)
+        return network, lambda: nn.functional.nll_loss(network(crops)[:, 0].float(), labels)
+    embed = ECAPA_TDNN.ECAPA_TDNN(
+        BANDS,
+        channels=[*[size["channels"]] * 4, size["joined"]],
+        attention_channels=size["bottleneck"],
+        se_channels=size["bottleneck"],
+        res2net_scale=size["groups"],
+        lin_neurons=dim,
+    )
+    network = nn.Sequential(embed, ECAPA_TDNN.Classifier(dim, out_neurons=len(LANGUAGES)))
+    with_margin = LogSoftmaxWrapper(AdditiveAngularMargin(margin=0.2, scale=30))
+    return network, lambda: with_margin(network(crops).float(), labels[:, None])
+
+
+def median_seconds(steps: dict[str, Step], repeats: int) -> dict[str, float]:
+    """They take turns, so that a busy moment falls on all alike. The first round is not counted."""
+    times: dict[str, list[float]] = {name: [] for name in steps}
+    for _ in range(repeats + 1):
+        for name, step in steps.items():
+            began = time.perf_counter()
+            step()
+            times[name].append(time.perf_counter() - began)
+    return {name: statistics.median(found[1:]) for name, found in times.items()}
+
+
+def row(name: str, repeats: int) -> list[str]:
+    crops = torch.randn(CROPS, FRAMES, BANDS)
+    labels = torch.randint(len(LANGUAGES), (CROPS,))
+    lengths = torch.full((CROPS,), FRAMES)
+    batch = Batch(crops, lengths, torch.zeros(CROPS, FRAMES), lengths / 100, even=True)
+    examples = Examples((batch,), labels, torch.arange(CROPS))
+    half = has_bfloat16(CPU)
+    steps = {}
+    for label, own in (("lid", ours(SIZES[name], False)), ("default", ours(SIZES[name], True))):
+        steps[label] = stepping(own, lambda own=own: own.loss(examples).value, new_optimizer(own), half)
+    peer, loss = theirs(SIZES[name], crops, labels)
+    for in_half in {False, half}:
+        steps[f"peer {in_half}"] = stepping(peer, loss, torch.optim.AdamW(peer.parameters()), in_half)
+    seconds = median_seconds(steps, repeats)
+    counts = [sum(part.numel() for part in network.parameters()) / 1e6 for network in (own, peer)]
+    shown = {label: f"{1000 * found:.0f} ms" for label, found in seconds.items()}
+    fastest_peer = min(found for label, found in seconds.items() if label.startswith("peer"))
+    return [
+        name,
+        "{:.2f}; {:.2f}".format(*counts),
+        shown["lid"],
+        shown["peer False"],
+        shown.get("peer True", "–"),
+        f"{fastest_peer / seconds['lid']:.2f}",
+        shown["default"],
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--only", nargs="+", choices=SIZES, default=list(SIZES))
+    parser.add_argument("--publish", action="store_true")
+    options = parser.parse_args()
+    torch.set_num_threads(options.threads)
+    header = ["Network", "Million weights: lid; SpeechBrain", "lid", "SpeechBrain, float32"]
+    header += ["SpeechBrain, bfloat16", "Times as fast", "lid's default step"]
+    text = table(header, [row(name, options.repeats) for name in options.only])
+    if options.publish:
+        publish("performance.md", "training step", text)
+    else:
+        print(text)
+
+
+if __name__ == "__main__":
+    main()
