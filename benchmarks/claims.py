@@ -26,11 +26,11 @@ from lid.data.corpus import Corpus
 from lid.data.manifest import read_corpus
 from lid.data.view import View
 from lid.evaluation.run import Run
-from lid.pipeline.cache import Cache
-from lid.pipeline.conditions import Conditions
-from lid.pipeline.extraction import Extractor
-from lid.pipeline.material import durations, measured
-from lid.pipeline.scoring import Scorer
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.corpus.conditions import Conditions
+from lid.pipeline.corpus.material import durations, measured
+from lid.pipeline.jobs.scoring import Scorer
 from lid.support.devices import pick_device
 from lid.support.digest import digest, seed_from
 from lid.support.files import write_text

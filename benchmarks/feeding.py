@@ -25,8 +25,8 @@ from lid.core.stage import MAIN, Context, Spec, Stage
 from lid.data.corpus import Corpus
 from lid.data.store import ShardWriter, Store
 from lid.data.view import View
-from lid.pipeline.cache import Cache
-from lid.pipeline.extraction import Extractor
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.cache.extractor import Extractor
 
 OPEN_FILES = 256
 ITEMS = 8000  # in all, however many shards hold them: only the number of shards differs

@@ -6,7 +6,7 @@ import tempfile
 
 from growth import measure
 
-from lid.pipeline.config import config_folder, system_files
+from lid.pipeline.config.composing import config_folder, system_files
 
 # These need a download, or are made of the others.
 LEFT_OUT = ("whisper-lid", "encoder-probe", "ready", "auto", "finetune", "fusion", "prsvm-parallel")

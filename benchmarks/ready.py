@@ -22,14 +22,14 @@ from lid.data.manifest import read_corpus
 from lid.data.view import View
 from lid.evaluation.metrics import Trials
 from lid.inference.decision import Decider, default_log_prior, known_languages
-from lid.inference.hearing import Clip, Ear
-from lid.inference.listening import glance
+from lid.inference.early_stopping import from_middles
 from lid.inference.loading import load_chain
+from lid.inference.scorer import Clip, ClipScorer
 from lid.inference.teaching import add_language
-from lid.pipeline.cache import Cache
-from lid.pipeline.extraction import Extractor
-from lid.pipeline.material import centre_cuts, measured
-from lid.pipeline.scoring import Scorer
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.corpus.material import centre_cuts, measured
+from lid.pipeline.jobs.scoring import Scorer
 from lid.support.devices import pick_device
 from lid.support.languages import current_code
 
@@ -145,11 +145,11 @@ def precision(test: Corpus, hardest: int | None) -> str:
 def glances(test: Corpus) -> str:
     """A clip that no glance settles is heard whole, and those scores are in the cache."""
     model, view = Model("default"), View("whole", test)
-    ear, decider = Ear(model.chain), Decider(model.chain, None, None, force=True)
+    scorer, decider = ClipScorer(model.chain), Decider(model.chain, None, None, force=True)
     truth, whole = np.array(test["language"]), model.forced(view)
     shipped, settled = whole.astype(object), 0
     for row in range(len(test)):
-        (answer,) = glance(ear, [Clip(next(view.waveforms(row, ear.sample_rate)))], decider)
+        (answer,) = from_middles(scorer, [Clip(next(view.waveforms(row, scorer.sample_rate)))], decider)
         if answer:
             shipped[row] = answer.language
             settled += 1

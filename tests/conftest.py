@@ -7,9 +7,9 @@ from hypothesis import settings
 
 from lid.cli.main import main
 from lid.data.tables import write_table
-from lid.pipeline.cache import Cache
-from lid.pipeline.corpora import open_corpus
-from lid.pipeline.settings import DataSettings
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.config.settings import DataSettings
+from lid.pipeline.corpus.opening import open_corpus
 
 # Set before the hub's client is imported: a test that reaches for a real model fails, cached or not.
 os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_CACHE": str(ROOT / "tests" / "no-models")}

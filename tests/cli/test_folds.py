@@ -10,7 +10,7 @@ from lid.cli.main import main
 from lid.core import checkpoint
 from lid.data.tables import read_table, write_table
 from lid.evaluation.run import Run
-from lid.pipeline.material import clip_marks
+from lid.pipeline.corpus.material import clip_marks
 from lid.stages.whisper.encoder import Whisper
 
 

@@ -15,9 +15,9 @@ from lid.core.docstrings import explanations, summary
 from lid.core.registry import STAGES, checked_settings, entry_of, stage_class
 from lid.core.stage import Context, Spec
 from lid.evaluation.score_files import Scores
-from lid.pipeline.config import compose, config_folder
-from lid.pipeline.plan import FitOn
-from lid.pipeline.planning import build_plan
+from lid.pipeline.config.building import build_plan
+from lid.pipeline.config.composing import compose, config_folder
+from lid.pipeline.config.plan import FitOn
 
 SYSTEMS = sorted(path.stem for path in (config_folder() / "system").glob("*.yaml"))
 NEED_WHISPER = ("whisper-lid", "encoder-probe", "ready", "auto", "finetune")

@@ -14,9 +14,9 @@ from builders import ROOT, TINY
 
 from lid.cli.main import main
 from lid.evaluation.score_files import Scores
-from lid.pipeline.cache import Cache
-from lid.pipeline.corpora import open_corpus
-from lid.pipeline.settings import DataSettings
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.config.settings import DataSettings
+from lid.pipeline.corpus.opening import open_corpus
 
 SCRIPT = Path(__file__).with_name("private_slurm.py")
 OBSTACLE = runpy.run_path(str(SCRIPT))["obstacle"]()

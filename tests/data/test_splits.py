@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from lid.data.corpus import Corpus
 from lid.data.splits import check_folds, in_folds, with_splits
 from lid.data.view import View
-from lid.pipeline.divisions import Divisions, for_training
-from lid.pipeline.settings import DataSettings
+from lid.pipeline.config.settings import DataSettings
+from lid.pipeline.corpus.divisions import Divisions, for_training
 from lid.support.errors import LidError
 
 

@@ -9,7 +9,7 @@ import torch
 import lid
 from lid.core import registry
 from lid.core.chain import Chain
-from lid.inference.listening import spread_order
+from lid.inference.early_stopping import spread_order
 from lid.inference.prior import log_prior
 from lid.inference.recogniser import Recogniser
 

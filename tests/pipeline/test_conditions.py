@@ -7,8 +7,8 @@ from builders import bursts
 from pydantic import ValidationError
 
 from lid.data.corpus import Corpus
-from lid.pipeline.conditions import Conditions
-from lid.pipeline.material import SECONDS
+from lid.pipeline.corpus.conditions import Conditions
+from lid.pipeline.corpus.material import SECONDS
 from lid.support.errors import LidError
 
 RATE = 8000

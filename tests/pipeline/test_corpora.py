@@ -4,11 +4,11 @@ import torch
 
 from lid.data.corpus import Corpus
 from lid.data.tables import read_table
-from lid.pipeline.cache import Cache
-from lid.pipeline.corpora import checked_rows, open_corpus
-from lid.pipeline.divisions import for_training
-from lid.pipeline.extraction import Extractor, Survey
-from lid.pipeline.settings import DataSettings
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.cache.extractor import Extractor, Survey
+from lid.pipeline.config.settings import DataSettings
+from lid.pipeline.corpus.divisions import for_training
+from lid.pipeline.corpus.opening import checked_rows, open_corpus
 from lid.support.errors import LidError
 
 

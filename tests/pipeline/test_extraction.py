@@ -15,8 +15,9 @@ from lid.core.chain import AUDIO, Chain
 from lid.data import view as views
 from lid.data.corpus import Corpus
 from lid.data.view import View
-from lid.pipeline import extraction, feeding
-from lid.pipeline.cache import Cache
+from lid.pipeline.cache import extractor as extraction
+from lid.pipeline.cache import loader
+from lid.pipeline.cache.entries import Cache
 from lid.support.devices import CPU
 from lid.support.errors import LidError
 from lid.support.files import write_text
@@ -29,8 +30,8 @@ def test_a_long_row_is_streamed_with_the_same_result_and_a_late_fault_costs_the_
     names = ["long", "bad"]
     view = View("all", Corpus("c", {"id": names, "path": [str(tmp_path / f"{name}.wav") for name in names]}))
     held = extraction.Extractor(Cache(tmp_path / "a"), torch.device("cpu")).survey(view)
-    monkeypatch.setattr(feeding, "_HELD_PIECES", 1)
-    monkeypatch.setattr(feeding, "_POOL_SECONDS", 100)
+    monkeypatch.setattr(loader, "_HELD_PIECES", 1)
+    monkeypatch.setattr(loader, "_POOL_SECONDS", 100)
     streamed = extraction.Extractor(Cache(tmp_path / "b"), torch.device("cpu")).survey(view)
     np.testing.assert_allclose(streamed.speech_seconds, held.speech_seconds)
     assert streamed.seconds.tolist() == [250, 0]

@@ -6,9 +6,9 @@ from functools import cache
 import pytest
 
 from lid import LidError
-from lid.pipeline import config
-from lid.pipeline.config import searched, system_files
-from lid.pipeline.planning import build_plan
+from lid.pipeline.config import composing as config
+from lid.pipeline.config.building import build_plan
+from lid.pipeline.config.composing import searched, system_files
 
 SYSTEMS = sorted(set(system_files(searched())) - {"fusion"})
 
@@ -23,7 +23,7 @@ def compose(name, overrides, folders):
 
 @pytest.fixture(autouse=True)
 def _compose_once(monkeypatch):
-    monkeypatch.setattr("lid.pipeline.members.compose", compose)
+    monkeypatch.setattr("lid.pipeline.config.members.compose", compose)
 
 
 def plan(*overrides, is_demo=False, config_dir=None):

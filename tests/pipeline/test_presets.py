@@ -1,8 +1,8 @@
 import pytest
 
 from lid.core.registry import checked_settings
-from lid.pipeline.config import compose
-from lid.pipeline.planning import build_plan
+from lid.pipeline.config.building import build_plan
+from lid.pipeline.config.composing import compose
 
 
 def planned(*overrides):

@@ -7,9 +7,9 @@ import lid
 from lid.core import checkpoint
 from lid.data.corpus import Corpus
 from lid.data.view import View
-from lid.pipeline.cache import Cache
-from lid.pipeline.extraction import Extractor
-from lid.pipeline.scoring import Scorer
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.jobs.scoring import Scorer
 
 FIXTURES = ROOT / "tests" / "fixtures"
 

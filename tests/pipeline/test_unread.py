@@ -1,8 +1,8 @@
 import pytest
 
-from lid.pipeline.config import compose
-from lid.pipeline.planning import build_plan
-from lid.pipeline.unread import refuse_unread
+from lid.pipeline.config.building import build_plan
+from lid.pipeline.config.composing import compose
+from lid.pipeline.config.unread_keys import refuse_unread
 from lid.support.errors import LidError
 
 

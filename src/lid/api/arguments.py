@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from lid.data.manifest import COLUMNS
 from lid.data.tables import write_table
-from lid.pipeline.config import for_hydra, literal, override_value
+from lid.pipeline.config.composing import for_hydra, literal, override_value
 from lid.support.digest import digest
 from lid.support.errors import LidError
 from lid.support.files import write_text

@@ -27,7 +27,7 @@ from lid.core import checkpoint
 from lid.core.code import code_key
 from lid.data.export import read_arrays
 from lid.inference.recogniser import Recogniser
-from lid.pipeline.config import compose, literal, searched
+from lid.pipeline.config.composing import compose, literal, searched
 
 
 @dataclass(frozen=True)

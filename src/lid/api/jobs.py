@@ -8,10 +8,11 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from lid.api.spawning import launch_with_stages
-from lid.pipeline import evaluating, exporting
-from lid.pipeline.config import CONFIG_ERRORS, checked, config_error, plain
-from lid.pipeline.planning import build_plan
-from lid.pipeline.unread import refuse_unread
+from lid.pipeline.config.building import build_plan
+from lid.pipeline.config.composing import CONFIG_ERRORS, checked, config_error, plain
+from lid.pipeline.config.unread_keys import refuse_unread
+from lid.pipeline.jobs import evaluate as evaluation
+from lid.pipeline.jobs import extract as extraction
 from lid.support.errors import LidError
 from lid.support.files import require_writable, system_error
 
@@ -53,27 +54,27 @@ def train(request: Request) -> float:
 def evaluate(request: Request) -> None:
     """Measure a checkpoint on a corpus, or a score file against its key."""
     refuse_unread("evaluate", request.config, request.overrides, request.config_folders)
-    settings = checked(evaluating.Settings, plain(request.config))
+    settings = checked(evaluation.Settings, plain(request.config))
     has_one_source = bool(settings.checkpoint) != bool(settings.scores)
     if not has_one_source or bool(settings.scores) != bool(settings.key):
         raise LidError("Give checkpoint=MODEL with data.manifest=CORPUS, or scores=FILE with key=FILE.")
     require_writable(request.folder)
     if settings.scores and settings.key:
-        evaluating.from_files(settings.scores, settings.key, settings, request.folder, request.scratch)
+        evaluation.from_files(settings.scores, settings.key, settings, request.folder, request.scratch)
     else:
         launch_with_stages(
-            evaluating.from_checkpoint, settings.trainer, settings, request.folder, request.scratch
+            evaluation.from_checkpoint, settings.trainer, settings, request.folder, request.scratch
         )
 
 
 def extract(request: Request) -> None:
     """Export one of a checkpoint's outputs for each row of a corpus."""
     refuse_unread("extract", request.config, request.overrides, request.config_folders)
-    settings = checked(exporting.Settings, plain(request.config))
+    settings = checked(extraction.Settings, plain(request.config))
     if not settings.checkpoint:
         raise LidError("Give checkpoint=MODEL and data.manifest=CORPUS.")
     require_writable(request.folder)
-    launch_with_stages(exporting.export, settings.trainer, settings, request.folder, request.scratch)
+    launch_with_stages(extraction.export, settings.trainer, settings, request.folder, request.scratch)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from lid.core import registry
-from lid.pipeline.settings import TrainerSettings
+from lid.pipeline.config.settings import TrainerSettings
 from lid.training.launch import launch
 
 

@@ -3,7 +3,7 @@
 import argparse
 from collections import defaultdict
 
-from lid.pipeline.cache import Cache, Entry
+from lid.pipeline.cache.entries import Cache, Entry
 from lid.support.console import say, show_table
 from lid.support.errors import LidError
 

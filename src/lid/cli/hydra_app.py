@@ -13,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from lid.api.jobs import Request, short_errors
-from lid.pipeline.config import (
+from lid.pipeline.config.composing import (
     CONFIG_ERRORS,
     HYDRA_VERSION_BASE,
     config_folder,

@@ -8,7 +8,14 @@ from pathlib import Path
 
 from omegaconf import OmegaConf
 
-from lid.pipeline.config import CONFIG_ERRORS, compose, config_error, for_hydra, searched, system_files
+from lid.pipeline.config.composing import (
+    CONFIG_ERRORS,
+    compose,
+    config_error,
+    for_hydra,
+    searched,
+    system_files,
+)
 from lid.support.console import printable
 
 _MAX_WIDTH = 110
@@ -42,8 +49,8 @@ def _about(path: Path) -> str:
 
 def _explain(overrides: list[str], folders: Sequence[str]) -> None:
     # These import torch, which the list does not need.
-    from lid.pipeline.describing import describe
-    from lid.pipeline.planning import build_plan
+    from lid.pipeline.config.building import build_plan
+    from lid.pipeline.config.descriptions import describe
 
     config = compose("train", overrides, folders)
     plan = build_plan(config, overrides, is_demo=False, folders=folders)

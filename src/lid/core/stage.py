@@ -142,6 +142,8 @@ class Stage(nn.Module):
     reads_unknown: ClassVar[bool] = False  # fitting also sees languages outside the classes, labelled -1
     calibrates_itself: ClassVar[bool] = False  # by cross-validation, so it is fitted on train and dev
     keyed_by_id: ClassVar[bool] = False  # outputs are looked up by a row's id, not computed from its sound
+    reads_noise: ClassVar[bool] = False  # fitting needs the recordings that ``fit.noise`` names
+    overrules: ClassVar[int | None] = None  # the input whose speech decisions it refines, at a higher cost
     wraps: ClassVar[type[nn.Module] | None] = None  # a module whose settings are this stage's too
     version: object = 1  # raised when the same settings start to give other outputs
 

@@ -38,8 +38,8 @@ _WITHOUT_BRANCHES = (
     "ecapa",
 )
 _OWN_FORMS: dict[str, Callable[[Graph, Any, Sequence[Steps], Sequence[str]], dict[str, Steps]]] = {
-    "whisper": encoders.add_whisper,
-    "hub_encoder": encoders.add_hub_encoder,
+    "whisper": encoders.add_frozen_encoder,
+    "hub_encoder": encoders.add_frozen_encoder,
     "finetune": encoders.add_finetune,
     "ubm": mixtures.add_ubm,
     "supervector": mixtures.add_supervector,

@@ -21,8 +21,7 @@ from lid.export import example
 from lid.export.chain import needed_outputs, to_onnx
 from lid.inference.decision import default_log_prior, known_languages, unknown_log_odds
 from lid.inference.loading import UNCALIBRATED
-from lid.stages.encoders.frozen import HubEncoder
-from lid.stages.whisper.encoder import Whisper
+from lid.stages.frontends.frozen_encoder import FrozenEncoder
 from lid.support.console import say
 from lid.support.errors import LidError
 from lid.support.files import draft_folder, require_writable, writing
@@ -45,7 +44,7 @@ def export(chain: Chain, folder: Path) -> float:
     _refuse_foreign_files(folder)
     require_writable(folder)
     for node in chain.nodes.values():
-        if isinstance(node.stage, Whisper | HubEncoder):
+        if isinstance(node.stage, FrozenEncoder):
             node.stage.precision = "float32"
     with writing(folder), draft_folder(folder, ".lid-export-") as draft:
         say("Tracing the stages.")

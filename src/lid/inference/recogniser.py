@@ -15,14 +15,14 @@ import numpy as np
 from lid.audio.decode import check_format, is_encoded
 from lid.audio.waveform import PIECE_SECONDS
 from lid.core.chain import MIN_SPEECH_SECONDS, Chain
-from lid.inference import listening
+from lid.inference import early_stopping
 from lid.inference.decision import Decider, known_languages
-from lid.inference.hearing import Clip, Ear, Heard
+from lid.inference.early_stopping import Budget, Listen
 from lid.inference.inputs import EACH, Choice, Recording, check_choice, recordings
-from lid.inference.listening import Budget, Listen
 from lid.inference.loading import LISTENS_UNTIL_SURE, UNCALIBRATED, Named, load_chain, model_path
 from lid.inference.prior import Prior
 from lid.inference.result import Result
+from lid.inference.scorer import Clip, ClipScorer, Scored
 from lid.inference.stream import Stream
 from lid.inference.timeline import timeline as find_timeline
 from lid.support.devices import pick_device
@@ -40,7 +40,7 @@ class _Progress:
 
     recording: Recording
     waiting: list[Clip] = field(default_factory=list)
-    parts: list[Heard] = field(default_factory=list)
+    parts: list[Scored] = field(default_factory=list)
     result: Result | None = None
 
 
@@ -51,7 +51,7 @@ class Recogniser:
         survive_forks()
         self.chain = chain
         self.path = path
-        self._ear = Ear(chain)
+        self._scorer = ClipScorer(chain)
 
     @classmethod
     def load(cls, model: Named, device: str, encoder: Named, precision: str | None = None) -> Recogniser:
@@ -165,14 +165,14 @@ class Recogniser:
         budget = Budget.of(listen, bool(self.chain.about.get(LISTENS_UNTIL_SURE)))
         if budget:
             self._require_sound("listen to part of a recording")
-        return (self._result(done, decider, timeline) for done in self._heard(opened, decider, budget))
+        return (self._result(done, decider, timeline) for done in self._scored(opened, decider, budget))
 
     def embed(self, audio: Any, sample_rate: int | None = None) -> np.ndarray:
         """The embedding (features,) of a recording, as ``lid extract`` gives it."""
         if "embeddings" not in self.chain.roles:
             raise LidError(f"{self.path or 'This model'} has no embeddings. Use a system such as x-post.")
         (recording,) = recordings(audio, sample_rate, None, None)
-        vector, seconds = Ear(self.chain, self.chain.roles["embeddings"]).hear_whole(recording)
+        vector, seconds = ClipScorer(self.chain, self.chain.roles["embeddings"]).score_whole(recording)
         if seconds < MIN_SPEECH_SECONDS:
             raise AudioError(f"{recording.name or 'The waveform'} holds no speech, so it has no embedding.")
         return vector.astype(np.float32)
@@ -183,18 +183,20 @@ class Recogniser:
         """For live audio: ``feed`` it samples as they come, and it gives the answer so far."""
         check_format(sample_rate, 1)
         self._require_sound("follow a stream")
-        return Stream(self._ear, Decider(self.chain, languages, prior, force), sample_rate, self.calibrated)
+        return Stream(
+            self._scorer, Decider(self.chain, languages, prior, force), sample_rate, self.calibrated
+        )
 
     def _require_sound(self, purpose: str) -> None:
         if any(node.stage.keyed_by_id for node in self.chain.nodes.values()):
             raise LidError(f"This model reads stored posteriors and not the audio, so it cannot {purpose}.")
 
-    def _heard(
+    def _scored(
         self, opened: Iterable[Recording], decider: Decider, budget: Budget | None
     ) -> Iterator[_Progress]:
         """Short recordings wait for each other, to share a batch. Only a few pieces are ever in memory."""
         unfinished: list[_Progress] = []
-        glancing = decider if budget else None
+        early = decider if budget else None
         for recording in opened:
             progress = _Progress(recording)
             unfinished.append(progress)
@@ -203,17 +205,17 @@ class Recogniser:
                     progress.waiting.append(clip)
                     samples = sum(len(clip.waveform) for one in unfinished for clip in one.waiting)
                     if samples >= PIECE_SECONDS * self.sample_rate:
-                        self._hear_waiting(unfinished, glancing)
+                        self._score_waiting(unfinished, early)
                         yield from unfinished[:-1]
                         unfinished = [progress]
             except AudioError as error:
                 recording.error = str(error)
                 progress.waiting = []
             if progress.result or not any(one.waiting for one in unfinished):
-                self._hear_waiting(unfinished, glancing)
+                self._score_waiting(unfinished, early)
                 yield from unfinished
                 unfinished = []
-        self._hear_waiting(unfinished, glancing)
+        self._score_waiting(unfinished, early)
         yield from unfinished
 
     def _clips(self, progress: _Progress, decider: Decider, budget: Budget | None) -> Iterator[Clip]:
@@ -227,21 +229,25 @@ class Recogniser:
         is_long = len(first) == PIECE_SECONDS * self.sample_rate
         with closing(run_ahead(pieces, lambda piece: 1, room=1) if is_long else pieces) as later:
             if budget and len(first) > budget.whole * self.sample_rate:
-                progress.result = listening.listen(self._ear, chained([first], later), decider, budget)
+                progress.result = early_stopping.from_windows(
+                    self._scorer, chained([first], later), decider, budget
+                )
                 return
             for number, piece in enumerate(chained([first], later)):
                 yield Clip(piece, recording.name, number * PIECE_SECONDS)
 
-    def _hear_waiting(self, unfinished: list[_Progress], glancing: Decider | None) -> None:
-        """With a decider for ``glancing``, each recording is one clip, which a glance may settle."""
-        if glancing:
+    def _score_waiting(self, unfinished: list[_Progress], early: Decider | None) -> None:
+        """With a decider for ``early``, each recording is one clip, which a glance may settle."""
+        if early:
             waiting = [progress for progress in unfinished if progress.waiting]
-            answers = listening.glance(self._ear, [progress.waiting[0] for progress in waiting], glancing)
+            answers = early_stopping.from_middles(
+                self._scorer, [progress.waiting[0] for progress in waiting], early
+            )
             for progress, answer in zip(waiting, answers):
                 if answer:
                     progress.result = answer
                     progress.waiting = []
-        heard = iter(self._ear.hear([clip for progress in unfinished for clip in progress.waiting]))
+        heard = iter(self._scorer.score([clip for progress in unfinished for clip in progress.waiting]))
         for progress in unfinished:
             progress.parts += [next(heard) for _ in progress.waiting]
             progress.waiting = []
@@ -251,10 +257,10 @@ class Recogniser:
         marks: dict[str, Any] = {"channel": recording.channel, "track": recording.track}
         if recording.error:
             return Result(error=recording.error, **marks)
-        result = progress.result or decider.result(*self._ear.pool(progress.parts))
+        result = progress.result or decider.result(*self._scorer.pool(progress.parts))
         if with_timeline:
             try:
-                spans = find_timeline(self._ear, recording, decider) if result.speech_seconds else []
+                spans = find_timeline(self._scorer, recording, decider) if result.speech_seconds else []
             except AudioError as error:  # the file changed since it was first read
                 return Result(error=str(error), **marks)
             result = replace(

@@ -10,8 +10,8 @@ from lid.audio.mixing import Mixer
 from lid.audio.waveform import as_numbers, level
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.inference.decision import NO_SPEECH, Decider
-from lid.inference.hearing import Clip, Ear
 from lid.inference.result import Result
+from lid.inference.scorer import Clip, ClipScorer
 from lid.support.errors import AudioError
 
 _HOP_SECONDS = 0.32  # a whole number of every detector's frames
@@ -27,12 +27,12 @@ _MEMORY = 0.4  # the share of the earlier scores, once the window slides; it ste
 class Stream:
     """Made by ``model.stream``. ``result`` is the answer so far; it does not depend on the blocks' sizes."""
 
-    def __init__(self, ear: Ear, decider: Decider, sample_rate: int, calibrated: bool) -> None:
-        self._ear = ear
+    def __init__(self, scorer: ClipScorer, decider: Decider, sample_rate: int, calibrated: bool) -> None:
+        self._scorer = scorer
         self._decider = decider
         self._sample_rate = sample_rate
-        self._mixer = Mixer(ear.sample_rate)
-        self._hop = round(_HOP_SECONDS * ear.sample_rate)
+        self._mixer = Mixer(scorer.sample_rate)
+        self._hop = round(_HOP_SECONDS * scorer.sample_rate)
         self._pending = np.zeros(0, np.float32)
         self._recent: deque[np.ndarray] = deque(maxlen=_CONTEXT_HOPS)
         self._window: deque[np.ndarray] = deque(maxlen=_WINDOW_HOPS)
@@ -79,14 +79,14 @@ class Stream:
         context = level(np.concatenate(self._recent))
         if len(self._recent) < 2 or not context.any():
             return 0.0
-        speech = self._ear.detect(context)
+        speech = self._scorer.detect(context)
         start = (len(self._recent) - 2) * _HOP_SECONDS
         within = (speech.times >= start) & (speech.times < start + _HOP_SECONDS)
         return int(speech.frames[within].sum()) / speech.rate
 
     def _score(self) -> None:
         self._scored_hops = self._speech_hops
-        (heard,) = self._ear.hear([Clip(level(np.concatenate(self._window)))])
+        (heard,) = self._scorer.score([Clip(level(np.concatenate(self._window)))])
         if heard.seconds < MIN_SPEECH_SECONDS:
             return
         is_sliding = self._speech_hops > _WINDOW_HOPS and len(self._scores)

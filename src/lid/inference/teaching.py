@@ -17,9 +17,9 @@ from lid.core import checkpoint
 from lid.core.chain import MIN_SPEECH_SECONDS, Chain, joined
 from lid.core.stage import OUT_OF_SET
 from lid.inference.decision import Decider, known_languages
-from lid.inference.hearing import Ear
 from lid.inference.inputs import recordings
 from lid.inference.loading import Named, load_chain, model_path
+from lid.inference.scorer import ClipScorer
 from lid.stages.whisper.taught import TaughtLanguage
 from lid.stages.whisper.unknown import UnknownLanguage
 from lid.support.console import progress
@@ -143,14 +143,14 @@ def _hear(
     chain: Chain, point: str, audios: list[Any], sample_rate: int | None
 ) -> tuple[torch.Tensor, torch.Tensor, list[str]]:
     """The scores and the point of each clip that has speech, and what went wrong with others."""
-    ear = Ear(chain, beside=point)
+    scorer = ClipScorer(chain, also=point)
     vectors, warnings = [], []
     with progress("hearing the clips", len(audios)) as advance:
         for number, audio in enumerate(audios, start=1):
             name = audio if isinstance(audio, Path) else f"clip {number}"
             (recording,) = recordings(audio, sample_rate, None, None)
             try:
-                vector, seconds = ear.hear_whole(recording)
+                vector, seconds = scorer.score_whole(recording)
                 warnings += [f"{name}: {warning}" for warning in recording.warnings]
                 if seconds < MIN_SPEECH_SECONDS:
                     raise AudioError(f"{name}: holds no speech")

@@ -13,9 +13,9 @@ import numpy as np
 from lid.audio.waveform import PIECE_SECONDS, level
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.inference.decision import Decider
-from lid.inference.hearing import Clip, Ear
 from lid.inference.inputs import Recording
 from lid.inference.result import Span
+from lid.inference.scorer import Clip, ClipScorer
 
 CELL_SECONDS = 4  # a piece of a recording is a whole number of cells
 _PROBE_SECONDS = 1.5
@@ -48,17 +48,17 @@ class Change:
     evidence: list[float] = field(default_factory=list)
 
 
-def timeline(ear: Ear, recording: Recording, decider: Decider) -> list[Span]:
+def timeline(scorer: ClipScorer, recording: Recording, decider: Decider) -> list[Span]:
     """Reads the recording once, and a second time if its language changes."""
     cells = []
-    for number, piece in enumerate(recording.pieces(ear.sample_rate)):
-        cells += _cells(ear, Clip(piece, recording.name, number * PIECE_SECONDS), decider)
+    for number, piece in enumerate(recording.pieces(scorer.sample_rate)):
+        cells += _cells(scorer, Clip(piece, recording.name, number * PIECE_SECONDS), decider)
     if not cells:
         return []
     path = lasting_path(np.stack([cell.scores for cell in cells]))
     found = changes(cells, path)
     if found:
-        _probe(ear, recording, decider, found)
+        _probe(scorer, recording, decider, found)
     names = [*decider.names, None]
     speech = [stretch for cell in cells for stretch in cell.speech]
     return spans(speech, found, [names[state] for state, _ in groupby(path)])
@@ -149,20 +149,20 @@ def _place(change: Change, pauses: np.ndarray) -> float:
     return float(times[np.argmax(fit + _PAUSE_EVIDENCE * pause_seconds.clip(0, 1))])
 
 
-def _cells(ear: Ear, piece: Clip, decider: Decider) -> list[Cell]:
+def _cells(scorer: ClipScorer, piece: Clip, decider: Decider) -> list[Cell]:
     """The cells of a piece that hold speech. The detector hears the whole piece, and the rest no silence."""
-    speech = ear.detect(piece.waveform)
+    speech = scorer.detect(piece.waveform)
     times = speech.times[speech.frames].double().numpy()
     clips, spoken = [], []
-    for start, end in _cell_borders(len(piece.waveform) / ear.sample_rate):
+    for start, end in _cell_borders(len(piece.waveform) / scorer.sample_rate):
         within = times[(times >= start) & (times < end)]
         if len(within) >= MIN_SPEECH_SECONDS * speech.rate:
-            samples = piece.waveform[round(start * ear.sample_rate) : round(end * ear.sample_rate)]
+            samples = piece.waveform[round(start * scorer.sample_rate) : round(end * scorer.sample_rate)]
             clips.append(Clip(level(samples), piece.name, piece.start + start))
             spoken.append(stretches(within + piece.start, 1 / speech.rate))
     return [
         Cell(decider.states(heard.vector), own)
-        for heard, own in zip(ear.hear(clips), spoken)
+        for heard, own in zip(scorer.score(clips), spoken)
         if heard.seconds >= MIN_SPEECH_SECONDS
     ]
 
@@ -173,9 +173,9 @@ def _cell_borders(seconds: float) -> Iterator[Stretch]:
     return pairwise([*range(0, count * CELL_SECONDS, CELL_SECONDS), seconds])
 
 
-def _probe(ear: Ear, recording: Recording, decider: Decider, found: Sequence[Change]) -> None:
+def _probe(scorer: ClipScorer, recording: Recording, decider: Decider, found: Sequence[Change]) -> None:
     """Fill in each change's evidence. A probe across two pieces is heard in the one with its middle."""
-    rate = ear.sample_rate
+    rate = scorer.sample_rate
     for number, piece in enumerate(recording.pieces(rate)):
         offset = number * PIECE_SECONDS
         clips, owners = [], []
@@ -185,7 +185,7 @@ def _probe(ear: Ear, recording: Recording, decider: Decider, found: Sequence[Cha
                     samples = piece[max(0, round((start - offset) * rate)) : round((end - offset) * rate)]
                     clips.append(Clip(level(samples), recording.name, start))
                     owners.append(change)
-        for change, heard in zip(owners, ear.hear(clips)):
+        for change, heard in zip(owners, scorer.score(clips)):
             states = decider.states(heard.vector)
             odds = (
                 states[change.after] - states[change.before] if heard.seconds >= MIN_SPEECH_SECONDS else 0.0

@@ -23,16 +23,15 @@ from lid.evaluation.publish import attention_examples, publish, show_metrics
 from lid.evaluation.run import Run
 from lid.evaluation.score_files import Scores
 from lid.pipeline import ranks
-from lid.pipeline.cache import Cache
-from lid.pipeline.corpora import UNCAPPED, open_corpus
-from lid.pipeline.divisions import Divisions
-from lid.pipeline.extraction import Extractor
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.cache.shared_rows import SharingExtractor
+from lid.pipeline.config.plan import IMPORT, Plan
+from lid.pipeline.config.settings import Common
+from lid.pipeline.corpus.divisions import Divisions
+from lid.pipeline.corpus.material import Material, clip_marks, show_summary
+from lid.pipeline.corpus.opening import UNCAPPED, open_corpus
 from lid.pipeline.hardware import Hardware
-from lid.pipeline.material import Material, clip_marks, show_summary
-from lid.pipeline.plan import IMPORT, Plan
-from lid.pipeline.scoring import Conditions, Scorer
-from lid.pipeline.settings import Common
-from lid.pipeline.sharing import SharingExtractor
+from lid.pipeline.jobs.scoring import Conditions, Scorer
 from lid.support.console import say
 from lid.support.errors import LidError
 from lid.support.files import require_writable, write_text
@@ -75,7 +74,7 @@ class Job:
 def train(hardware: Hardware, job: Job) -> float:
     """Fill the job's folder, and return the model's ``metric`` on dev. Every rank calls this."""
     require_writable(job.folder)
-    extractor = SharingExtractor(Extractor(Cache(job.settings.cache_dir), hardware.device))
+    extractor = SharingExtractor(Cache(job.settings.cache_dir), hardware.device)
     divisions = _planned(job, extractor.cache)
     logger = job.config["logger"] if ranks.rank() == 0 else None
     with ranks.together():

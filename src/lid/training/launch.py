@@ -2,6 +2,10 @@
 
 Ranks are always children of the process that was started, whether by hand, srun or torchrun. That process
 computes nothing. It watches, so it can stop ranks that wait for one that has failed, and report the cause.
+
+Torch's ``elastic_launch`` does not serve here. Its agents learn of a failure on another node only through
+a broken collective or a timeout, so a user's mistake there would surface as a network error, or not for days.
+It also expects one agent a node, where srun and torchrun may already have started one task a device.
 """
 
 import multiprocessing
@@ -27,7 +31,7 @@ from lid.pipeline.hardware import Hardware
 from lid.support.devices import pick_device, training_precision
 from lid.support.errors import LidError
 from lid.support.tasks import ReportedElsewhere, Task, current_task
-from lid.training.meeting import Failure, Meeting, Venue, meeting_of
+from lid.training.rendezvous import Endpoint, Failure, Rendezvous, rendezvous_of
 
 _COLLECTIVE_TIMEOUT = timedelta(days=7)  # ranks wait while one fits a closed form, or another job has a lock
 _POLL_SECONDS = 0.2
@@ -62,15 +66,15 @@ def launch(work: Callable[..., Any], trainer: Any, *arguments: Any) -> Any:
         task = None
     if task is None and trainer.devices * trainer.num_nodes == 1:
         return work(_hardware(trainer), *arguments)
-    with meeting_of(task) as meeting:
+    with rendezvous_of(task) as rendezvous:
         try:
             _check_tasks(task, trainer)
             ranks = _own_ranks(task, trainer)
         except LidError as error:
-            meeting.report(Failure(str(error), is_mistake=True))
-            outcome = meeting.failure()
+            rendezvous.report(Failure(str(error), is_mistake=True))
+            outcome = rendezvous.failure()
         else:
-            outcome = _run(ranks, meeting, pickle.dumps((work, arguments)))
+            outcome = _run(ranks, rendezvous, pickle.dumps((work, arguments)))
     if isinstance(outcome, Failure):
         _raise(outcome, task)
     return outcome
@@ -126,7 +130,7 @@ def _device_of_rank(hardware: Hardware, local_number: int, own_task: bool) -> to
     return torch.device("cuda", local_number)
 
 
-def _run(ranks: list[_Rank], meeting: Meeting, call: bytes) -> Any:
+def _run(ranks: list[_Rank], rendezvous: Rendezvous, call: bytes) -> Any:
     """The result of the first of ``ranks``, or the run's first ``Failure``. No rank outlives this call."""
     context = multiprocessing.get_context("spawn")  # neither CUDA nor OpenMP survives a fork
     receiver, sender = context.Pipe(duplex=False)
@@ -134,11 +138,11 @@ def _run(ranks: list[_Rank], meeting: Meeting, call: bytes) -> Any:
     try:
         for rank in ranks:
             result_to = sender if rank is ranks[0] else None
-            process = context.Process(target=_be_rank, args=(rank, meeting.venue, call, result_to))
+            process = context.Process(target=_be_rank, args=(rank, rendezvous.endpoint, call, result_to))
             process.start()
             processes[rank.number] = process
         sender.close()  # so that a rank's death ends the pipe
-        return _watch(processes, ranks[0].count, meeting, receiver)
+        return _watch(processes, ranks[0].count, rendezvous, receiver)
     except dist.DistError:
         return Failure("The first task has ended, so this one stops too.", is_mistake=True)
     finally:
@@ -149,11 +153,13 @@ def _run(ranks: list[_Rank], meeting: Meeting, call: bytes) -> Any:
         sender.close()
 
 
-def _watch(processes: dict[int, BaseProcess], count: int, meeting: Meeting, receiver: Connection) -> Any:
+def _watch(
+    processes: dict[int, BaseProcess], count: int, rendezvous: Rendezvous, receiver: Connection
+) -> Any:
     result = None
     while True:
         # Asked first: a rank sends its result before it signs, so that none can be missed.
-        all_finished = meeting.signed("finished") == count
+        all_finished = rendezvous.signed("finished") == count
         if receiver.closed:
             time.sleep(_POLL_SECONDS)
         elif receiver.poll(_POLL_SECONDS):
@@ -165,8 +171,8 @@ def _watch(processes: dict[int, BaseProcess], count: int, meeting: Meeting, rece
             return result
         for number, process in processes.items():
             if process.exitcode:
-                meeting.report(_sudden_end(number, process.exitcode))
-        if failure := meeting.failure():
+                rendezvous.report(_sudden_end(number, process.exitcode))
+        if failure := rendezvous.failure():
             return failure
 
 
@@ -185,26 +191,26 @@ def _raise(failure: Failure, task: Task | None) -> NoReturn:
     raise LidError(failure.message) if failure.is_mistake else RankError(failure.message)
 
 
-def _be_rank(rank: _Rank, venue: Venue, call: bytes, result_to: Connection | None) -> None:
+def _be_rank(rank: _Rank, endpoint: Endpoint, call: bytes, result_to: Connection | None) -> None:
     """The whole life of a rank's process."""
     _follow_parent()
     # The console, W&B and Lightning read these.
     os.environ.update(RANK=str(rank.number), LOCAL_RANK=str(rank.local_number))
     os.environ.update(OMP_NUM_THREADS=str(rank.threads))
     torch.set_num_threads(rank.threads)
-    meeting = Meeting(venue)
+    rendezvous = Rendezvous(endpoint)
     try:
         work, arguments = pickle.loads(call)
-        _join_group(rank, meeting)
+        _join_group(rank, rendezvous)
         result = work(rank.hardware, *arguments)
         if result_to is not None:
             result_to.send_bytes(pickle.dumps(result))
         dist.barrier()
         dist.destroy_process_group()
     except BaseException as error:
-        meeting.report(_failure_from(error, rank.number))
+        rendezvous.report(_failure_from(error, rank.number))
         threading.Event().wait()  # for the parent's kill: an orderly exit could wait for the other ranks
-    meeting.sign("finished")
+    rendezvous.sign("finished")
 
 
 def _follow_parent() -> None:
@@ -222,13 +228,13 @@ def _follow_parent() -> None:
     threading.Thread(target=exit_with_parent, daemon=True).start()
 
 
-def _join_group(rank: _Rank, meeting: Meeting) -> None:
+def _join_group(rank: _Rank, rendezvous: Rendezvous) -> None:
     on_card = rank.hardware.device.type == "cuda"
     if on_card:
         torch.cuda.set_device(pick_device(str(rank.hardware.device)))
     dist.init_process_group(
         "nccl" if on_card else "gloo",
-        store=dist.PrefixStore("group", meeting.store),
+        store=dist.PrefixStore("group", rendezvous.store),
         rank=rank.number,
         world_size=rank.count,
         timeout=_COLLECTIVE_TIMEOUT,

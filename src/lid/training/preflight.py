@@ -7,10 +7,11 @@ from lid.audio import espeak
 from lid.audio.augment import noise_files
 from lid.core import checkpoint
 from lid.core.chain import Chain, split_reference
+from lid.core.registry import stage_class
 from lid.data.archives import index_archive
 from lid.data.corpus import Corpus
-from lid.pipeline.material import clip_marks
-from lid.pipeline.plan import IMPORT, Plan, Step
+from lid.pipeline.config.plan import IMPORT, Plan, Step
+from lid.pipeline.corpus.material import clip_marks
 from lid.stages.phonetics.recogniser import NO_TRANSCRIPTS
 from lid.support import hub
 from lid.support.console import warn
@@ -33,8 +34,10 @@ def preflight(plan: Plan, corpus: Corpus, classes: tuple[str, ...], augmented: b
             _check_import(step.settings["checkpoint"], step.settings["role"])
         if step.kind == "posterior_archive":
             _check_archive(step, corpus, cuts_audio)
-        if step.kind == "speech_gate" and not (step.fit.noise and noise_files(step.fit.noise)):
-            raise LidError("The speech gate needs recordings with no speech: set augment.noise_dir.")
+        needs_noise = step.kind != IMPORT and stage_class(step.kind).reads_noise
+        if needs_noise and not (step.fit.noise and noise_files(step.fit.noise)):
+            name = step.kind.replace("_", " ")
+            raise LidError(f"The {name} needs recordings with no speech: set augment.noise_dir.")
 
 
 def check_unheard(plan: Plan, corpus: Corpus) -> None:

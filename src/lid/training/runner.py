@@ -18,10 +18,10 @@ from lid.core.stage import ClosedForm, EmStage, Network
 from lid.data.examples import StoredData
 from lid.data.view import View
 from lid.pipeline import ranks
-from lid.pipeline.extraction import Extractor
+from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.config.plan import IMPORT, Plan, Step
+from lid.pipeline.corpus.material import Material
 from lid.pipeline.hardware import Hardware
-from lid.pipeline.material import Material
-from lid.pipeline.plan import IMPORT, Plan, Step
 from lid.support import hub
 from lid.support.console import say, warn
 from lid.support.devices import device_for

@@ -10,7 +10,7 @@ import lid
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Examples, Spec
 from lid.evaluation.score_files import Scores
-from lid.pipeline.config import compose
+from lid.pipeline.config.composing import compose
 from lid.stages.encoders.finetune import Finetune
 from lid.stages.encoders.frozen import HubEncoder
 from lid.stages.encoders.pooling import PooledRecipe

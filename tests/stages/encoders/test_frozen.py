@@ -58,7 +58,7 @@ def test_a_padded_batch_as_on_a_gpu_equals_each_clip_alone(family, hub_folder):
     for clip, together in zip(clips, stage.encode_together(model, clips)):
         (alone,) = stage.encode_together(model, [clip])
         torch.testing.assert_close(together.frames, alone.frames, atol=1e-4, rtol=1e-4)
-        torch.testing.assert_close(together.moments, alone.moments, atol=1e-3, rtol=1e-4)
+        torch.testing.assert_close(together.vectors, alone.vectors, atol=1e-3, rtol=1e-4)
 
 
 @torch.no_grad()

@@ -98,6 +98,8 @@ class SpeechGate(ClosedForm):
     """
 
     reads_dev = True
+    reads_noise = True
+    overrules = 1
     mean: Tensor
     weights: Tensor
 

@@ -15,9 +15,9 @@ from lid.numerics.optimise import cross_entropy
 from lid.stages.backends.gaussian import gaussian_weights
 from lid.stages.encoders.changes import Changes
 from lid.stages.encoders.families import empty_layers
-from lid.stages.encoders.frozen import MAX_SECONDS, HubEncoder
 from lid.stages.encoders.pooling import AttentiveStatistics, EmbeddingClassifier, PooledRecipe
 from lid.stages.encoders.whisper_layers import whisper_layers
+from lid.stages.frontends.frozen_encoder import MAX_SECONDS, FrozenEncoder
 from lid.stages.networks.augmentation import random_runs
 from lid.stages.networks.layers import Standardise
 from lid.stages.whisper.encoder import Whisper
@@ -78,10 +78,10 @@ class Finetune(EmbeddingClassifier):
         self._untuned_loss = math.inf
 
     @property
-    def encoder(self) -> Whisper | HubEncoder:
+    def encoder(self) -> FrozenEncoder:
         """The frozen stage below."""
         for stage in self.context.parents:
-            if isinstance(stage, Whisper | HubEncoder):
+            if isinstance(stage, FrozenEncoder):
                 return stage
         raise LidError("system=finetune trains a pretrained encoder: use frontend=whisper or frontend=hub.")
 

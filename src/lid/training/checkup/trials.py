@@ -21,8 +21,7 @@ from lid.core.batch import Batch
 from lid.core.chain import AUDIO, Chain, joined, split_reference
 from lid.core.stage import ClosedForm, EmStage, Examples, Network, Stage
 from lid.data.transfer import on_examples
-from lid.stages.encoders.frozen import HubEncoder
-from lid.stages.whisper.encoder import Whisper
+from lid.stages.frontends.frozen_encoder import FrozenEncoder
 from lid.stages.whisper.taught import TaughtLanguage
 from lid.support.devices import CPU, device_for, encoder_dtype, full_precision
 from lid.training.checkup import probes, sample
@@ -115,9 +114,9 @@ class _Trial:
 
     def _set_precision(self, precision: Any) -> bool:
         """Whether the stage is a frozen encoder, which has one."""
-        if isinstance(self.stage, Whisper | HubEncoder):
+        if isinstance(self.stage, FrozenEncoder):
             self.stage.precision = precision
-        return isinstance(self.stage, Whisper | HubEncoder)
+        return isinstance(self.stage, FrozenEncoder)
 
     @contextmanager
     def _on_device(self) -> Iterator[None]:

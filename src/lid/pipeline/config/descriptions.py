@@ -10,8 +10,8 @@ from pydantic import BaseModel
 from lid.core.docstrings import explanations, summary
 from lid.core.registry import IMPORT, checked_settings, stage_class
 from lid.core.stage import ClosedForm, EmStage, Network
-from lid.pipeline.config import override_value
-from lid.pipeline.plan import FitOn, Plan, Step
+from lid.pipeline.config.composing import override_value
+from lid.pipeline.config.plan import FitOn, Plan, Step
 
 _REFERENCE = re.compile(r"\$\{(\w[\w.]*)\}")
 _IMPORT_SUMMARY = "Takes over a fitted stage of another checkpoint, with the stages that it reads."

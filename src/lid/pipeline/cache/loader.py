@@ -62,7 +62,7 @@ class _Recording:
 
 
 @dataclass
-class Feed:
+class Loader:
     """The inputs of some ``shards`` of a view: the audio if ``needs_audio``, and the outputs in ``stores``.
 
     One thread prepares them, shard after shard, so the next shard is decoded while this one is computed.

@@ -10,20 +10,22 @@ from copy import copy
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from lid.audio.decode import Source
 from lid.core.chain import Chain
 from lid.data.store import Store
 from lid.data.view import View
-from lid.pipeline.extraction import Extractor
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.cache.extractor import Extractor
 from lid.support.digest import digest
 
 
 class SharingExtractor(Extractor):
     """Behaves as a plain ``Extractor`` for rows that were never offered to ``share``."""
 
-    def __init__(self, extractor: Extractor) -> None:
-        vars(self).update(vars(extractor))
+    def __init__(self, cache: Cache, device: torch.device) -> None:
+        super().__init__(cache, device)
         self._homes: list[View] = []
         # By distortion, then by id and audio: the number of the row's home, and its row there.
         self._places: dict[str, dict[tuple[str, Source], tuple[int, int]]] = defaultdict(dict)

@@ -12,9 +12,9 @@ from lid.data.corpus import Corpus
 from lid.data.view import View
 from lid.evaluation.run import Run
 from lid.evaluation.score_files import Scores
-from lid.pipeline.conditions import Conditions
-from lid.pipeline.extraction import Extractor
-from lid.pipeline.material import SECONDS
+from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.corpus.conditions import Conditions
+from lid.pipeline.corpus.material import SECONDS
 from lid.support.console import warn
 from lid.support.errors import LidError
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from lid.pipeline.config import compose, for_hydra, override_value
+from lid.pipeline.config.composing import compose, for_hydra, override_value
 from lid.support.console import warn
 from lid.support.errors import LidError
 

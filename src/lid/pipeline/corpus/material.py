@@ -15,8 +15,8 @@ from lid.data.corpus import SPLITS, Corpus
 from lid.data.tables import write_table
 from lid.data.view import View
 from lid.pipeline import ranks
-from lid.pipeline.extraction import Extractor
-from lid.pipeline.plan import IMPORT, FitOn, Step
+from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.config.plan import IMPORT, FitOn, Step
 from lid.support.console import show_table, warn
 from lid.support.digest import digest, seed_from
 from lid.support.errors import LidError

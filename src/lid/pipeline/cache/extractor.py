@@ -17,8 +17,8 @@ from lid.data.store import ShardWriter, Store, close_shards
 from lid.data.transfer import on_batch, sending
 from lid.data.view import View
 from lid.pipeline import ranks
-from lid.pipeline.cache import Cache
-from lid.pipeline.feeding import Feed, Place, Portion
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.cache.loader import Loader, Place, Portion
 from lid.support.console import progress
 from lid.support.devices import CPU, in_halves
 from lid.support.digest import digest
@@ -94,7 +94,9 @@ class Extractor:
         sources = _frontier(chain, chain.nodes[name].inputs)
         # Built beforehand: looking them up takes every rank, and the ranks are about to part.
         stores = {source: self.store(chain, source, [view]) for source in sorted(sources - {AUDIO})}
-        feed_of = partial(Feed, chain, view, stores=stores, needs_audio=AUDIO in sources, device=self.device)
+        feed_of = partial(
+            Loader, chain, view, stores=stores, needs_audio=AUDIO in sources, device=self.device
+        )
         own = missing[ranks.rank() :: ranks.count()]
         rows = sum(len(view.shards[shard]) for shard in own)
         with ranks.together(), progress(f"{name} on {view.name}", rows) as advance:
@@ -112,7 +114,7 @@ class Extractor:
         return self.cache.path("outputs", digest(*key))
 
     def _fill(
-        self, name: str, feed: Feed, entries: list[Path], advance: Callable[[int], None], wait: bool
+        self, name: str, feed: Loader, entries: list[Path], advance: Callable[[int], None], wait: bool
     ) -> list[int]:
         """Build the entries of the feed's shards. Returns the shards whose locks could not be taken."""
         held_by_others = []
@@ -129,7 +131,7 @@ class Extractor:
                     held_by_others.append(shard)
         return held_by_others
 
-    def _build(self, name: str, feed: Feed, shard: int, entry: Path) -> None:
+    def _build(self, name: str, feed: Loader, shard: int, entry: Path) -> None:
         began = time.monotonic()
         node = feed.chain.nodes[name]
         outputs = list(node.stage.specs)

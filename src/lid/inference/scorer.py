@@ -28,7 +28,7 @@ class Clip(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Heard:
+class Scored:
     """A clip's output ``vector``, its ``seconds`` of speech, and the ``descriptions`` that pooling needs."""
 
     vector: np.ndarray
@@ -46,27 +46,27 @@ class Speech:
     seconds: float
 
 
-class Ear:
-    """Gives one vector ``output`` of a chain, by default its scores, with another ``beside`` it if asked."""
+class ClipScorer:
+    """Gives one vector ``output`` of a chain, by default its scores, and ``also`` a second if asked."""
 
-    def __init__(self, chain: Chain, output: str | None = None, beside: str | None = None) -> None:
+    def __init__(self, chain: Chain, output: str | None = None, also: str | None = None) -> None:
         self.chain = chain
         self.sample_rate = chain.sample_rate
-        self._poolings = [Pooling(chain, name) for name in (output or chain.roles["scores"], beside) if name]
+        self._poolings = [Pooling(chain, name) for name in (output or chain.roles["scores"], also) if name]
         speech = chain.nodes[split_reference(chain.roles["speech"])[0]]
-        # A gate needs the encoder, so finding the speech cheaply takes the detector that it overrules.
-        self._detector = speech.inputs[1] if speech.kind == "speech_gate" else chain.roles["speech"]
+        cheaper = speech.stage.overrules
+        self._detector = chain.roles["speech"] if cheaper is None else speech.inputs[cheaper]
 
-    def hear(self, clips: Sequence[Clip]) -> list[Heard]:
+    def score(self, clips: Sequence[Clip]) -> list[Scored]:
         """In batches of similar length."""
-        heard: dict[int, Heard] = {}
+        heard: dict[int, Scored] = {}
         sizes = [len(clip.waveform) for clip in clips]
         for group in group_by_budget(sizes, PIECE_SECONDS * self.sample_rate, _BATCH_ITEMS):
-            parts = in_halves(self._hear_together, [clips[at] for at in group])
+            parts = in_halves(self._score_together, [clips[at] for at in group])
             heard.update(zip(group, (one for part in parts for one in part)))
         return [heard[at] for at in range(len(clips))]
 
-    def pool(self, parts: Sequence[Heard]) -> tuple[np.ndarray, float]:
+    def pool(self, parts: Sequence[Scored]) -> tuple[np.ndarray, float]:
         """The vector of a recording that was heard in ``parts``, and their seconds of speech."""
         if not parts:
             return np.zeros(0), 0.0
@@ -78,13 +78,13 @@ class Ear:
             vectors.append(pooled[0])
         return torch.cat(vectors).numpy(), totals.item()
 
-    def hear_whole(self, recording: Recording) -> tuple[np.ndarray, float]:
+    def score_whole(self, recording: Recording) -> tuple[np.ndarray, float]:
         """The vector of all of a recording, and its seconds of speech."""
         if recording.error:
             raise AudioError(recording.error)
         parts = []
         for number, piece in enumerate(recording.pieces(self.sample_rate)):
-            parts += self.hear([Clip(piece, recording.name, number * PIECE_SECONDS)])
+            parts += self.score([Clip(piece, recording.name, number * PIECE_SECONDS)])
         return self.pool(parts)
 
     def detect(self, waveform: np.ndarray) -> Speech:
@@ -93,7 +93,7 @@ class Ear:
         rate = self.chain.spec(self._detector).rate
         return Speech(speech.values[0, :, 0].cpu() > 0.5, speech.times[0].cpu(), rate, speech.seconds.item())
 
-    def _hear_together(self, clips: Sequence[Clip]) -> list[Heard]:
+    def _score_together(self, clips: Sequence[Clip]) -> list[Scored]:
         references = [name for pooling in self._poolings for name in pooling.references]
         references.append(self.chain.roles["speech"])
         outputs = dict(zip(references, self.chain.compute(references, {AUDIO: self._batch(clips)})))
@@ -102,7 +102,7 @@ class Ear:
         ]
         vectors = outputs[references[0]].vectors.cpu().double().numpy()
         return [
-            Heard(vectors[row], seconds, [part[row].clone() for part in described])
+            Scored(vectors[row], seconds, [part[row].clone() for part in described])
             for row, seconds in enumerate(outputs[references[-1]].seconds.tolist())
         ]
 

@@ -14,8 +14,8 @@ import numpy as np
 from lid.audio.waveform import level
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.inference.decision import Decider
-from lid.inference.hearing import Clip, Ear, Heard, Speech
 from lid.inference.result import Result
+from lid.inference.scorer import Clip, ClipScorer, Scored, Speech
 from lid.stages.whisper.cutting import heard_frames
 from lid.support.errors import LidError
 from lid.support.threads import sparing_a_core
@@ -96,14 +96,16 @@ def spread_order(count: int) -> list[int]:
     return order
 
 
-def listen(ear: Ear, pieces: Iterable[np.ndarray], decider: Decider, budget: Budget) -> Result:
+def from_windows(
+    scorer: ClipScorer, pieces: Iterable[np.ndarray], decider: Decider, budget: Budget
+) -> Result:
     """The answer for a recording's levelled ``pieces``, in memory that does not grow with their number."""
-    rate = ear.sample_rate
+    rate = scorer.sample_rate
     windows = _Windows(int(budget.seconds / budget.windows * rate), max(_MIN_KEPT, budget.windows))
     speech_seconds = 0.0
     with sparing_a_core():  # for the thread that decodes the pieces
         for piece in pieces:
-            speech = ear.detect(piece)
+            speech = scorer.detect(piece)
             if speech.seconds >= MIN_SPEECH_SECONDS:
                 speech_seconds += speech.seconds
                 windows.add(_spoken(piece, speech, rate))
@@ -112,12 +114,12 @@ def listen(ear: Ear, pieces: Iterable[np.ndarray], decider: Decider, budget: Bud
         candidates = [np.concatenate(candidates)] if speech_seconds else []
     elif len(windows.rest) < windows.samples / 2:
         candidates.pop()
-    parts: list[Heard] = []
+    parts: list[Scored] = []
     for number in spread_order(len(candidates))[: budget.windows]:
-        parts += ear.hear([Clip(level(candidates[number]))])
-        if _is_settled(ear, parts, decider):
+        parts += scorer.score([Clip(level(candidates[number]))])
+        if _is_settled(scorer, parts, decider):
             break
-    result = decider.result(*ear.pool(parts))
+    result = decider.result(*scorer.pool(parts))
     if not result.speech_seconds:
         return result
     votes = _sure_votes(parts, decider)
@@ -133,23 +135,23 @@ def listen(ear: Ear, pieces: Iterable[np.ndarray], decider: Decider, budget: Bud
     )
 
 
-def glance(ear: Ear, clips: Sequence[Clip], decider: Decider) -> list[Result | None]:
+def from_middles(scorer: ClipScorer, clips: Sequence[Clip], decider: Decider) -> list[Result | None]:
     """For each clip, the answer from the middle of its speech alone; None where the whole must be heard."""
-    rate = ear.sample_rate
+    rate = scorer.sample_rate
     samples = round(_GLANCE_SECONDS * rate)
     middles: dict[int, Clip] = {}
     speech_seconds: dict[int, float] = {}
     for number, clip in enumerate(clips):
         if len(clip.waveform) < _MIN_GLANCED_SECONDS * rate:
             continue
-        speech = ear.detect(clip.waveform)
+        speech = scorer.detect(clip.waveform)
         if speech.seconds >= _MIN_GLANCED_SECONDS:
             spoken = _spoken(clip.waveform, speech, rate)
             first = (len(spoken) - samples) // 2
             middles[number] = Clip(level(spoken[first : first + samples]))
             speech_seconds[number] = round(speech.seconds, 2)
     answers: list[Result | None] = [None] * len(clips)
-    for number, heard in zip(middles, ear.hear(list(middles.values()))):
+    for number, heard in zip(middles, scorer.score(list(middles.values()))):
         result = decider.result(heard.vector, heard.seconds)
         if (result.probability or 0) >= _SURE_AT_A_GLANCE:
             answers[number] = replace(result, speech_seconds=speech_seconds[number])
@@ -163,15 +165,15 @@ def _spoken(waveform: np.ndarray, speech: Speech, rate: int) -> np.ndarray:
     return waveform[keep[: len(waveform)]]
 
 
-def _is_settled(ear: Ear, parts: list[Heard], decider: Decider) -> bool:
+def _is_settled(scorer: ClipScorer, parts: list[Scored], decider: Decider) -> bool:
     """Enough windows have been heard, they are sure together, and none is sure of something else."""
     if sum(part.seconds >= MIN_SPEECH_SECONDS for part in parts) < _MIN_WINDOWS:
         return False
-    together = decider.result(*ear.pool(parts))
+    together = decider.result(*scorer.pool(parts))
     return (together.probability or 0) >= _SURE and set(_sure_votes(parts, decider)) == {together.language}
 
 
-def _as_mixture(pooled: Result, parts: list[Heard], decider: Decider) -> Result:
+def _as_mixture(pooled: Result, parts: list[Scored], decider: Decider) -> Result:
     """Each language's probability becomes its share of the speech that was heard."""
     posteriors = np.exp([decider.log_posteriors(part.vector) for part in parts])
     shares = np.average(posteriors, axis=0, weights=[part.seconds for part in parts])
@@ -180,7 +182,7 @@ def _as_mixture(pooled: Result, parts: list[Heard], decider: Decider) -> Result:
     return replace(pooled, language=best, probability=ranked[best], probabilities=ranked, reason=None)
 
 
-def _sure_votes(parts: list[Heard], decider: Decider) -> list[str]:
+def _sure_votes(parts: list[Scored], decider: Decider) -> list[str]:
     """The language of each window that is sure of one."""
     results = [decider.result(part.vector, part.seconds) for part in parts]
     return [one.language for one in results if one.language and (one.probability or 0) >= _SURE]

@@ -35,7 +35,7 @@ _PATH_OVERRIDE = re.compile(
 
 def config_folder() -> Path:
     """The package's own configs: packed into the wheel, or at the top of a checkout."""
-    package = Path(__file__).parents[1]
+    package = Path(__file__).parents[2]
     return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
 
 

@@ -16,7 +16,7 @@ from lid.audio.waveform import array_blocks, pieces
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.data.corpus import Corpus
 from lid.data.view import Distortion, View
-from lid.pipeline.material import durations
+from lid.pipeline.corpus.material import durations
 from lid.support.digest import digest, seed_from
 
 _ROUNDING_SECONDS = 0.01  # a remainder below this is not worth another clip

@@ -9,10 +9,10 @@ from omegaconf import DictConfig
 
 from lid.audio.decode import MAX_SAMPLE_RATE
 from lid.core.chain import AUDIO
-from lid.pipeline.config import check_system_file, plain
-from lid.pipeline.members import Inheritance
-from lid.pipeline.plan import Plan, Step
-from lid.pipeline.unread import refuse_unread
+from lid.pipeline.config.composing import check_system_file, plain
+from lid.pipeline.config.members import Inheritance
+from lid.pipeline.config.plan import Plan, Step
+from lid.pipeline.config.unread_keys import refuse_unread
 from lid.support.errors import LidError
 
 STAGE_GROUPS = ("frontend", "speech", "phones", "calibration", "open_set", "system")

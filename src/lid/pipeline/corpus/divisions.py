@@ -12,10 +12,10 @@ from lid.core.stage import OUT_OF_SET
 from lid.data.corpus import Corpus
 from lid.data.labels import respelled
 from lid.data.splits import check_folds, in_folds, warn_without_speakers, with_groups, with_splits
-from lid.pipeline.corpora import SHORTENED, UNCAPPED, checked_rows
-from lid.pipeline.extraction import Extractor
-from lid.pipeline.material import durations, with_durations
-from lid.pipeline.settings import DataSettings
+from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.config.settings import DataSettings
+from lid.pipeline.corpus.material import durations, with_durations
+from lid.pipeline.corpus.opening import SHORTENED, UNCAPPED, checked_rows
 from lid.support.errors import LidError, some, suggest
 
 

@@ -17,12 +17,12 @@ from lid.data.view import View
 from lid.evaluation.score_files import Scores
 from lid.inference.loading import load_chain
 from lid.pipeline import ranks
-from lid.pipeline.cache import Cache
-from lid.pipeline.corpora import checked_rows, chosen_split, open_corpus
-from lid.pipeline.extraction import Extractor
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.config.settings import Common
+from lid.pipeline.corpus.opening import checked_rows, chosen_split, open_corpus
 from lid.pipeline.hardware import Hardware
-from lid.pipeline.scoring import Scorer
-from lid.pipeline.settings import Common
+from lid.pipeline.jobs.scoring import Scorer
 from lid.support.console import say
 from lid.support.errors import LidError
 from lid.support.files import write_text

@@ -8,7 +8,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from lid.core.registry import IMPORT
-from lid.pipeline.config import compose, searched
+from lid.pipeline.config.composing import compose, searched
 from lid.support.errors import LidError, suggest
 
 _REFERENCE = re.compile(r"\$\{(?:oc\.select:)?\s*(\w[\w.]*\w)")

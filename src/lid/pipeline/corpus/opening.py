@@ -12,10 +12,10 @@ from lid.data.labels import merged, one_spelling
 from lid.data.manifest import read_corpus
 from lid.data.view import View
 from lid.pipeline import ranks
-from lid.pipeline.cache import Cache
-from lid.pipeline.extraction import Extractor
-from lid.pipeline.material import report_unusable, report_warnings, with_durations
-from lid.pipeline.settings import DataSettings
+from lid.pipeline.cache.entries import Cache
+from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.config.settings import DataSettings
+from lid.pipeline.corpus.material import report_unusable, report_warnings, with_durations
 from lid.support.console import say
 from lid.support.digest import digest
 from lid.support.errors import LidError

@@ -8,8 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 from lid.audio.augment import Decibels, Noisy, Part, Telephone, noise_files
 from lid.data.corpus import Corpus
 from lid.data.view import View
-from lid.pipeline.joining import joined_view
-from lid.pipeline.material import centre_cuts
+from lid.pipeline.corpus.long_recordings import joined_view
+from lid.pipeline.corpus.material import centre_cuts
 from lid.support.errors import LidError
 
 MAX_LONG_SECONDS = 3600

@@ -33,20 +33,20 @@ class Failure:
 
 
 @dataclass(frozen=True)
-class Venue:
-    """All that a process needs to join a meeting. ``name`` sets it apart from others in the same store."""
+class Endpoint:
+    """All that a process needs to join a rendezvous. ``name`` sets it apart from others in the same store."""
 
     address: str
     port: int
     name: str
 
 
-class Meeting:
-    """One process's connection to a venue."""
+class Rendezvous:
+    """One process's connection to a endpoint."""
 
-    def __init__(self, venue: Venue) -> None:
-        self.venue = venue
-        self.store = PrefixStore(venue.name, TCPStore(venue.address, venue.port, timeout=_ARRIVAL))
+    def __init__(self, endpoint: Endpoint) -> None:
+        self.endpoint = endpoint
+        self.store = PrefixStore(endpoint.name, TCPStore(endpoint.address, endpoint.port, timeout=_ARRIVAL))
 
     def report(self, failure: Failure) -> None:
         """Only the first failure is kept, since later ones are mostly its consequences."""
@@ -77,35 +77,35 @@ class Meeting:
 
 
 @contextmanager
-def meeting_of(task: Task | None) -> Iterator[Meeting]:
+def rendezvous_of(task: Task | None) -> Iterator[Rendezvous]:
     """Begins when all of a launcher's tasks have arrived. With no ``task``, it is private to this machine."""
     if task is None:
         server = _serve(LOOPBACK, 0)
-        yield Meeting(Venue(LOOPBACK, server.port, "lid"))
+        yield Rendezvous(Endpoint(LOOPBACK, server.port, "lid"))
         return
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
     place = f"{task.address}:{task.port}"
     try:
         if task.hosts:
             _serve_until_exit(task.address, task.port)
-        meeting = Meeting(Venue(task.address, task.port, f"lid/{attempt}/{next(_launches)}"))
-        meeting.sign("arrived")
-        complete = meeting.wait_for("arrived", task.count, _ARRIVAL.total_seconds())
+        rendezvous = Rendezvous(Endpoint(task.address, task.port, f"lid/{attempt}/{next(_launches)}"))
+        rendezvous.sign("arrived")
+        complete = rendezvous.wait_for("arrived", task.count, _ARRIVAL.total_seconds())
     except (OSError, DistError) as error:
         cause = str(error).partition("\n")[0]
         raise LidError(
             f"The tasks cannot meet at {place} ({cause}). Set MASTER_ADDR or MASTER_PORT."
         ) from error
     if not complete:
-        raise LidError(f"Only {meeting.signed('arrived')} of {task.count} tasks reached {place}.")
+        raise LidError(f"Only {rendezvous.signed('arrived')} of {task.count} tasks reached {place}.")
     try:
-        yield meeting
+        yield rendezvous
     finally:
         # The store goes with the first task, which therefore stays until the others have read the outcome.
         with suppress(DistError):
-            meeting.sign("left")
+            rendezvous.sign("left")
             if task.number == 0:
-                meeting.wait_for("left", task.count, _DEPARTURE_SECONDS)
+                rendezvous.wait_for("left", task.count, _DEPARTURE_SECONDS)
 
 
 def _serve(address: str, port: int) -> TCPStore:

@@ -1,0 +1,1 @@
+"""The cache: its entries, and running stages into it."""

@@ -1,0 +1,1 @@
+"""Using a fitted model on a corpus: scoring, ``lid evaluate`` and ``lid extract``."""
