@@ -31,8 +31,16 @@ BANDS = 60
 LANGUAGES = tuple(map(str, range(14)))
 CROPS = 64
 FRAMES = 200
-CONTEXT = Context((Spec(BANDS, 100, bands=Bands(BANDS, 16_000)),), LANGUAGES, LANGUAGES)
-DEFAULTS = {"muon": True, "warp": 0.2, "tempo": 0.15, "noise_floor": 0.5, "band_mask": 0.2}
+CONTEXT = Context((Spec(BANDS, 100, bands=Bands(BANDS, 16_000, centred=True)),), LANGUAGES, LANGUAGES)
+DEFAULTS = {
+    "muon": True,
+    "warp": 0.2,
+    "tempo": 0.15,
+    "noise_floor": 0.5,
+    "band_mask": 0.2,
+    "time_mask": 0.1,
+    "recentre": True,
+}
 SIZES = {
     "x-vector, small": {"width": 160, "pooled": 384, "dim": 128},
     "x-vector, paper": {"width": 512, "pooled": 1500, "dim": 512},

@@ -15,3 +15,19 @@ clusters: null # a table of language and cluster
 by: [] # further columns to break the results down by
 compare: [] # folders of other runs, for the same report
 resamples: 1000 # for the intervals
+attention: [] # the ids or paths of clips whose attention the report shows; by default three
+
+# The choices of lid identify. They settle `decision`, and all but precision leave the other figures alone.
+languages: null # as in [en,es]
+prior: null # flat, or a table of language and share
+force: false
+min_probability: null
+listen: null # all, auto, or seconds
+channel: null
+track: null
+precision: null
+
+hydra:
+  callbacks:
+    summary:
+      _target_: lid.cli.sweep.Summary

@@ -15,10 +15,12 @@ defaults:
   - system: i-gaussian
   - optional preset: null
   - optional cluster: null
+  - optional search: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 seed: 0
+init: null # a checkpoint that the stages start from
 metric: cprimary # on dev; what a sweeper is given
 test: true # score the test split after training
 resamples: 1000 # for the intervals

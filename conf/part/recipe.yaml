@@ -20,3 +20,5 @@ warp: ${oc.select:scale.recipe.warp,0.0}
 tempo: ${oc.select:scale.recipe.tempo,0.0}
 noise_floor: ${oc.select:scale.recipe.noise_floor,0.0}
 band_mask: ${oc.select:scale.recipe.band_mask,0.0}
+time_mask: ${oc.select:scale.recipe.time_mask,0.0}
+recentre: ${oc.select:scale.recipe.recentre,false}

@@ -26,8 +26,9 @@ dense: 128
 head_boundary: 2.5
 # A network has far more to learn from spectra than from a pretrained encoder's frames.
 by_frontend:
-  spectral: {steps: 8000, joint_steps: 1500, jitter: 0.0, noise: 0.0, segment_jitter: 0.7}
-  encoder: {steps: 400, joint_steps: 150, jitter: 0.3, noise: 0.5, segment_jitter: "${scale.recipe.jitter}"}
+  spectral: {steps: 4000, joint_steps: 1500, jitter: 0.0, noise: 0.0, time_mask: 0.1, segment_jitter: 0.7}
+  encoder:
+    {steps: 400, joint_steps: 150, jitter: 0.3, noise: 0.5, time_mask: 0.0, segment_jitter: "${scale.recipe.jitter}"}
 frontend_kind: ${oc.select:frontend.kind,spectral}
 # Networks over frames.
 recipe:
@@ -40,7 +41,7 @@ recipe:
   muon: true
   learning_rate: 0.007
   weight_decay: 0.1
-  crop_seconds: [1.2, 4]
+  crop_seconds: [1.2, 3]
   joined: 2
   jitter: ${scale.by_frontend.${scale.frontend_kind}.jitter}
   noise: ${scale.by_frontend.${scale.frontend_kind}.noise}
@@ -48,8 +49,10 @@ recipe:
   tempo: 0.15
   noise_floor: 0.5
   band_mask: 0.2
+  time_mask: ${scale.by_frontend.${scale.frontend_kind}.time_mask}
+  recentre: true
 # Networks over 1 s vectors.
-segment_recipe: {steps: 400, jitter: "${scale.by_frontend.${scale.frontend_kind}.segment_jitter}", noise: 0.5}
+segment_recipe: {steps: 400, jitter: "${scale.by_frontend.${scale.frontend_kind}.segment_jitter}", noise: 0.5, time_mask: 0.0}
 relevance_recipe: ${scale.segment_recipe}
 # The TDNN and the BLSTM together, once each has been trained.
 joint: {steps: "${scale.by_frontend.${scale.frontend_kind}.joint_steps}", learning_rate: 0.002}

@@ -11,7 +11,7 @@ system:
     small:
       {channels: 128, groups: 4, joined: 256, bottleneck: 32, dim: 128, copies: 0, hop_seconds: 0.02,
        margin: 0.05, scale: 8, # the paper's are too hard a start for a few hours of speech
-       epochs: null, steps: "${oc.select:scale.recipe.steps,6000}", batch_size: 64, learning_rate: 0.007}
+       epochs: null, steps: "${oc.select:scale.recipe.steps,4000}", batch_size: 64, learning_rate: 0.007}
     # The larger of the paper's two networks.
     paper:
       {channels: 1024, groups: 8, joined: 1536, bottleneck: 128, dim: 192, copies: 2, hop_seconds: null,
@@ -43,7 +43,8 @@ system:
       crop_seconds: [1.5, 3]
       joined: 2
       label_smoothing: 0.0
-      time_mask: 0.0
+      time_mask: 0.1
+      recentre: true
       jitter: 0.0
       warp: 0.2
       tempo: 0.15

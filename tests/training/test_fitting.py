@@ -106,7 +106,7 @@ def fit(data, tmp_path):
     def run(stage, resume="last.ckpt", data=data, **hardware):
         return fit_stage(
             stage, "net", data, 0, Hardware(CPU, **hardware), tmp_path / resume, lambda record: None
-        )
+        ).history
 
     return run
 

@@ -26,7 +26,7 @@ def override_list(overrides: Overrides) -> list[str]:
     if overrides is None:
         return []
     if isinstance(overrides, Mapping):
-        return [f"{key}={override_value(_plain(value))}" for key, value in _leaves(overrides)]
+        return [for_hydra(f"{key}={override_value(_plain(value))}") for key, value in _leaves(overrides)]
     listed = list(overrides) if isinstance(overrides, Iterable) and not isinstance(overrides, str) else None
     if listed is None or not all(isinstance(override, str) for override in listed):
         raise LidError(f"overrides={overrides!r} is refused. Give a list like ['seed=1'], or {{'seed': 1}}.")

@@ -1,5 +1,6 @@
 """From a composed config to a finished folder. The commands and the Python functions both end here."""
 
+import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,13 +9,14 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from lid.api.spawning import launch_with_stages
+from lid.evaluation.run import EVALUATION
 from lid.pipeline.config.building import build_plan
 from lid.pipeline.config.composing import CONFIG_ERRORS, checked, config_error, plain
 from lid.pipeline.config.unread_keys import refuse_unread
 from lid.pipeline.jobs import evaluate as evaluation
 from lid.pipeline.jobs import extract as extraction
 from lid.support.errors import LidError
-from lid.support.files import require_writable, system_error
+from lid.support.files import require_writable, system_error, write_text
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,9 @@ def train(request: Request) -> float:
 
     is_demo = request.config.data.manifest is None
     plan = build_plan(request.config, request.overrides, is_demo, request.config_folders)
-    refuse_unread("train", request.config, request.overrides, request.config_folders)
+    refuse_unread(
+        "train", request.config, request.overrides, request.config_folders, sweeping=request.sweeping
+    )
     values = plain(request.config)
     settings = checked(job.Settings, values)
     folder = request.folder
@@ -65,6 +69,9 @@ def evaluate(request: Request) -> None:
         launch_with_stages(
             evaluation.from_checkpoint, settings.trainer, settings, request.folder, request.scratch
         )
+    if request.sweeping:
+        facts = {"format_version": 1, "overrides": request.overrides}
+        write_text(request.folder / EVALUATION, json.dumps(facts, indent=1) + "\n")
 
 
 def extract(request: Request) -> None:

@@ -6,24 +6,58 @@ from pathlib import Path
 
 from lid.evaluation.publish import compare_runs, show_metrics
 from lid.evaluation.report import write_report
-from lid.evaluation.run import FORMAT_VERSION, Run
-from lid.support.console import say
+from lid.evaluation.run import FORMAT_VERSION, Run, run_folders
+from lid.evaluation.seeds import System, systems_of
+from lid.evaluation.table_files import Systems, check_table_name, for_reading, write_systems
+from lid.support.console import say, show_table
 from lid.support.files import write_text
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("lid compare", description="Compare runs on the same trials.")
+    add = parser.add_argument
+    add("runs", nargs="+", metavar="RUN", help="folders that train or evaluate wrote, or a sweep's folder")
+    add("--output", type=Path, default=Path("comparison.html"), help="the report; a .json goes beside it")
+    add("--table", type=Path, action="append", default=[], metavar="FILE", help="a .csv, .md or .tex")
+    add("--resamples", type=int, default=1000, help="of the paired bootstrap")
+    return parser
 
 
 def main(arguments: list[str]) -> None:
     """Run the command with what follows its name on the command line."""
-    parser = argparse.ArgumentParser("lid compare", description="Compare runs on the same trials.")
-    parser.add_argument("runs", nargs="+", metavar="RUN", help="folders that train or evaluate wrote")
-    parser.add_argument(
-        "--output", type=Path, default=Path("comparison.html"), help="the report; a .json goes beside it"
-    )
-    parser.add_argument("--resamples", type=int, default=1000, help="of the paired bootstrap")
-    options = parser.parse_args(arguments)
-    runs = [Run.load(folder) for folder in options.runs]
-    comparisons = compare_runs(runs, max(1, options.resamples))
-    show_metrics("Runs", {run.name: run.metrics for run in runs})
-    write_report(options.output, runs, comparisons)
+    options = _parser().parse_args(arguments)
+    resamples = max(1, options.resamples)
+    for path in options.table:
+        check_table_name(path)
+    named = [Path(folder).expanduser() for folder in options.runs]
+    folders = [found for folder in named for found in run_folders(folder)]
+    runs = [*map(Run.load, folders)]
+    grouped = systems_of(runs)
+    systems = _summaries(grouped, resamples)
+    header, *rows = for_reading(systems)
+    comparisons = {}
+    if folders != named and len(grouped) < len(runs):
+        # Single seeds of a sweep are not tested against each other, and the details show one of each.
+        runs = [system.runs[0] for system in grouped]
+        for run, system in zip(runs, grouped):
+            run.name = f"{system.name}, first seed" if len(system.runs) > 1 else system.name
+    else:
+        comparisons = compare_runs(runs, resamples)
+        show_metrics("Runs", {run.name: run.metrics for run in runs})
+    has_seeds = len(grouped) < len(folders)
+    if has_seeds:
+        show_table("Means over seeds; the 95% intervals cover seeds and speakers", header, rows)
+    write_report(options.output, runs, comparisons, systems=[header, *rows] if has_seeds else ())
     found = {"format_version": FORMAT_VERSION, "base": runs[0].name, "differences": comparisons}
-    write_text(options.output.with_suffix(".json"), json.dumps(found, indent=1) + "\n")
-    say(f"Wrote {options.output}")
+    write_text(options.output.with_suffix(".json"), json.dumps(found | {"systems": systems}, indent=1) + "\n")
+    for path in options.table:
+        write_systems(path, systems)
+    say(f"Wrote {', '.join(map(str, [options.output, *options.table]))}")
+
+
+def _summaries(systems: list[System], resamples: int) -> Systems:
+    first, *others = systems
+    summaries = {system.name: system.summary() for system in systems}
+    for system in others:
+        summaries[system.name]["minus_first"] = system.difference_from(first, resamples)
+    return summaries

@@ -1,6 +1,7 @@
 """``lid fuse``: calibrate one system's score files, or fuse several."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import get_args
 
@@ -12,8 +13,9 @@ from lid.data.tables import Table
 from lid.evaluation import fusion
 from lid.evaluation.score_files import Scores, read_key
 from lid.stages.backends.calibration import Divisor, Duration, Method
-from lid.support.console import say, show_table
+from lid.support.console import say, show_table, warn
 from lid.support.errors import LidError, some
+from lid.support.languages import spelled_as
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -49,7 +51,9 @@ def main(arguments: list[str]) -> None:
     options = _parser().parse_args(arguments)
     _check(options)
     key = read_key(options.key)
-    systems = fusion.aligned([Scores.read(path) for path in options.dev])
+    read = [*map(Scores.read, options.dev)]
+    fits_nothing = options.method == "mean" and len({len(scores.languages) for scores in read}) == 1
+    systems = fusion.aligned(read if fits_nothing else [_for_key(scores, key) for scores in read])
     dev = [scores.rows(key.columns["segmentid"], options.key) for scores in systems]
     labels = _labels(dev[0], key)
     seconds = _seconds(key if _reads_durations(options) else None, dev[0].ids)
@@ -75,6 +79,26 @@ def _check(options: argparse.Namespace) -> None:
     if options.test and _reads_durations(options) and not options.durations:
         flag = "--divisors" if options.duration == "none" else f"--duration {options.duration}"
         raise LidError(f"{flag} needs --durations, a table of the test segments' seconds.")
+
+
+def _for_key(scores: Scores, key: Table) -> Scores:
+    """A ready model scores many more languages than a key has, and only these can be calibrated."""
+    spelling = spelled_as(key.columns["language"], scores.languages)
+    wanted = [name if name in scores.languages else OUT_OF_SET for name in spelling.values()]
+    kept = _only(scores, wanted)
+    if len(kept.languages) < 2:
+        return scores  # to be refused, with the languages that it lacks
+    if left_out := [name for name in scores.languages if name not in kept.languages]:
+        warn(f"{scores.name}: left out {len(left_out)} columns that the key lacks ({some(left_out)}).")
+    return kept
+
+
+def _only(scores: Scores, languages: Sequence[str]) -> Scores:
+    wanted = set(spelled_as(languages, scores.languages).values())
+    columns = [at for at, name in enumerate(scores.languages) if name in wanted]
+    return Scores(
+        scores.ids, [scores.languages[at] for at in columns], scores.values[:, columns], scores.name
+    )
 
 
 def _labels(dev: Scores, key: Table) -> np.ndarray:
@@ -110,8 +134,12 @@ def _show_jackknife(
 
 
 def _fuse_test(members: fusion.Members, labels: np.ndarray, dev: Scores, options: argparse.Namespace) -> None:
-    systems = fusion.aligned([Scores.read(path) for path in options.test])
-    test = [scores.columns(dev.languages, dev.name) for scores in systems]
+    # Columns that dev had and the key lacked are left out here too.
+    files = zip(map(Scores.read, options.test), map(Scores.read, options.dev))
+    test = fusion.aligned(
+        [_only(scores.columns(own.languages, own.name), dev.languages) for scores, own in files]
+    )
+    test = [scores.columns(dev.languages, dev.name) for scores in test]
     ids = test[0].ids
     durations = read_key(options.durations, labelled=False) if _reads_durations(options) else None
     test_members = fusion.Members([scores.values for scores in test], _seconds(durations, ids))

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from lid.pipeline.config.composing import (
     HYDRA_VERSION_BASE,
     config_folder,
     for_hydra,
+    for_sweep,
     own_hydra,
     plugin_folders,
     with_search_path,
@@ -33,6 +35,11 @@ def run_app(name: str, task: Callable[[DictConfig], Any], arguments: list[str]) 
     if sweeping and {"-c", "--cfg", "-i", "--info"} & set(arguments):
         raise LidError("--cfg and --info show one job's settings. Leave out -m.")
     arguments = [for_hydra(argument, sweeping) for argument in arguments]
+    if sweeping:
+        # Hydra's command line takes no flag between two overrides.
+        arguments = ["-m", *for_sweep([one for one in arguments if one not in ("-m", "--multirun")])]
+    if "search=optuna" in arguments:
+        _check_search(sweeping)
     if not {"-sc", "--shell-completion"} & set(arguments):
         arguments = with_search_path(arguments, plugin_folders())
     failures: list[Exception] = []
@@ -65,6 +72,13 @@ def current_request(config: DictConfig) -> Request:
         config_folders=folders,
         sweeping=job.mode == RunMode.MULTIRUN,
     )
+
+
+def _check_search(sweeping: bool) -> None:
+    if not sweeping:
+        raise LidError("search=optuna runs many jobs. Add -m.")
+    if not find_spec("optuna") or not find_spec("hydra_plugins.hydra_optuna_sweeper"):
+        raise LidError("search=optuna needs Hydra's Optuna sweeper: pip install 'lid[search]'")
 
 
 @contextmanager

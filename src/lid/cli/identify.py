@@ -48,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--track", type=_number_or_each, metavar="N", help="one sound track, from 0, or each")
     add("--top", type=int, metavar="N", help="list the N likeliest languages")
     add("--force", action="store_true", help="name a language even where none seems to fit")
+    add("--min-probability", type=float, metavar="P", help="name no language that is less likely than this")
     add("--timeline", action="store_true", help="give spans of language")
     add("--format", choices=tuple(answers.WRITERS), default="table")
     add("--json", action="store_const", const="json", dest="format", help="one JSON object a line")
@@ -78,6 +79,7 @@ def main(arguments: list[str]) -> int:
     _check(options, paths)
     model = Recogniser.load(options.model, label.device(options.device), options.encoder, options.precision)
     choices = {"languages": options.languages, "prior": options.prior, "force": options.force}
+    choices["min_probability"] = options.min_probability
     if options.manifest:
         parts = {"listen": options.listen, "channel": options.channel, "track": options.track}
         return label.run(options, model, choices | parts)

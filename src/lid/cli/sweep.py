@@ -1,4 +1,4 @@
-"""The table that ends a multirun."""
+"""The table that ends a multirun of ``lid train`` or ``lid evaluate``."""
 
 import json
 from pathlib import Path
@@ -8,17 +8,12 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from lid.data.tables import write_table
+from lid.evaluation.run import EVALUATION, TRAINING, in_job_order
 from lid.support.console import show_table
 
 _DEV_METRICS = ("accuracy", "cprimary")
 _TEST_METRICS = ("accuracy", "cprimary", "min_cprimary", "eer")
-_HEADER = (
-    "job",
-    "overrides",
-    *(f"dev {name}" for name in _DEV_METRICS),
-    *(f"test {name}" for name in _TEST_METRICS),
-    "fit seconds",
-)
+_OUTCOMES = ("right", "wrong", "withheld")
 
 
 class Summary(Callback):
@@ -29,34 +24,31 @@ class Summary(Callback):
         self.earlier = self._finished()
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        jobs = sorted((path.parent for path, _ in self._finished() - self.earlier), key=_job_number)
-        if not jobs:
+        files = {path.parent: path for path, _ in self._finished() - self.earlier}
+        if not files:
             return
-        facts = [_read(job / "training.json") for job in jobs]
-        shared = set.intersection(*(set(found["overrides"]) for found in facts))
-        rows = [_row(job, found, shared) for job, found in zip(jobs, facts)]
-        write_table(self.folder / "summary.tsv", _HEADER, rows)
-        show_table(str(self.folder), _HEADER, rows)
+        facts = {job: _read(files[job]) for job in in_job_order(files)}
+        shared = set.intersection(*(set(found["overrides"]) for found in facts.values()))
+        rows = [_row(job, found, shared) for job, found in facts.items()]
+        cells = [[*row.values()] for row in rows]
+        write_table(self.folder / "summary.tsv", [*rows[0]], cells)
+        show_table(str(self.folder), [*rows[0]], cells)
 
     def _finished(self) -> set[tuple[Path, int]]:
         """With the time of writing, since the folder may hold the jobs of an earlier sweep."""
-        return {(path, path.stat().st_mtime_ns) for path in self.folder.glob("*/training.json")}
+        paths = [path for name in (TRAINING, EVALUATION) for path in self.folder.glob(f"*/{name}")]
+        return {(path, path.stat().st_mtime_ns) for path in paths}
 
 
-def _row(job: Path, facts: dict[str, Any], shared: set[str]) -> list[object]:
+def _row(job: Path, facts: dict[str, Any], shared: set[str]) -> dict[str, object]:
     test = _read(job / "metrics.json")
-    return [
-        job.name,
-        " ".join(override for override in facts["overrides"] if override not in shared),
-        *(facts["dev"][name] for name in _DEV_METRICS),
-        *(test.get(name, "") for name in _TEST_METRICS),
-        round(facts["fit_seconds"]),
-    ]
-
-
-def _job_number(job: Path) -> str:
-    """A job's folder is ``NUMBER-SYSTEM``. Padded, the numbers sort as text."""
-    return job.name.partition("-")[0].zfill(9)
+    own = [override.removeprefix("++") for override in facts["overrides"] if override not in shared]
+    row: dict[str, object] = {"job": job.name, "overrides": " ".join(own)}
+    tested = {f"test {name}": test.get(name, "") for name in _TEST_METRICS}
+    if "dev" not in facts:
+        return row | tested | {name: test.get("decision", {}).get(name, "") for name in _OUTCOMES}
+    dev = {f"dev {name}": facts["dev"][name] for name in _DEV_METRICS}
+    return row | dev | tested | {"fit seconds": round(facts["fit_seconds"])}
 
 
 def _read(path: Path) -> dict[str, Any]:

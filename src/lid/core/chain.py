@@ -106,15 +106,20 @@ class Chain:
         settings: Mapping[str, Any],
         inputs: Iterable[str],
         parents: Iterable[str] = (),
+        classes: tuple[str, ...] | None = None,
     ) -> Node:
-        """An unfitted node that reads from this chain. ``add`` it once it is fitted."""
+        """An unfitted node that reads from this chain. ``add`` it once it is fitted.
+
+        ``classes`` are for a stage that came from a chain with other ones.
+        """
+        classes = self.classes if classes is None else classes
         inputs = tuple(inputs)
         parents = tuple(parents)
         checked = checked_settings(name, kind, settings)
         context = Context(
             inputs=tuple(map(self.spec, inputs)),
-            languages=self.classes,
-            clusters=tuple(self.clusters.get(language, language) for language in self.classes),
+            languages=classes,
+            clusters=tuple(self.clusters.get(language, language) for language in classes),
             parents=tuple(self.nodes[parent].stage for parent in parents),
         )
         stage = stage_class(kind)(context, **dict(checked)).eval()

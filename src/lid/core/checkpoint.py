@@ -20,6 +20,7 @@ from lid.support.version import __version__
 
 FORMAT = "lid-checkpoint"
 FORMAT_VERSION = 1
+_WITH_OWN_CLASSES = 2  # the version of a file in which a stage was fitted on other languages than its chain
 MAX_CHECKPOINT_BYTES = 16 << 30
 MAX_STAGES = 1000
 _MAX_DESCRIPTION_BYTES = 64 << 20
@@ -43,10 +44,12 @@ def save_tensors(content: object, path: Path) -> None:
 
 def save(chain: Chain, path: Path) -> None:
     """Write the chain's wiring, settings and weights. An earlier file is replaced only by a whole one."""
-    stages = [_stored(name, node) for name, node in chain.nodes.items()]
+    stages = [_stored(name, node, chain.classes) for name, node in chain.nodes.items()]
     content = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": _WITH_OWN_CLASSES
+        if any("classes" in stage for stage in stages)
+        else FORMAT_VERSION,
         "lid_version": __version__,
         "sample_rate": chain.sample_rate,
         "languages": list(chain.languages),
@@ -60,7 +63,7 @@ def save(chain: Chain, path: Path) -> None:
         save_tensors(content, temporary)
 
 
-def _stored(name: str, node: Node) -> dict[str, Any]:
+def _stored(name: str, node: Node, classes: tuple[str, ...]) -> dict[str, Any]:
     stored = {
         "name": name,
         "stage": node.kind,
@@ -70,6 +73,8 @@ def _stored(name: str, node: Node) -> dict[str, Any]:
         "weights": {key: value.detach().cpu().clone() for key, value in node.stage.state_dict().items()},
         "version": str(type(node.stage).version),
     }
+    if node.stage.context.languages != classes:
+        stored["classes"] = list(node.stage.context.languages)
     if folder := _local_model(node):
         stored["model_digest"] = hub.weights_digest(folder)
     if provider := registry.provider(node.kind):
@@ -127,7 +132,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise LidError(f"not a lid checkpoint, or a truncated one. {_REMEDY}") from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise LidError(f"not a lid checkpoint. {_REMEDY}")
-    if content.get("format_version") != FORMAT_VERSION:
+    if content.get("format_version") not in (FORMAT_VERSION, _WITH_OWN_CLASSES):
         raise LidError(f"checkpoint format {content.get('format_version')} needs a newer lid. Upgrade it.")
     return content
 
@@ -218,7 +223,10 @@ def _restored(chain: Chain, stored: dict[str, Any]) -> Node:
     # On the meta device, the sizes that a file claims cost no memory. A stage from outside is built for
     # real, since it may keep tensors that are not among its weights.
     with torch.device("meta" if built_in else "cpu"), torch.random.fork_rng(devices=[]):
-        node = chain.build(stored["name"], kind, stored["settings"], stored["inputs"], stored["uses"])
+        classes = tuple(stored.get("classes", chain.classes))
+        node = chain.build(
+            stored["name"], kind, stored["settings"], stored["inputs"], stored["uses"], classes
+        )
     try:
         node.stage.restore(weights)
     except RuntimeError as error:

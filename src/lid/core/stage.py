@@ -29,11 +29,15 @@ Totals = dict[str, Tensor]
 
 @dataclass(frozen=True)
 class Bands:
-    """The mel bands that features come from. They are log energies, or blocks of so many ``cepstra``."""
+    """The mel bands that features come from. They are log energies, or blocks of so many ``cepstra``.
+
+    ``centred`` says that a recording's mean has been taken out.
+    """
 
     count: int
     sample_rate: int
     cepstra: int = 0
+    centred: bool = False
 
 
 @dataclass(frozen=True)
@@ -208,13 +212,21 @@ class Stage(nn.Module):
         self.eval()
 
 
+@dataclass(frozen=True)
+class HeldOut:
+    """The calibrated ``scores`` (clips, languages) of a stage's cross-validation, and their ``labels``."""
+
+    scores: list[list[float]]
+    labels: list[int]
+
+
 class ClosedForm(Stage):
     """Fitted by one call."""
 
     needs_float64 = True
 
-    def fit(self, data: Data) -> None:
-        """Set the stage's buffers from the data."""
+    def fit(self, data: Data) -> HeldOut | None:
+        """Set the stage's buffers from the data. One that ``calibrates_itself`` returns its dev scores."""
         raise NotImplementedError
 
 

@@ -149,13 +149,16 @@ def table_parts(
         yield table
 
 
-def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Tab-separated UTF-8. The file appears only once it is whole."""
+def write_table(
+    path: Path, header: Sequence[str], rows: Iterable[Sequence[object]], separator: str = "\t"
+) -> None:
+    """Tab-separated UTF-8, unless another ``separator`` is given. The file appears only once it is whole."""
     with (
         atomic(path) as temporary,
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="\n") as file,
     ):
-        file.writelines("\t".join(map(_cell, row)) + "\n" for row in chain([header], rows))
+        for row in chain([header], rows):
+            file.write(separator.join(_cell(value, separator) for value in row) + "\n")
 
 
 def clean(cells: list[str], compose: bool = True) -> list[str]:
@@ -178,19 +181,23 @@ def standard_names(cells: list[str], names: Names) -> list[str]:
     return cells
 
 
-def _cell(value: object) -> str:
+def as_text(cell: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running the cell; reading takes it off again."""
+    return "'" + cell if _FORMULA.match(cell.lstrip()) else cell
+
+
+def _cell(value: object, separator: str) -> str:
     if value is None:
         return ""
     if isinstance(value, float):
         return f"{value:.6f}"
     if not isinstance(value, str):
         return str(value)
-    # A leading apostrophe keeps a spreadsheet from running the cell; reading takes it off again.
-    return _quoted("'" + value if _FORMULA.match(value.lstrip()) else value)
+    return _quoted(as_text(value), separator)
 
 
-def _quoted(text: str) -> str:
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+def _quoted(text: str, separator: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if separator in text or _NEEDS_QUOTES.search(text) else text
 
 
 def _folded(name: str) -> str:

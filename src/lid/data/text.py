@@ -28,13 +28,8 @@ _MARKS = (
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
-def read_lines(path: Path) -> list[str]:
-    """Lines of UTF-8, UTF-16, UTF-32 or Windows-1252 text, with any line ending."""
-    return list(stream_lines(path))
-
-
 def stream_lines(path: Path, longest: int = MAX_LINE_CHARACTERS) -> Iterator[str]:
-    """The same lines, without holding the file in memory."""
+    """Lines of UTF-8, UTF-16, UTF-32 or Windows-1252 text, with any line ending, in constant memory."""
     return chain.from_iterable(_line_blocks(path, longest))
 
 

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
-from lid.evaluation.run import Run
+from lid.evaluation.run import DURATION, Run
 from lid.support.console import printable
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
@@ -128,6 +128,62 @@ def cost_against(runs: Sequence[Run], xlabel: str, series: dict[str, str]) -> st
     if not ticks:
         return None
     axes.set(xticks=sorted(ticks), ylim=(0, None))
+    axes.legend(fontsize=8)
+    return _uri(axes)
+
+
+def accuracy_against_seconds(runs: Sequence[Run]) -> str | None:
+    """Each cut beside the same clips whole, since only the longer clips have the longer cuts."""
+    axes = _axes("Seconds of speech", "Accuracy (%)")
+    for run, colour in zip(runs, cycle(_COLOURS)):
+        points = sorted(
+            (
+                float(match[1]),
+                100 * run.metrics["conditions"][name]["accuracy"],
+                100 * found["whole"]["accuracy"],
+            )
+            for name, found in run.metrics.get("matched_durations", {}).items()
+            if (match := re.fullmatch(DURATION, name))
+        )
+        if points:
+            seconds, cut, whole = zip(*points)
+            axes.plot(seconds, cut, "-o", color=colour, markersize=4, label=short(run.name))
+            axes.plot(seconds, whole, ":s", color=colour, markersize=3, label="the same clips, whole")
+    if not axes.lines:
+        return None
+    axes.legend(fontsize=8)
+    return _uri(axes)
+
+
+def precision_against_coverage(runs: Sequence[Run]) -> str | None:
+    """What a higher ``--min-probability`` gains and costs."""
+    axes = _axes("Clips that get an answer (%)", "Answers that are right (%)")
+    for run in runs:
+        if curve := run.metrics.get("decision", {}).get("curve"):
+            coverage, precision = (
+                [100 * point[name] for point in curve] for name in ("coverage", "precision")
+            )
+            axes.plot(coverage, precision, "-o", markersize=2, label=short(run.name))
+    if not axes.lines:
+        return None
+    axes.set(xlim=(0, 102))
+    axes.legend(loc="lower left", fontsize=8)
+    return _uri(axes)
+
+
+def learning_curve(stage: dict[str, Any]) -> str:
+    """One of the ``stages`` of ``training.json``, with the epoch that was kept."""
+    history = stage["history"]
+    epochs = [record["epoch"] for record in history]
+    axes = _axes("Epoch", "Loss" if "dev_loss" in history[0] else "Objective", (4.6, 2.8))
+    for name in ("objective", "train_loss", "dev_loss"):
+        if name in history[0]:
+            axes.plot(
+                epochs, [record[name] for record in history], "-o", markersize=3, label=name.replace("_", " ")
+            )
+    if kept := stage.get("kept_epoch"):
+        axes.axvline(kept, linestyle="--", color="black", linewidth=1, label=f"kept: epoch {kept}")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(fontsize=8)
     return _uri(axes)
 

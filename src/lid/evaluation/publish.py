@@ -1,5 +1,6 @@
 """Writing and showing the results of an evaluation."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,15 @@ from lid.data.corpus import Corpus
 from lid.data.view import View
 from lid.evaluation.metrics import HEADLINE
 from lid.evaluation.plots import AttentionExample
-from lid.evaluation.report import formatted, write_report
+from lid.evaluation.report import floored, formatted, write_report
 from lid.evaluation.run import Run
 from lid.evaluation.suspects import write_suspects
 from lid.numerics.spectra import log_mel
-from lid.support.console import say, show_table
+from lid.support.console import say, show_table, warn
+from lid.support.errors import LidError, suggest
 
 _ATTENTION_EXAMPLES = 3
+_MAX_ATTENTION_CLIPS = 50
 
 
 def show_metrics(title: str, rows: dict[str, dict[str, Any]]) -> None:
@@ -81,18 +84,57 @@ def publish(
         rows = f"{run.metrics['folds']} folds"
         written = f"suspects.tsv, {written}"
     synthetic = " (synthetic speech)" if "synthetic" in run.key.get("source", ()) else ""
-    show_metrics(run.name + synthetic, {rows: run.metrics, **run.metrics["conditions"]})
+    shown = {rows: run.metrics}
+    for name, found in run.metrics["conditions"].items():
+        shown[name] = found
+        if matched := run.metrics["matched_durations"].get(name):
+            shown[f"{name} clips, whole"] = matched["whole"]
+    show_metrics(run.name + synthetic, shown)
+    if decision := run.metrics.get("decision"):
+        _show_decision(decision)
     runs = [run, *others]
     write_report(folder / "report.html", runs, compare_runs(runs, resamples or 1000), attention)
     say(f"Wrote {written} in {folder}")
 
 
-def attention_examples(chain: Chain, corpus: Corpus, problems: Sequence[str]) -> list[AttentionExample]:
-    """Clips spread over the corpus, where the system has attention."""
+def _show_decision(decision: dict[str, Any]) -> None:
+    shares = ", ".join(f"{decision[name]:.1%} {name}" for name in ("right", "wrong", "withheld"))
+    say(f"As lid identify decides: {shares}.")
+    for precision, point in decision["min_probability_for"].items():
+        if point:
+            flag = f"--min-probability {floored(point['min_probability'])}"
+            say(f"{flag} gives {float(precision):.0%} precision, and answers {point['coverage']:.1%}.")
+
+
+def named_rows(corpus: Corpus, names: Sequence[str]) -> list[int]:
+    """The rows of the clips that a user names by id, path or file name."""
+    rows = []
+    for name in names:
+        by_id = [row for row, own in enumerate(corpus["id"]) if own == name]
+        place = os.path.abspath(os.path.expanduser(name))
+        paths = enumerate(corpus["path"])
+        by_path = [row for row, path in paths if path == place or path.endswith(os.sep + name)]
+        if not by_id and not by_path:
+            hint = suggest(name, corpus["id"])
+            raise LidError(f"attention: '{name}' is not among the evaluated clips of {corpus.name}. {hint}")
+        rows += by_id or by_path
+    if len(rows) > _MAX_ATTENTION_CLIPS:
+        raise LidError(f"attention names {len(rows)} clips. The report shows at most {_MAX_ATTENTION_CLIPS}.")
+    return rows
+
+
+def attention_examples(
+    chain: Chain, corpus: Corpus, problems: Sequence[str], rows: Sequence[int] = ()
+) -> list[AttentionExample]:
+    """For those ``rows``, or else for clips spread over the corpus, where the system has attention."""
+    for row in rows:
+        if problems[row]:
+            warn(f"The attention of '{corpus['id'][row]}' cannot be shown: {problems[row]}")
     usable = [row for row, problem in enumerate(problems) if not problem and "attention" in chain.roles]
     view = View("test", corpus)
     examples = []
-    for row in usable[:: len(usable) // _ATTENTION_EXAMPLES + 1]:
+    spread = usable[:: len(usable) // _ATTENTION_EXAMPLES + 1]
+    for row in [row for row in rows if row in usable] if rows else spread:
         waveform = torch.from_numpy(next(view.waveforms(row, chain.sample_rate)))
         audio = Batch.of_waveforms([waveform], chain.sample_rate).named([(corpus["id"][row], 0.0)])
         weights = chain.compute([chain.roles["attention"]], {AUDIO: audio})[0].to(waveform.device)

@@ -1,5 +1,6 @@
 """``report.html``: one file that works offline, for one run or several."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from lid.evaluation import plots
 from lid.evaluation.metrics import HEADLINE
-from lid.evaluation.run import Run
+from lid.evaluation.run import DURATION, Run
 from lid.evaluation.suspects import Suspect, suspects
 from lid.support.files import write_text
 from lid.support.languages import english_name
@@ -21,7 +22,7 @@ _NOISE_CONDITIONS = {
     ", first half": r"half_noise_(.+)db",
     ", random place": r"partial_noise_(.+)db",
 }
-_TITLES = {
+TITLES = {
     "accuracy": "Accuracy",
     "balanced_accuracy": "Balanced accuracy",
     "cprimary": "Cprimary",
@@ -50,23 +51,40 @@ def formatted(value: float | None, metric: str = "", sign: str = "") -> str:
     return f"{100 * value:{sign}.1f}%" if metric in _PERCENTAGES else f"{value:{sign}.3f}"
 
 
+def floored(threshold: float) -> str:
+    """A ``--min-probability`` to type. It is rounded down, so that the answer at the threshold stays."""
+    return f"{math.floor(threshold * 1e6) / 1e6:g}"
+
+
 def write_report(
     path: Path,
     runs: Sequence[Run],
     comparisons: dict[str, Any],
     attention: Sequence[plots.AttentionExample] = (),
+    systems: Sequence[Sequence[str]] = (),
 ) -> None:
-    """``comparisons`` holds each later run's paired difference from the first."""
+    """``comparisons`` holds each later run's paired difference from the first.
+
+    ``systems`` is a table, with its header, of the means over seeds.
+    """
     with plots.styled():
         figures = {
             "Detection errors, all languages pooled": plots.det(runs),
             "Calibration (a dot's area is its share of trials)": plots.reliability(runs),
-            "Cost against duration": plots.cost_against(runs, "Seconds", {"": r"([\d.]+)s"}),
+            "Cost against duration": plots.cost_against(runs, "Seconds", {"": DURATION}),
+            "Accuracy against seconds of speech": plots.accuracy_against_seconds(runs),
+            "Precision against coverage": plots.precision_against_coverage(runs),
             "Cost against noise": plots.cost_against(runs, "SNR (dB)", _NOISE_CONDITIONS),
         }
         confusions = [plots.confusion(run) for run in runs]
         searched = [run for run in runs if "selection" in run.metrics]
         searches = [(run, plots.accuracy_by_layer(run.metrics["selection"])) for run in searched]
+        curves = [
+            (run.name, stage, plots.learning_curve(stage))
+            for run in runs
+            for stage in run.stages
+            if stage["history"] and not stage["stage"].startswith("fold-")
+        ]
         examples = [plots.attention(example) for example in attention]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
@@ -76,17 +94,20 @@ def write_report(
     environment.filters |= {
         "figure": formatted,
         "english": english_name,
+        "floored": floored,
         "file": lambda path: Path(path).name,
     }
     languages = runs[0].metrics["by_language"]
     page = environment.get_template("report.html.jinja").render(
         runs=runs,
-        headline={name: _TITLES[name] for name in HEADLINE},
+        headline={name: TITLES[name] for name in HEADLINE},
         others={name: title for name, title in _OTHERS.items() if any(name in run.metrics for run in runs)},
         comparisons=comparisons,
         figures={title: uri for title, uri in figures.items() if uri},
         confusions=confusions,
         searches=searches,
+        systems=systems,
+        curves=curves,
         attention=examples,
         languages=sorted(languages, key=lambda name: -languages[name]["cprimary"]),
         worst=[*map(_worst_errors, runs)],

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -16,10 +17,14 @@ from lid.data.tables import write_table
 from lid.evaluation.bootstrap import intervals, paired_difference
 from lid.evaluation.metrics import Trials, cavg_open_set
 from lid.evaluation.score_files import Scores, read_key
+from lid.support.console import warn
 from lid.support.errors import LidError, some, suggest
 from lid.support.files import write_text
 
 FORMAT_VERSION = 1
+TRAINING = "training.json"
+EVALUATION = "evaluation.json"  # of a job of ``lid evaluate -m``
+DURATION = r"([\d.]+)s"  # the names of the conditions that are cuts
 _MAX_GROUPS = 20  # a column with more values is broken down only on request
 _NOT_GROUPS = {"segmentid", "language", "path", "text", "speaker", "split", "start", "end", "duration"}
 _GROUP_METRICS = ("accuracy", "cprimary", "min_cprimary", "cavg", "eer")
@@ -37,6 +42,8 @@ class Run:
     pair_ratios: np.ndarray | None = None
     metrics: dict[str, Any] = field(default_factory=dict)
     folder: Path | None = None  # where it was loaded from
+    overrides: list[str] | None = None  # of the job that made it, where they were recorded
+    stages: list[dict[str, Any]] = field(default_factory=list)  # what was fitted, as in training.json
 
     @cached_property
     def targets(self) -> Scores:
@@ -88,7 +95,14 @@ class Run:
         """The run in one of its conditions; None is the plain audio."""
         if condition is None:
             return self
-        scores = self.conditions[condition]
+        return self._of(self.conditions[condition])
+
+    def aligned_to(self, base: Run) -> Run:
+        """With the rows and columns of ``base``, which must be the same sets."""
+        return Run(self.name, self.scores.like(base.scores), base.key)
+
+    def _of(self, scores: Scores) -> Run:
+        """Other scores for some of the segments."""
         position = {name: at for at, name in enumerate(self.scores.ids)}
         key = {name: [cells[position[segment]] for segment in scores.ids] for name, cells in self.key.items()}
         return Run(self.name, scores, key, self.clusters)
@@ -113,11 +127,21 @@ class Run:
         metrics["conditions"] = {
             name: run._summary(resamples) for name, run in conditions.items() if (run.labels >= 0).any()
         }
+        cuts = [name for name in metrics["conditions"] if re.fullmatch(DURATION, name)]
+        metrics["matched_durations"] = {
+            name: self._beside_whole(conditions[name], resamples) for name in cuts
+        }
         metrics["by"] = groups
         metrics["by_language"] = {languages[column]: found for column, found in trials.by_language().items()}
         metrics["confusion"] = {"languages": languages, "counts": trials.confusion().tolist()}
         metrics["clusters"] = self.clusters
         self.metrics = self.metrics | metrics
+
+    def _beside_whole(self, cut: Run, resamples: int) -> dict[str, Any]:
+        """The same clips when they are ``whole``, and what the cut changes."""
+        whole = self._of(self.scores.rows(cut.scores.ids, "the cuts"))
+        change = paired_difference(whole.trials, cut.trials, whole.speakers, resamples) if resamples else {}
+        return {"whole": whole._summary(resamples), "cut_minus_whole": change}
 
     def _obvious_breakdowns(self) -> list[str]:
         """The key's columns that have few values, and those that NIST reports by."""
@@ -152,8 +176,7 @@ class Run:
     ) -> dict[str, dict]:
         """This run minus ``base``, paired by trial."""
         base = base.under(condition)
-        own = self.under(condition)
-        aligned = Run(self.name, own.scores.like(base.scores), base.key)
+        aligned = self.under(condition).aligned_to(base)
         return paired_difference(base.trials, aligned.trials, base.speakers, resamples)
 
     def save(self, folder: Path) -> None:
@@ -186,9 +209,34 @@ class Run:
         key = read_key(folder / "key.tsv")
         scores = Scores.read(folder / "scores.tsv").rows(key.columns["segmentid"], str(key.path))
         stored = {name: Scores.read(folder / "conditions" / f"{name}.tsv") for name in conditions}
-        return cls(
-            str(metrics["name"]), scores, key.columns, clusters, stored, metrics=metrics, folder=folder
+        run = cls(str(metrics["name"]), scores, key.columns, clusters, stored, metrics=metrics, folder=folder)
+        for path in (folder / TRAINING, folder / EVALUATION):
+            try:
+                facts = json.loads(path.read_text(encoding="utf-8"))
+                run.overrides = [*map(str, facts["overrides"])]
+                run.stages = facts.get("stages", [])
+            except FileNotFoundError:
+                pass
+            except (OSError, ValueError, KeyError, TypeError):
+                warn(f"{path} is damaged, so the run's seed and curves are left out.")
+        return run
+
+
+def run_folders(folder: Path) -> list[Path]:
+    """The folder itself if it is a run's, or else the runs within it, in the order of a sweep's jobs."""
+    if (folder / "metrics.json").exists():
+        return [folder]
+    runs = {path.parent for depth in ("*", "*/*") for path in folder.glob(f"{depth}/metrics.json")}
+    if untested := {path.parent for path in folder.glob(f"*/{TRAINING}")} - runs:
+        warn(
+            f"{folder}: left out {some([path.name for path in in_job_order(untested)])}, which have no test."
         )
+    return in_job_order(path for path in runs if path.parent not in runs) or [folder]
+
+
+def in_job_order(folders: Iterable[Path]) -> list[Path]:
+    """With numbers in their own order: 2 before 10."""
+    return sorted(folders, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(9), str(path)))
 
 
 def check_breakdown(by: Sequence[str], columns: dict[str, list[str]]) -> None:

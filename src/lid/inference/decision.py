@@ -1,6 +1,8 @@
 """From log-likelihoods to an answer: the prior, a user's list of languages, and "none of these"."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from lid.support.errors import LidError
 from lid.support.languages import match_languages
 
 NO_SPEECH = "no speech"
+UNSURE = "unsure"
 _OUTSIDE_LIST_ODDS = 9.0  # a user's list is overruled when the other languages hold 90% of the probability
 _AGAINST_UNKNOWN = 2.0  # the weight, in a timeline, of evidence that a language is known
 _log_sum = np.logaddexp.reduce
@@ -42,12 +45,22 @@ class Decider:
     """Holds one call's choices. ``names`` are the languages that may be the answer.
 
     A list of ``languages`` is flat among those listed, unless the user also gives a ``prior``. With
-    ``force`` a language is named wherever there is speech.
+    ``force`` a language is named wherever there is speech. One below ``min_probability`` is withheld even so.
     """
 
     def __init__(
-        self, chain: Chain, languages: Sequence[str] | str | None, prior: Prior, force: bool
+        self,
+        chain: Chain,
+        languages: Sequence[str] | str | None,
+        prior: Prior,
+        force: bool,
+        min_probability: float | None = None,
     ) -> None:
+        if min_probability is not None and not (
+            isinstance(min_probability, Real) and 0 <= min_probability <= 1
+        ):
+            raise LidError(f"The least probability is a number from 0 to 1; not {min_probability!r}.")
+        self._min_probability = min_probability or 0.0
         known = known_languages(chain)
         default = default_log_prior(chain)
         chosen = log_prior(prior, known, default)
@@ -87,6 +100,12 @@ class Decider:
             heard_seconds=round(speech_seconds, 2),
             reason=reason,
         )
+
+    def final(self, result: Result) -> Result:
+        """Withhold an answer that is not sure enough. The parts of a recording all count."""
+        if result.probability is None or result.probability >= self._min_probability:
+            return result
+        return replace(result, language=None, probability=None, reason=UNSURE)
 
     def ranked(self, values: np.ndarray) -> dict[str, float]:
         """``values`` (names,) by name, highest first."""

@@ -88,6 +88,7 @@ class Recogniser:
         languages: Languages = None,
         prior: Prior = None,
         force: bool = False,
+        min_probability: float | None = None,
         timeline: bool = False,
         listen: Listen = None,
         channel: Choice = None,
@@ -104,6 +105,7 @@ class Recogniser:
                 languages=languages,
                 prior=prior,
                 force=force,
+                min_probability=min_probability,
                 timeline=timeline,
                 listen=listen,
                 channel=channel,
@@ -123,6 +125,7 @@ class Recogniser:
         languages: Languages = None,
         prior: Prior = None,
         force: bool = False,
+        min_probability: float | None = None,
         timeline: bool = False,
         listen: Listen = None,
         channel: Choice = None,
@@ -136,6 +139,7 @@ class Recogniser:
             languages: Choose among these only, with a flat prior.
             prior: ``"flat"``, shares by language, or the path of a table of them. By default the model's own.
             force: Name the best language even where none seems to fit.
+            min_probability: Name no language that is less likely than this. The reason is then ``unsure``.
             timeline: Also give the spans of language.
             listen: ``"all"``, ``"auto"`` to stop once the answer is settled, or the most seconds to hear.
                 By default ``"auto"`` for a ready model and ``"all"`` for others.
@@ -147,7 +151,13 @@ class Recogniser:
         inputs = [audios] if is_encoded(audios) else audios  # a path is iterable too, letter by letter
         opened = (one for audio in inputs for one in recordings(audio, sample_rate, channel, track))
         return self.identify_recordings(
-            opened, languages=languages, prior=prior, force=force, timeline=timeline, listen=listen
+            opened,
+            languages=languages,
+            prior=prior,
+            force=force,
+            min_probability=min_probability,
+            timeline=timeline,
+            listen=listen,
         )
 
     def identify_recordings(
@@ -157,11 +167,12 @@ class Recogniser:
         languages: Languages = None,
         prior: Prior = None,
         force: bool = False,
+        min_probability: float | None = None,
         timeline: bool = False,
         listen: Listen = None,
     ) -> Iterator[Result]:
         """``identify_many`` for inputs that are divided into channels and tracks already: one result each."""
-        decider = Decider(self.chain, languages, prior, force)
+        decider = Decider(self.chain, languages, prior, force, min_probability)
         budget = Budget.of(listen, bool(self.chain.about.get(LISTENS_UNTIL_SURE)))
         if budget:
             self._require_sound("listen to part of a recording")
@@ -178,13 +189,22 @@ class Recogniser:
         return vector.astype(np.float32)
 
     def stream(
-        self, sample_rate: int, *, languages: Languages = None, prior: Prior = None, force: bool = False
+        self,
+        sample_rate: int,
+        *,
+        languages: Languages = None,
+        prior: Prior = None,
+        force: bool = False,
+        min_probability: float | None = None,
     ) -> Stream:
         """For live audio: ``feed`` it samples as they come, and it gives the answer so far."""
         check_format(sample_rate, 1)
         self._require_sound("follow a stream")
         return Stream(
-            self._scorer, Decider(self.chain, languages, prior, force), sample_rate, self.calibrated
+            self._scorer,
+            Decider(self.chain, languages, prior, force, min_probability),
+            sample_rate,
+            self.calibrated,
         )
 
     def _require_sound(self, purpose: str) -> None:
@@ -267,5 +287,8 @@ class Recogniser:
                 result, timeline=spans, warnings=[]
             )  # the one warning so far asks for a timeline
         return replace(
-            result, warnings=recording.warnings + result.warnings, calibrated=self.calibrated, **marks
+            decider.final(result),
+            warnings=recording.warnings + result.warnings,
+            calibrated=self.calibrated,
+            **marks,
         )

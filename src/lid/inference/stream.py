@@ -91,10 +91,9 @@ class Stream:
             return
         is_sliding = self._speech_hops > _WINDOW_HOPS and len(self._scores)
         self._scores = _MEMORY * self._scores + (1 - _MEMORY) * heard.vector if is_sliding else heard.vector
+        seconds = min(heard.seconds, max(self._speech_seconds, MIN_SPEECH_SECONDS))
         self.result = replace(
-            self._decider.result(
-                self._scores, min(heard.seconds, max(self._speech_seconds, MIN_SPEECH_SECONDS))
-            ),
+            self._decider.final(self._decider.result(self._scores, seconds)),
             speech_seconds=round(self._speech_seconds, 2),
             calibrated=self.result.calibrated,
         )

@@ -55,6 +55,14 @@ def together() -> Iterator[None]:
         raise LidError(next(filter(None, failures)))
 
 
+def gathered(own: T) -> list[T]:
+    """Every rank's value, by rank."""
+    values = [own] * count()
+    if count() > 1:
+        dist.all_gather_object(values, own)
+    return values
+
+
 def on_first(work: Callable[[], T]) -> T:
     """Run ``work`` on rank 0 alone, and give every rank its result."""
     result: list[Any] = [None]

@@ -5,14 +5,14 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from torch import Tensor, nn
 
-from lid.core.stage import ClosedForm, EmStage, Network, Stage
+from lid.core.stage import ClosedForm, EmStage, HeldOut, Network, Stage
 from lid.data.datamodule import StageDataModule
 from lid.data.draws import joins_crops
 from lid.data.examples import StoredData
@@ -24,8 +24,16 @@ from lid.support.errors import LidError
 from lid.training.diagnosis import training_accuracy
 from lid.training.modules import RESUME_VERSION, EmModule, GradientModule, Record, StageModule
 from lid.training.trainer import run_trainer
+from lid.training.warm_start import Start
 
 _MOST_HALVINGS = 7  # by then a batch is one item
+
+
+class Fit(NamedTuple):
+    """A record for each epoch, and the dev scores of a stage that calibrates itself."""
+
+    history: list[Record]
+    held_out: HeldOut | None = None
 
 
 def fit_stage(
@@ -36,14 +44,15 @@ def fit_stage(
     hardware: Hardware,
     resume: Path,
     report: Callable[[Record], None],
-) -> list[Record]:
-    """Every rank calls this; rank 0 ends with the fitted stage. Returns a record for each epoch.
+    start: Start | None = None,
+) -> Fit:
+    """Every rank calls this; rank 0 ends with the fitted stage.
 
     ``resume`` is the file that is saved after each epoch, and carried on from if it is there.
     """
     while True:
         try:
-            return _fit(stage, name, data, seed, hardware, resume, report)
+            return _fit(stage, name, data, seed, hardware, resume, report, start)
         except RuntimeError as error:
             if not is_out_of_memory(error):
                 raise
@@ -64,17 +73,21 @@ def _fit(
     hardware: Hardware,
     resume: Path,
     report: Callable[[Record], None],
-) -> list[Record]:
+    start: Start | None,
+) -> Fit:
     device = device_for(stage, hardware.device)
     torch.manual_seed(seed)
     stage.to(device)
     if isinstance(stage, ClosedForm):
+        if start and start.apply():
+            return Fit([])
         with torch.no_grad(), full_precision(device):
-            ranks.on_first(lambda: stage.fit(data))
-        return []
+            return Fit([], ranks.on_first(lambda: _fit_closed_form(stage, data)))
     assert isinstance(stage, EmStage | Network)
     with torch.no_grad(), full_precision(device):
         stage.start(data)
+        if start:
+            start.apply()
     module: StageModule
     if isinstance(stage, EmStage):
         module = EmModule(stage, name, seed, report)
@@ -93,7 +106,12 @@ def _fit(
         stage.to(device).eval().finish(data)
         if isinstance(stage, Network) and (accuracy := training_accuracy(stage, data)) is not None:
             stage.notes["training_accuracy"] = round(accuracy, 4)
-    return module.history
+    return Fit(module.history)
+
+
+def _fit_closed_form(stage: ClosedForm, data: StoredData) -> HeldOut | None:
+    returned = stage.fit(data)
+    return returned if isinstance(returned, HeldOut) else None  # a plug-in may return itself
 
 
 def _can_resume(resume: Path) -> bool:

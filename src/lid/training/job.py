@@ -32,12 +32,14 @@ from lid.pipeline.corpus.material import Material, clip_marks, show_summary
 from lid.pipeline.corpus.opening import UNCAPPED, open_corpus
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs.scoring import Conditions, Scorer
-from lid.support.console import say
+from lid.support.console import say, warn
 from lid.support.errors import LidError
 from lid.support.files import require_writable, write_text
-from lid.training.preflight import check_unheard, preflight
+from lid.training.modules import kept_record
+from lid.training.preflight import check_unheard, fitted_rows, preflight
 from lid.training.runner import Runner
 from lid.training.tracking import Tracker
+from lid.training.warm_start import WarmStart
 
 _BABBLE_RECORDINGS = 200
 _DEFAULT_SYSTEM = "i-gaussian"
@@ -50,6 +52,7 @@ class Settings(Common):
     """The keys of ``conf/train.yaml`` that are not stages."""
 
     seed: int
+    init: str | None = None
     test: bool
     metric: Literal[
         "cprimary", "min_cprimary", "cavg", "eer", "cross_entropy", "accuracy", "balanced_accuracy"
@@ -76,17 +79,30 @@ def train(hardware: Hardware, job: Job) -> float:
     require_writable(job.folder)
     extractor = SharingExtractor(Cache(job.settings.cache_dir), hardware.device)
     divisions = _planned(job, extractor.cache)
+    warm_start = _warm_start(job, divisions)
     logger = job.config["logger"] if ranks.rank() == 0 else None
     with ranks.together():
         tracker = Tracker(logger, job.folder, job.label, job.group, job.config)
     succeeded = False
     try:
-        training = _Training(job, hardware, extractor, tracker)
+        training = _Training(job, hardware, extractor, tracker, warm_start)
         result = training.run(divisions.checked(extractor, job.folder, job.settings.data))
         succeeded = True
         return result
     finally:
         tracker.close(succeeded)
+
+
+def _warm_start(job: Job, divisions: Divisions) -> WarmStart | None:
+    if not job.settings.init:
+        return None
+    warm_start = WarmStart(job.settings.init)
+    warm_start.check(job.plan)
+    judged = divisions.listed if divisions.folds else divisions.model
+    judged = judged.where(bool(divisions.folds) or split != "train" for split in judged["split"])
+    if met := fitted_rows(warm_start.chain, judged):
+        warn(f"{warm_start.path} was fitted on {len(met)} clips of dev or test. Results will be too good.")
+    return warm_start
 
 
 def _needs_no_dev(plan: Plan) -> bool:
@@ -138,6 +154,7 @@ class _Training:
     hardware: Hardware
     extractor: SharingExtractor
     tracker: Tracker
+    warm_start: WarmStart | None
     began: float = field(default_factory=time.monotonic)
     fits: dict[str, dict[str, Any]] = field(default_factory=dict)
 
@@ -196,14 +213,26 @@ class _Training:
     def _fit(self, material: Material, prefix: str = "") -> Chain:
         job = self.job
         runner = Runner(
-            material, self.extractor, self.hardware, job.settings.seed, self.tracker.epoch, self.fits, prefix
+            material,
+            self.extractor,
+            self.hardware,
+            job.settings.seed,
+            self.tracker.epoch,
+            self.fits,
+            prefix,
+            self.warm_start,
         )
         earlier = set(self.fits)
         chain = runner.fit(job.plan)
         own_fits = [fit for key, fit in self.fits.items() if key not in earlier]
+        for fit in own_fits:
+            if fit["history"]:
+                self.tracker.kept(fit["stage"], kept_record(fit["history"]))
         if warnings := [fit["warning"] for fit in own_fits if "warning" in fit]:
             chain.about["warnings"] = warnings
         heard = {*clip_marks(material.splits["train"]), *chain.about.get("fitted_on", "").split()}
+        if self.warm_start:
+            heard.update(self.warm_start.chain.about.get("fitted_on", "").split())
         chain.about |= {
             "name": job.plan.name,
             "config": {group: job.config[group] for group in _DESCRIBED},
@@ -221,7 +250,7 @@ class _Training:
         if "dev" in material.splits:
             run = self._score(chain, material.splits["dev"], Conditions())
         else:
-            held_out = self._note("held_out")
+            held_out = [fit["held_out"] for fit in self.fits.values() if "held_out" in fit][-1]
             ids = [str(number) for number in range(len(held_out["labels"]))]
             key = {"segmentid": ids, "language": [chain.classes[label] for label in held_out["labels"]]}
             run = Run(self.job.plan.name, Scores(ids, list(chain.classes), np.array(held_out["scores"])), key)
@@ -239,6 +268,7 @@ class _Training:
             run.metrics["selection"] = selection
         if warnings := [fit["warning"] for fit in self.fits.values() if "warning" in fit]:
             run.metrics["warnings"] = warnings
+        run.stages = [*self.fits.values()]
         self.tracker.results(label, run)
 
     def _save(self, chain: Chain) -> None:
@@ -280,7 +310,7 @@ class _Training:
 
 
 def _without_scores(fit: dict[str, Any]) -> dict[str, Any]:
-    return fit | {"notes": {name: note for name, note in fit["notes"].items() if name != "held_out"}}
+    return {name: value for name, value in fit.items() if name != "held_out"}
 
 
 def _tested_ids(divisions: Divisions) -> list[str]:

@@ -28,6 +28,11 @@ _BY_SCALE = "dev_loss_by_scale"
 _STEPS_BETWEEN_CHECKS = 200  # reading a loss makes the CPU wait until the GPU has caught up
 
 
+def kept_record(history: list[Record]) -> Record:
+    """The epoch whose weights a stage ends with: the first with the lowest dev loss, or EM's last."""
+    return min(history, key=lambda record: record["dev_loss"]) if "dev_loss" in history[0] else history[-1]
+
+
 class StageModule(LightningModule):
     """Keeps one record an epoch in ``history``, hands each to ``report``, and stops after ``epochs``."""
 

@@ -6,16 +6,18 @@ from pathlib import Path
 from lid.audio import espeak
 from lid.audio.augment import noise_files
 from lid.core import checkpoint
-from lid.core.chain import Chain, split_reference
+from lid.core.chain import Chain
 from lid.core.registry import stage_class
 from lid.data.archives import index_archive
 from lid.data.corpus import Corpus
+from lid.inference.loading import model_path
 from lid.pipeline.config.plan import IMPORT, Plan, Step
 from lid.pipeline.corpus.material import clip_marks
 from lid.stages.phonetics.recogniser import NO_TRANSCRIPTS
 from lid.support import hub
 from lid.support.console import warn
 from lid.support.errors import LidError, some
+from lid.training.members import stored_member
 
 
 def preflight(plan: Plan, corpus: Corpus, classes: tuple[str, ...], augmented: bool) -> None:
@@ -43,13 +45,13 @@ def preflight(plan: Plan, corpus: Corpus, classes: tuple[str, ...], augmented: b
 def check_unheard(plan: Plan, corpus: Corpus) -> None:
     """For cross-validation, where every row of ``corpus`` is tested: no checkpoint may have met one."""
     for path in _member_checkpoints(plan):
-        if heard := _heard_by(checkpoint.load(path), corpus):
+        if heard := fitted_rows(checkpoint.load(model_path(path)), corpus):
             raise LidError(
                 f"{path} was fitted on {len(heard)} clips that the folds would test ({some(heard, 3)}). "
                 "Name its system as the member instead, so that each fold fits it anew."
             )
     for path in {step.settings["checkpoint"] for step in plan.all_steps() if step.kind == IMPORT}:
-        if heard := _heard_by(checkpoint.load(path), corpus):
+        if heard := fitted_rows(checkpoint.load(path), corpus):
             warn(f"{path} was fitted on {len(heard)} clips that the folds test. Results may be too good.")
 
 
@@ -57,7 +59,7 @@ def _member_checkpoints(plan: Plan) -> list[str]:
     return [member for member in plan.members.values() if isinstance(member, str)]
 
 
-def _heard_by(chain: Chain, corpus: Corpus) -> list[str]:
+def fitted_rows(chain: Chain, corpus: Corpus) -> list[str]:
     """The ids of the rows that the chain was fitted on."""
     corpus = corpus.where(map(os.path.isfile, corpus["path"]))
     fitted_on = set(chain.about.get("fitted_on", "").split())
@@ -78,14 +80,8 @@ def _check_import(path: str, role: str) -> None:
 
 
 def _check_member(path: str, corpus: Corpus, classes: tuple[str, ...]) -> None:
-    member = checkpoint.load(path)
-    scoring_stage, _ = split_reference(member.roles["raw"])
-    if differing := set(member.nodes[scoring_stage].stage.columns) ^ set(classes):
-        raise LidError(
-            f"{path} and {corpus.name} have different languages: {some(sorted(differing))}. "
-            "Train the member on the same ones."
-        )
-    if heard := _heard_by(member, corpus.split("dev")):
+    member = stored_member(path, classes)
+    if heard := fitted_rows(member, corpus.split("dev")):
         raise LidError(
             f"{path} was fitted on {len(heard)} clips of this dev set ({some(heard, 3)}), which would "
             "spoil the calibration. Use other dev clips."

@@ -5,7 +5,7 @@ import shutil
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,9 @@ from lid.support.digest import digest, seed_from
 from lid.support.errors import LidError, some
 from lid.training.diagnosis import not_learned
 from lid.training.fitting import fit_stage
-from lid.training.modules import Record
+from lid.training.members import stored_member
+from lid.training.modules import Record, kept_record
+from lid.training.warm_start import Start, WarmStart
 
 _MEMBER_ROLES = ("attention",)  # what a fusion passes on from the first member that has it
 _SHOWN = ("objective", "train_loss", "dev_loss", "dev_accuracy", "dev_phone_error_rate")
@@ -49,6 +51,7 @@ class Runner:
     log: Callable[[str, Record], None]
     fits: dict[str, dict[str, Any]] = field(default_factory=dict)
     prefix: str = ""
+    warm_start: WarmStart | None = None
 
     def fit(self, plan: Plan, *roles: str) -> Chain:
         """The chain that gives ``roles``, by default all of the plan's."""
@@ -76,7 +79,8 @@ class Runner:
             node = chain.build(name, step.kind, settings, resolve(step.inputs), resolve(step.parents))
             if isinstance(node.stage, ClosedForm | EmStage | Network):
                 sources = [*node.inputs, *resolve(step.fit.targets)]
-                self._fit_or_reuse(chain, self.prefix + name, node, step, sources, seed)
+                start = self.warm_start.start_of(plan, name, node) if self.warm_start else None
+                self._fit_or_reuse(chain, self.prefix + name, node, step, sources, seed, start)
             names[name] = [chain.add(name, node)]
         chain.roles |= {role: resolve([plan.roles[role]])[0] for role in roles or plan.roles}
         chain.prune()
@@ -85,7 +89,7 @@ class Runner:
     def _adopt_member(self, chain: Chain, label: str, member: Plan | str) -> str:
         """Fit or load one system of a fusion. Returns the reference to its scores in ``chain``."""
         if isinstance(member, str):
-            other = checkpoint.load(member)
+            other = stored_member(member, chain.classes)
         else:
             other = self.fit(member, "raw", *(role for role in _MEMBER_ROLES if role in member.roles))
         scores = chain.adopt(other, other.roles["raw"], f"{label}/")
@@ -97,7 +101,14 @@ class Runner:
         return scores
 
     def _fit_or_reuse(
-        self, chain: Chain, name: str, node: Node, step: Step, sources: list[str], seed: int
+        self,
+        chain: Chain,
+        name: str,
+        node: Node,
+        step: Step,
+        sources: list[str],
+        seed: int,
+        start: Start | None,
     ) -> None:
         """Give the node's stage its weights, by way of the cache."""
         cache = self.extractor.cache
@@ -105,6 +116,10 @@ class Runner:
         if step.fit.noise:
             views["noise"] = self.material.noise_views(step.fit.noise)
         key = self._cache_key(chain, node, sources, views, seed)
+        if start:
+            key = digest(key, start.earlier.fingerprint, start.path)
+        if node.stage.calibrates_itself:
+            key = digest(key, "with dev scores")  # which the entries of earlier releases lack
         entry = cache.path("stages", key)
         reused = ranks.on_first(lambda: cache.holds(entry))
         if not reused:
@@ -119,7 +134,7 @@ class Runner:
                 ranks.on_first(lambda: lock.enter_context(cache.locked(entry)))
                 reused = ranks.on_first(lambda: cache.holds(entry))
                 if not reused:
-                    self._fit(name, node, data, seed, entry)
+                    self._fit(name, node, data, seed, entry, start)
         node.stage.restore(torch.load(entry / "weights.pt", map_location="cpu", weights_only=True))
         facts = json.loads((entry / "facts.json").read_text())
         if key not in self.fits:
@@ -128,9 +143,11 @@ class Runner:
         warning = not_learned(name, accuracy, len(chain.classes))
         if warning and key not in self.fits:
             warn(warning)
-        self.fits[key] = {"stage": name, "reused": reused, **facts} | (
-            {"warning": warning} if warning else {}
-        )
+        self.fits[key] = {"stage": name, "reused": reused, **facts}
+        if warning:
+            self.fits[key]["warning"] = warning
+        if facts["history"]:
+            self.fits[key]["kept_epoch"] = kept_record(facts["history"])["epoch"]
 
     def _cache_key(
         self, chain: Chain, node: Node, sources: list[str], views: dict[str, list[View]], seed: int
@@ -160,12 +177,15 @@ class Runner:
         stores = [self.extractor.store(chain, source, views) for source in sources]
         return StoredData(stores, [*map(chain.spec, sources)], views, chain.classes, device)
 
-    def _fit(self, name: str, node: Node, data: StoredData, seed: int, entry: Path) -> None:
+    def _fit(
+        self, name: str, node: Node, data: StoredData, seed: int, entry: Path, start: Start | None
+    ) -> None:
         say(f"{name}: fitting on {len(data)} clips")
         began = time.monotonic()
         resume = entry.with_suffix(".resume")
         report = partial(self._report, name)
-        history = fit_stage(node.stage, name, data, seed, self.hardware, resume / "last.ckpt", report)
+        last = resume / "last.ckpt"
+        history, held_out = fit_stage(node.stage, name, data, seed, self.hardware, last, report, start)
         seconds = max(time.monotonic() - began, sum(record["seconds"] for record in history))
 
         def publish() -> None:
@@ -175,6 +195,7 @@ class Runner:
             with self.extractor.cache.building(entry, node.kind) as draft:
                 checkpoint.save_tensors(weights, draft / "weights.pt")
                 facts = {"seconds": seconds, "history": history, "notes": node.stage.notes}
+                facts |= {"held_out": asdict(held_out)} if held_out else {}
                 (draft / "facts.json").write_text(json.dumps(facts))
             shutil.rmtree(resume, ignore_errors=True)
 

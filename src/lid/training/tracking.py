@@ -32,8 +32,19 @@ class Tracker:
             )
             self.logger.save()
 
+    def kept(self, stage: str, record: Record) -> None:
+        """Make the summary of a stage give the epoch that was kept, and not the last."""
+        if isinstance(self.logger, WandbLogger):
+            self.logger.experiment.summary.update(
+                {f"{stage}/{name}": value for name, value in record.items()}
+            )
+        elif isinstance(self.logger, TensorBoardLogger):
+            # TensorBoard sums a curve up by its last point, so the kept figures need names of their own.
+            figures = {f"kept/{stage}/{name}": value for name, value in record.items()}
+            self.logger.log_metrics(figures, int(record["epoch"]))
+
     def results(self, split: str, run: Run) -> None:
-        """Log a measured run's figures, and for W&B its confusions."""
+        """Log a measured run's figures, and for W&B its tables."""
         if self.logger:
             figures = {name: value for name, value in run.metrics.items() if isinstance(value, float)}
             self.logger.log_metrics({f"{split}/{name}": value for name, value in figures.items()}, 0)
@@ -46,7 +57,8 @@ class Tracker:
                 preds=run.trials.decisions[answered].tolist(),
                 class_names=run.targets.languages,
             )
-            self.logger.experiment.log({f"{split}/confusion": chart})
+            tables = {f"{split}/{name}": wandb.Table(*table) for name, table in _tables(run.metrics).items()}
+            self.logger.experiment.log({f"{split}/confusion": chart, **tables})
 
     def close(self, succeeded: bool) -> None:
         """Finish the run's logs."""
@@ -55,6 +67,21 @@ class Tracker:
         if isinstance(self.logger, WandbLogger):
             # Left open, the next job of a multirun would write into this run.
             self.logger.experiment.finish(exit_code=int(not succeeded))
+
+
+def _tables(metrics: dict[str, Any]) -> dict[str, tuple[list[Any], list[list[Any]]]]:
+    """Each table's header and rows."""
+    languages = metrics["confusion"]["languages"]
+    counts = [[name, *row] for name, row in zip(languages, metrics["confusion"]["counts"])]
+    tables = {"confusion_matrix": (["true language", *languages], counts)}
+    by_duration = {"whole": metrics} | {
+        name: metrics["conditions"][name] for name in metrics["matched_durations"]
+    }
+    figures = ["trials", "accuracy", "cprimary"]
+    for name, groups in {"language": metrics["by_language"], "duration": by_duration}.items():
+        rows = [[group, *map(found.get, figures)] for group, found in groups.items()]
+        tables[f"by_{name}"] = ([name, *figures], rows)
+    return tables
 
 
 def _logger(settings: dict[str, Any], folder: Path, name: str, group: str | None) -> Logger:

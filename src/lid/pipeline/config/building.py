@@ -9,7 +9,8 @@ from omegaconf import DictConfig
 
 from lid.audio.decode import MAX_SAMPLE_RATE
 from lid.core.chain import AUDIO
-from lid.pipeline.config.composing import check_system_file, plain
+from lid.inference.loading import READY_MODELS
+from lid.pipeline.config.composing import check_system_file, plain, searched, system_files
 from lid.pipeline.config.members import Inheritance
 from lid.pipeline.config.plan import Plan, Step
 from lid.pipeline.config.unread_keys import refuse_unread
@@ -132,9 +133,10 @@ def _member_names(members: object) -> list[str]:
 def _member(
     member: str, inheritance: Inheritance, is_demo: bool, folders: Sequence[str], fusions: tuple[str, ...]
 ) -> Plan | str:
-    """A member is a checkpoint's path, or a system's name followed by overrides of its own."""
+    """A member is a checkpoint's path, a ready model, or a system's name followed by overrides of its own."""
     names_checkpoint = member.endswith(".ckpt") and "checkpoint=" not in member
-    if names_checkpoint or os.path.isfile(member):
+    is_ready = member in READY_MODELS and member not in system_files(folders or searched())
+    if names_checkpoint or is_ready or os.path.isfile(member):
         return member
     try:
         config, overrides = inheritance.member(member)

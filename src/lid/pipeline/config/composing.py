@@ -28,8 +28,9 @@ M = TypeVar("M", bound=BaseModel)
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 HYDRA_VERSION_BASE = "1.3"
 _HYDRA_STATE: tuple[type, ...] = (GlobalHydra, HydraConfig, JobRuntime, VersionBase)
+_ADDED_KEYS = "init|attention|languages|prior|force|min_probability|listen|channel|track|precision"
 _PATH_OVERRIDE = re.compile(
-    r"((?!-)[+~\w./@-]*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path))=([^'\"].*)"
+    r"((?!-)[+~\w./@-]*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path|(?<![\w.])(?:init|prior)))=([^'\"].*)"
 )
 
 
@@ -179,8 +180,20 @@ def for_hydra(override: str, sweeping: bool = False) -> str:
     """A user's override as Hydra wants it.
 
     Hydra refuses ``+a.b=1`` once a release has put that key in its YAML, so it becomes ``++a.b=1``.
+    Shares by language, as in ``prior={en:3,es:1}``, need that too.
     """
-    return with_quoted_path(re.sub(r"^\+(?=\w+(\.\w+)+=)", "++", override), sweeping)
+    override = re.sub(r"^(?=prior(=\{|\.))", "++", override)
+    return with_quoted_path(re.sub(rf"^\+(?=(\w+(\.\w+)+|{_ADDED_KEYS})=)", "++", override), sweeping)
+
+
+def for_sweep(arguments: Sequence[str]) -> list[str]:
+    """Hydra first composes a sweep with none of the swept choices, where their keys do not exist.
+
+    So with ``system=a,b`` the values are forced, and each job refuses those that nothing reads.
+    """
+    if not any(re.fullmatch(r"\+?\w+=(\w[^\[{]*,.*|(glob|choice)\(.*)", argument) for argument in arguments):
+        return list(arguments)
+    return [re.sub(r"^(?!hydra\.)(?=\w+(\.\w+)+=)", "++", argument) for argument in arguments]
 
 
 def with_quoted_path(override: str, sweeping: bool = False) -> str:
@@ -190,7 +203,8 @@ def with_quoted_path(override: str, sweeping: bool = False) -> str:
         return override
     key, value = match.groups()
     lists_choices = sweeping and "," in value
-    if value == "null" or lists_choices or key.startswith("hydra"):
+    lists_shares = key.endswith("prior") and value.startswith("{")
+    if value == "null" or lists_choices or lists_shares or key.startswith("hydra"):
         return override
     return f"{key}={quoted(value)}"
 

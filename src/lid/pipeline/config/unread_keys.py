@@ -13,7 +13,7 @@ from lid.support.errors import LidError, suggest
 
 _REFERENCE = re.compile(r"\$\{(?:oc\.select:)?\s*(\w[\w.]*\w)")
 # Whoever reads these sections refuses a key that it does not know.
-_CHECKED = ("data", "trainer", "conditions", "augment", "hydra")
+_CHECKED = ("data", "trainer", "conditions", "augment", "hydra", "prior")
 _READ_BY_CODE = ("system.members", "system.demo_members", "system.about", "system.outputs")
 _IMPORT_KEYS = ("stage", "checkpoint", "role")
 _WIRING = ("input", "uses", "fit", "outputs")
@@ -25,6 +25,7 @@ def refuse_unread(
     overrides: Sequence[str],
     folders: Sequence[str],
     only: Sequence[str] | None = None,
+    sweeping: bool = False,
 ) -> None:
     """Check the ``overrides`` that ``config`` was composed with from ``NAME.yaml``, or ``only`` some."""
     values: Any = OmegaConf.to_container(config)
@@ -34,7 +35,9 @@ def refuse_unread(
         return
     choices = [override for override in overrides if _is_choice(override, values)]
     written: Any = OmegaConf.to_container(compose(name, choices, folders))
-    references = set(_references(values, folders))
+    # A key that this system leaves alone may be meant for another of a sweep or a fusion.
+    has_others = sweeping or _has(values, "system.members")
+    references = set(_references(values, (folders or searched()) if has_others else ()))
     for key in added:
         group = key.partition(".")[0]
         is_known = _has(written, key) or (group in _CHECKED and group in written)
@@ -87,8 +90,8 @@ def _has(values: Any, key: str) -> bool:
 
 
 def _references(values: dict[str, Any], folders: Sequence[str]) -> Iterator[str]:
-    """The keys that ``${...}`` names, in this config or in any file: a sweep or a fusion has several."""
-    files = [path for folder in folders or searched() for path in Path(folder).rglob("*.yaml")]
+    """The keys that ``${...}`` names, in this config or in any file of ``folders``."""
+    files = [path for folder in folders for path in Path(folder).rglob("*.yaml")]
     for text in (str(values), *(path.read_text(encoding="utf-8", errors="replace") for path in files)):
         yield from (match[1] for match in _REFERENCE.finditer(text))
 

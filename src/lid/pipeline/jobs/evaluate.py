@@ -8,7 +8,7 @@ from pydantic import NonNegativeInt
 from lid.core.stage import OUT_OF_SET
 from lid.data.labels import respelled
 from lid.data.splits import clusters_of
-from lid.evaluation.publish import attention_examples, publish
+from lid.evaluation.publish import attention_examples, named_rows, publish
 from lid.evaluation.run import Run, check_breakdown
 from lid.evaluation.score_files import Scores, read_clusters, read_key
 from lid.inference.loading import load_chain
@@ -18,12 +18,13 @@ from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.settings import Common
 from lid.pipeline.corpus.opening import checked_rows, chosen_split, open_corpus
 from lid.pipeline.hardware import Hardware
+from lid.pipeline.jobs.decision import Choices, check_choices, decide
 from lid.pipeline.jobs.scoring import Conditions, Scorer
 from lid.support.console import warn
 from lid.support.errors import LidError, some
 
 
-class Settings(Common):
+class Settings(Common, Choices):
     """The keys of ``conf/evaluate.yaml``."""
 
     checkpoint: str | None
@@ -35,10 +36,15 @@ class Settings(Common):
     compare: tuple[str, ...]
     resamples: NonNegativeInt
     conditions: Conditions
+    attention: tuple[str, ...] = ()
+    precision: str | None = None
 
 
 def from_files(scores_path: str, key_path: str, settings: Settings, folder: Path, scratch: bool) -> None:
     """Measure a score file against a key. A ``scratch`` folder gets the metrics, but no report."""
+    for name in (*Choices.model_fields, "attention", "precision"):
+        if getattr(settings, name) != Settings.model_fields[name].default:
+            raise LidError(f"{name}= needs the model and the audio. Give checkpoint= in place of scores=.")
     scores = Scores.read(scores_path)
     key = read_key(key_path)
     _refuse_to_overwrite(folder / "scores.tsv", scores_path)
@@ -64,7 +70,12 @@ def from_files(scores_path: str, key_path: str, settings: Settings, folder: Path
 
 def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratch: bool) -> None:
     """Score a corpus and measure the result. A ``scratch`` folder gets the metrics, but no report."""
-    chain = load_chain(settings.checkpoint, settings.encoder).to(hardware.device)
+    chain = load_chain(settings.checkpoint, settings.encoder, settings.precision).to(hardware.device)
+    check_choices(chain, settings)
+    if settings.attention and "attention" not in chain.roles:
+        raise LidError(
+            f"{settings.checkpoint} has no attention to show. Systems such as x-blstm and hgru do."
+        )
     extractor = Extractor(Cache(settings.cache_dir), hardware.device)
     corpus = chosen_split(open_corpus(settings.data, extractor.cache), settings.data.split, "test")
     if settings.data.merge_labels:
@@ -77,19 +88,25 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
     others = [Run.load(other) for other in settings.compare]
     check_breakdown(settings.by, corpus.columns)
     settings.conditions.noises()
+    attended = named_rows(corpus, settings.attention)
     _warn_of_unknown(corpus["language"], chain.languages, corpus.name)
     corpus, problems = checked_rows(corpus, extractor, folder, settings.data.max_unusable, "get no answer")
     name = str(chain.about.get("name", "model"))
-    run = Scorer(chain, extractor).run(name, corpus, settings.conditions, clusters)
+    scorer = Scorer(chain, extractor)
+    run = scorer.run(name, corpus, settings.conditions, clusters)
+    decisions = decide(scorer, corpus, settings)
 
     def report() -> None:
         run.measure(settings.resamples, settings.by)
+        run.metrics["decision"] = decisions.summary() | {"choices": settings.given()}
         if warnings := chain.about.get("warnings"):
             run.metrics["warnings"] = [*map(str, warnings)]
         if scratch:
             run.save(folder)
         else:
-            publish(run, folder, others, attention_examples(chain, corpus, problems), settings.resamples)
+            decisions.write(folder / "decisions.tsv")
+            attention = attention_examples(chain, corpus, problems, attended)
+            publish(run, folder, others, attention, settings.resamples)
 
     ranks.on_first(report)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from lid.core.chain import Chain
+from lid.core.chain import MIN_SPEECH_SECONDS, Chain
 from lid.core.pooling import Pooling
 from lid.data.corpus import Corpus
 from lid.data.view import View
@@ -44,6 +44,12 @@ class Scorer:
         rows = torch.from_numpy(speech.index["row"].copy())
         pooled, _ = pooling.pool(torch.cat(described), seconds, rows, len(view.corpus))
         return pooled.numpy()
+
+    def speech_seconds(self, view: View) -> np.ndarray:
+        """(rows,): of the pieces that hold enough speech to be scored."""
+        index = self.extractor.store(self.chain, self.chain.roles["speech"], [view]).index
+        counted = np.where(index["seconds"] >= MIN_SPEECH_SECONDS, index["seconds"], 0)
+        return np.bincount(index["row"], counted, len(view.corpus))
 
     def scores(self, view: View) -> Scores:
         """Each row's log-likelihoods."""

@@ -2,6 +2,7 @@
 
 STAGES = {
     "mean": "transforms.Mean",
+    "select": "transforms.Select",
     "wccn": "transforms.Wccn",
     "lda": "transforms.Lda",
     "nap": "transforms.Nap",

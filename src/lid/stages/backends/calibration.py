@@ -112,9 +112,11 @@ class Calibration(ClosedForm, ReadsDuration):
         short = [name for name, count in zip(self.columns, counts) if count < needed]
         if short:
             where = f" in duration range {number + 1} of {len(self.fusions)}" if self.borders else ""
+            has_simpler = needed > 1 and min(counts) >= 1
             raise LidError(
                 f"dev is too small for '{self.method}' calibration: it needs {needed} clips of each language"
-                f"{where}, and {some(short)} have fewer. Add dev clips or use calibration=scale."
+                f"{where}, and {some(short)} have fewer. Add dev clips"
+                + (" or use calibration=scale." if has_simpler else " of those.")
             )
 
     def _fusions(self) -> list[ScoreFusion]:

@@ -35,6 +35,25 @@ class Mean(Stage):
         return steps.with_vectors(steps.mean())
 
 
+class Select(Stage):
+    """Some of a vector's features, such as a larger model's scores for the languages of a fusion.
+
+    Settings:
+        numbers: Those to keep, from 0.
+    """
+
+    def __init__(self, context: Context, *, numbers: tuple[NonNegativeInt, ...] = (0,)) -> None:
+        super().__init__(context)
+        self.numbers = list(numbers)
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        return {MAIN: Spec(len(self.numbers))}
+
+    def forward(self, inputs: Batch) -> Batch:
+        return inputs.with_vectors(torch.stack([inputs.vectors[:, number] for number in self.numbers], dim=1))
+
+
 class _Linear(ClosedForm):
     """``(x - mean) matrix`` on every step.
 

@@ -171,9 +171,8 @@ class Ecapa(EmbeddingClassifier):
         return self.scale * cosines
 
     def _masked(self, frames: Batch) -> Batch:
-        if not (self.recipe.time_mask or self.feature_mask):
+        if not self.feature_mask:
             return frames
-        _, steps, features = frames.values.shape
-        in_time = random_runs(frames.lengths, steps, self.recipe.time_mask)
+        features = frames.values.shape[2]
         in_features = random_runs(torch.full_like(frames.lengths, features), features, self.feature_mask)
-        return frames.with_values(frames.values.masked_fill(in_time[..., None] | in_features[:, None], 0))
+        return frames.with_values(frames.values.masked_fill(in_features[:, None], 0))

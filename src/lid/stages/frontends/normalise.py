@@ -89,7 +89,10 @@ class SpeechFrames(Stage):
 
     @property
     def specs(self) -> dict[str, Spec]:
-        return {MAIN: self.context.input}
+        spec = self.context.input
+        if spec.bands and self.normalise:
+            spec = replace(spec, bands=replace(spec.bands, centred=True))
+        return {MAIN: spec}
 
     def forward(self, frames: Batch, speech: Batch) -> Batch:
         if self.normalise:

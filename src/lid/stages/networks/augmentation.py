@@ -27,32 +27,45 @@ _CEPSTRAL_DECAY = 0.8  # a cepstrum's deviation falls as its number to this powe
 
 
 class AugmentedRecipe(Recipe):
-    """A ``Recipe`` with random changes to filter banks and cepstra. They leave other inputs as they are.
+    """A ``Recipe`` with random changes to the input. All but time_mask are for filter banks and cepstra.
 
     Settings:
         warp: The largest share by which a crop's frequencies are all raised or lowered.
         tempo: The largest share by which a crop is made faster or slower.
         noise_floor: The share of the crops that get a floor of coloured noise. For filter banks only.
         band_mask: The largest share of the bands that is hidden, in one run.
+        time_mask: The largest share of a crop that is hidden, in one run of frames.
+        recentre: Take each crop's own mean out, where the front end does that to each recording.
     """
 
     warp: Added[Change] = 0.0
     tempo: Added[Change] = 0.0
     noise_floor: Added[Share] = 0.0
     band_mask: Added[Share] = 0.0
+    time_mask: Added[Share] = 0.0
+    recentre: Added[bool] = False
 
 
 def augmented(frames: Batch, spec: Spec, recipe: AugmentedRecipe) -> Batch:
     """Standardised ``frames`` of the shape ``spec``. Torch's generator draws; each epoch seeds it."""
-    if spec.bands is None:
-        return frames
+    if spec.bands:
+        frames = _with_other_spectra(frames, spec.bands, recipe)
+    if recipe.time_mask:
+        hidden = random_runs(frames.lengths, frames.values.shape[1], recipe.time_mask)
+        frames = frames.with_values(frames.values * ~hidden[..., None])
+    return frames
+
+
+def _with_other_spectra(frames: Batch, bands: Bands, recipe: AugmentedRecipe) -> Batch:
     with torch.autocast(frames.values.device.type, enabled=False):
         if recipe.tempo:
             frames = at_random_tempo(frames, recipe.tempo)
-        if recipe.noise_floor and not spec.bands.cepstra:
+        if recipe.noise_floor and not bands.cepstra:
             frames = with_noise_floor(frames, recipe.noise_floor)
+        if recipe.recentre and bands.centred:
+            frames = frames.with_values(frames.values - frames.mean()[:, None])
     if recipe.warp or recipe.band_mask:
-        matrices = _band_matrices(frames.seconds, spec.bands, recipe)
+        matrices = _band_matrices(frames.seconds, bands, recipe)
         # Deltas are linear in the cepstra, so every block of a frame changes alike.
         blocks = frames.values.reshape(len(frames), -1, matrices.shape[1])
         frames = frames.with_values((blocks @ matrices).view(frames.values.shape))

@@ -12,7 +12,7 @@ from torch import Tensor
 from lid.core.batch import Batch
 from lid.core.pooling import ReadsDuration
 from lid.core.settings import Added
-from lid.core.stage import MAIN, OUT_OF_SET, ClosedForm, Context, Data, Spec
+from lid.core.stage import MAIN, OUT_OF_SET, ClosedForm, Context, Data, HeldOut, Spec
 from lid.data.splits import GROUP, deal
 from lid.stages.backends.calibration import Calibration, Duration, Method
 from lid.stages.selection.probes import BackEnd, Part, Probe
@@ -97,7 +97,7 @@ class ProbeSearch(ClosedForm, ReadsDuration):
         )
         self.declare("centre", "weight", "bias")
 
-    def fit(self, data: Data) -> None:
+    def fit(self, data: Data) -> HeldOut:
         """Search, on a sample if the corpus is large; then fit what was chosen on fresh folds."""
         searched, _, _ = self._cross_validation(data, _SEARCH_CLIPS, self.folds, seed=0)
         parts = self._parts()
@@ -123,7 +123,7 @@ class ProbeSearch(ClosedForm, ReadsDuration):
             "members": _described(trials, weights),
             "accuracy": trials.accuracy(calibrated),
         }
-        self.notes["held_out"] = {"scores": calibrated.tolist(), "labels": trials.labels.tolist()}
+        return HeldOut(calibrated.tolist(), trials.labels.tolist())
 
     def forward(self, speech: Batch, *encoded: Batch) -> Batch:
         """The log-likelihoods, as one vector an item."""

@@ -43,7 +43,16 @@ _PHONES = "posterior_archive"
 _HEAD_INPUTS = [_SPEECH, "whisper.logits", "whisper.state"]
 _BATCH_NORM = {"norm": "batch", "hop_seconds": 0.02}
 _FRAME_LAYER = _BATCH_NORM | {"frame_layers": 1}
-_RECIPE = {"muon": True, "warp": 0.1, "tempo": 0.1, "noise_floor": 0.5, "band_mask": 0.1, "jitter": 0.1}
+_RECIPE = {
+    "muon": True,
+    "warp": 0.1,
+    "tempo": 0.1,
+    "noise_floor": 0.5,
+    "band_mask": 0.1,
+    "time_mask": 0.1,
+    "recentre": True,
+    "jitter": 0.1,
+}
 _SUBSPACE = {"passes": 1, "iterations": 2}
 
 PROBES = (
@@ -102,6 +111,7 @@ PROBES = (
     Probe("ngram_vector", ["ngram_counts"], uses=["ngram_counts"]),
     Probe("mean", ["segment_ivectors"]),
     *(Probe(kind, ["ivector"]) for kind in ("wccn", "lda", "cosine", "gaussian", "mmi", "logistic", "svm")),
+    Probe("select", ["ivector"], {"numbers": [2, 0]}),
     Probe("nap", ["supervector"], {"rank": 1}),
     Probe("pca", ["supervector"], {"dim": 2}),
     Probe("calibration", [_SPEECH, "gaussian", "cosine"], {"duration": "saturating"}),
