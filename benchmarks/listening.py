@@ -21,7 +21,6 @@ from lid.data.manifest import read_corpus
 from lid.inference.recogniser import Recogniser
 from lid.support.languages import current_code
 
-TURNS = 6
 SURE = 0.9
 
 
@@ -41,40 +40,6 @@ def surround(model: Recogniser, test: Corpus, music: list[str], count: int) -> s
             same[name] += model.identify(np.concatenate(parts), RATE).language == own
     cells = [f"{kept} of {count}" for kept in same.values()]
     return table(["With 60 s of", *same], [["The clip's own answer", *cells]])
-
-
-def timelines(model: Recogniser, test: Corpus, count: int) -> str:
-    draw, clips = random.Random(0), clips_by_language(test)
-    kinds = {
-        "changing language": [draw.sample(list(clips), TURNS) for _ in range(count)],
-        "one language": [[language] * 3 for language in clips],
-    }
-    rows = []
-    for kind, recordings in kinds.items():
-        truths, guesses, exact = [], [], 0
-        for languages in recordings:
-            turns = [joined(clips[language], draw.randint(10, 30), draw) for language in languages]
-            truth = np.repeat(languages, [len(turn) * 100 // RATE for turn in turns])  # of each 10 ms
-            guess = np.full(len(truth), "", dtype=object)
-            for span in model.identify(np.concatenate(turns), RATE, timeline=True, listen=3).timeline:
-                guess[round(span.start * 100) : round(span.end * 100)] = span.language or ""
-            exact += set(guess) - {""} == set(languages)
-            truths.append(truth)
-            guesses.append(guess)
-        truth, guess = np.concatenate(truths), np.concatenate(guesses)
-        labelled = guess != ""
-        right = guess == truth
-        shares = [f"{share.mean():.1%}" for share in (labelled, right[labelled], right)]
-        rows.append([kind, f"{len(truth) / 6000:.1f}", *shares, f"{exact} of {len(recordings)}"])
-    header = [
-        "Recordings",
-        "Minutes",
-        "Time labelled",
-        "Labelled time that is right",
-        "All time that is right",
-        "Exactly the right languages",
-    ]
-    return table(header, rows)
 
 
 def openings(model: Recogniser, test: Corpus, music: list[str]) -> str:
@@ -132,19 +97,17 @@ def live(model: Recogniser, test: Corpus, count: int) -> str:
 
 
 if __name__ == "__main__":
-    parts = ["surround", "timeline", "openings", "live"]
+    parts = ["surround", "openings", "live"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("manifest")
     parser.add_argument("wild", type=Path)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--clips", type=int, default=40, help="with sounds around them; twice as many live")
-    parser.add_argument("--timelines", type=int, default=14, help="recordings whose language changes")
     options = parser.parse_args()
     model, test = lid.load(), read_corpus(options.manifest).split("test")
     music = [*map(str, audio_files(options.wild / "nonspeech" / "test" / "music"))]
     work = {
         "surround": lambda: surround(model, test, music, options.clips),
-        "timeline": lambda: timelines(model, test, options.timelines),
         "openings": lambda: openings(model, test, music),
         "live": lambda: live(model, test, 2 * options.clips),
     }

@@ -22,8 +22,9 @@ from lid.data.manifest import read_corpus
 from lid.data.view import View
 from lid.evaluation.metrics import Trials
 from lid.inference.decision import Decider, default_log_prior, known_languages
-from lid.inference.early_stopping import from_middles
+from lid.inference.early_stopping import Budget, EarlyStopper
 from lid.inference.loading import load_chain
+from lid.inference.options import EarlyStopping
 from lid.inference.scorer import Clip, ClipScorer
 from lid.inference.teaching import add_language
 from lid.pipeline.cache.entries import Cache
@@ -143,17 +144,18 @@ def precision(test: Corpus, hardest: int | None) -> str:
 
 
 def glances(test: Corpus) -> str:
-    """A clip that no glance settles is heard whole, and those scores are in the cache."""
+    """A clip that its samples do not decide is scored whole, and those scores are in the cache."""
     model, view = Model("default"), View("whole", test)
     scorer, decider = ClipScorer(model.chain), Decider(model.chain, None, None, force=True)
     truth, whole = np.array(test["language"]), model.forced(view)
+    early = EarlyStopper(scorer, decider, Budget.of("auto", True, EarlyStopping()), EarlyStopping())
     shipped, settled = whole.astype(object), 0
     for row in range(len(test)):
-        (answer,) = from_middles(scorer, [Clip(next(view.waveforms(row, scorer.sample_rate)))], decider)
+        (answer,) = early.from_samples([Clip(next(view.waveforms(row, scorer.sample_rate)))])
         if answer:
             shipped[row] = answer.language
             settled += 1
-    header = ["Clips", "Settled at a glance", "Errors, `--listen auto`", "Errors, `--listen all`"]
+    header = ["Clips", "Decided by samples", "Errors, `--listen auto`", "Errors, `--listen all`"]
     return table(header, [[len(test), settled, (shipped != truth).sum(), (whole != truth).sum()]])
 
 

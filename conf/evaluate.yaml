@@ -10,7 +10,9 @@ defaults:
 checkpoint: null # a model.ckpt, a ready model (default or fast), or a multilingual Whisper
 encoder: null # a local copy of the checkpoint's Whisper
 scores: null # with key, in place of a checkpoint
-key: null
+key: null # a table; or a reference RTTM, to measure the timelines of scores=FILE.rttm or of a checkpoint
+collar: 0 # seconds on each side of the reference's borders that are not scored
+min_turn: null # of a checkpoint's timelines
 clusters: null # a table of language and cluster
 by: [] # further columns to break the results down by
 compare: [] # folders of other runs, for the same report

@@ -4,6 +4,7 @@ import pytest
 import torch
 from builders import ROOT, TINY
 from hypothesis import settings
+from tones import PITCHES, Pitch, planted_model
 
 from lid.cli.main import main
 from lid.data.tables import write_table
@@ -100,3 +101,8 @@ def refused(capsys, tmp_path):
 @pytest.fixture(scope="session")
 def whisper_folder():
     return ROOT / "tests" / "fixtures" / "whisper"
+
+
+@pytest.fixture
+def planted(monkeypatch):
+    return planted_model(monkeypatch, Pitch, tuple(PITCHES))

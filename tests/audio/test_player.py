@@ -211,7 +211,7 @@ def test_the_default_track_and_the_others():
     file = io.BytesIO()
     with av.open(file, "w", format="matroska") as container:
         first, second = add_sound(container, "flac", 8000, "stereo"), add_sound(container, "flac", 8000)
-        second.disposition = av.stream.Disposition.default
+        second.disposition = av.stream.Disposition.default.value
         second.metadata["language"] = "deu"
         container.mux(packets(first, np.stack([tones(1, 8000, 1), tones(1, 8000, 2)])))
         container.mux(packets(second, tones(1, 8000, 3)))

@@ -1,62 +1,91 @@
-from itertools import groupby, product
+from itertools import product
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from tones import PITCHES, RATE, Pitch, planted_model, spoken
 
-from lid.inference.result import Span
-from lid.inference.timeline import Cell, best_path, changes, lasting_path, spans
-
-
-def sure(states, count=2):
-    return 50 * np.eye(count)[states]
+import lid
+from lid.inference.timeline.paths import best_path, best_totals, without_short_turns
 
 
-def test_a_brief_outlier_is_smoothed_and_a_lasting_change_is_kept():
-    assert best_path(sure([0, 0, 0, 1, 0, 0, 0, 1, 1, 1])) == [0] * 7 + [1] * 3
-    assert best_path(sure([1])) == [1]
+def timeline(model, *turns, **choices):
+    return model.identify(spoken(*turns), RATE, timeline=True, **choices)
 
 
-@pytest.mark.parametrize("turn", [[1], [1, 1], [1, 2], [1, 1, 2, 2], [1, 1, 1, 2]])
-def test_a_turn_gets_the_same_verdict_at_either_edge_and_in_the_middle(turn):
-    verdicts = [best_path(sure([0] * at + turn + [0] * (8 - at), 3))[at : at + len(turn)] for at in (0, 4, 8)]
-    assert verdicts[0] == verdicts[1] == verdicts[2]
-
-
-def test_one_cell_across_a_change_brings_in_no_third_language():
-    across = sure([0, 0, 0, 2, 1, 1, 1], 3)
-    across[3, 1] = 43
-    assert best_path(across)[3] == 2
-    assert lasting_path(across) == [0, 0, 0, 1, 1, 1, 1]
-    for kept in ([0, 0, 0, 2, 2, 1, 1], [2, 2, 2, 0, 0, 2, 1, 1], [1]):
-        assert lasting_path(sure(kept, 3)) == kept
-
-
-def test_a_state_that_is_always_second_is_not_the_main_language():
-    turns = [0, 0, 1, 1, 1, 2, 2, 3, 3]
-    scores = sure(turns, 5)
-    scores[:, 4] = 46
-    assert best_path(scores) == turns
+def turns_of(result):
+    return [span.language for span in result.timeline], [span.start for span in result.timeline]
 
 
 @given(st.integers(0, 10_000))
 def test_the_path_is_the_best_of_all(seed):
-    scores = 5 * np.random.default_rng(seed).normal(size=(5, 3))
-    posteriors = np.exp(scores) / np.exp(scores).sum(1, keepdims=True)
-    evidence = np.maximum(np.log(posteriors), -8)
-    main = posteriors.sum(0).argmax()
+    random = np.random.default_rng(seed)
+    evidence = 3 * random.normal(size=(5, 3))
+    costs = random.uniform(0, 4, 5)
 
     def worth(path):
-        return evidence[range(5), path].sum() - 5 * (len(list(groupby([main, *path, main]))) - 1)
+        return evidence[range(5), path].sum() - costs[1:] @ (np.diff(path) != 0)
 
-    assert worth(best_path(scores)) == pytest.approx(max(map(worth, product(range(3), repeat=5))))
+    best = max(map(worth, product(range(3), repeat=5)))
+    assert worth(best_path(evidence, costs)) == pytest.approx(best)
+    assert best_totals(evidence[:, None], costs) == pytest.approx([best])
 
 
-def test_a_change_goes_where_the_probes_say_or_else_to_a_pause():
-    cells = [Cell(np.zeros(2), [(0.0, 4.0)]), Cell(np.zeros(2), [(4.0, 5.0), (5.5, 8.0)])]
-    speech = [stretch for cell in cells for stretch in cell.speech]
-    found = changes(cells, [0, 1])
-    assert spans(speech, found, ["a", "b"]) == [Span(0, 5, "a"), Span(5.5, 8, "b")]
-    found[0].evidence = [-4, 4, 4, 4]
-    assert spans(speech, found, ["a", "b"]) == [Span(0, 2.5, "a"), Span(2.5, 8, "b")]
+def test_a_short_turn_goes_to_the_neighbour_that_fits_better():
+    path = np.array([0, 0, 0, 1, 2, 2, 2])
+    evidence = np.eye(3)[path] + [0, 0, 0.5]
+    assert without_short_turns(path, evidence, np.ones(7), 2).tolist() == [0, 0, 0, 2, 2, 2, 2]
+    assert len(set(without_short_turns(path, evidence, np.ones(7), 100))) == 1
+
+
+def test_turns_of_two_seconds_are_followed_and_the_longest_language_is_the_answer(planted):
+    turns = [("de", 2.3), ("fr", 3), ("de", 2), ("it", 2.6), ("fr", 4), ("it", 2), ("fr", 2.1)]
+    result = timeline(planted, *turns)
+    names, starts = turns_of(result)
+    assert names == [name for name, _ in turns]
+    assert starts == pytest.approx([0, 2.3, 5.3, 7.3, 9.9, 13.9, 15.9], abs=0.25)
+    assert (result.language, result.warnings) == ("fr", [])
+    assert result.shares == pytest.approx({"fr": 9.1 / 18, "it": 4.6 / 18, "de": 4.3 / 18}, abs=0.03)
+    assert all(0.6 < span.probability <= 1 for span in result.timeline)
+
+
+def test_min_turn_trades_detail_for_calm(planted):
+    turns = [("de", 9), ("fr", 3), ("de", 9), ("fr", 12)]
+    assert turns_of(timeline(planted, *turns))[0] == ["de", "fr", "de", "fr"]
+    assert turns_of(timeline(planted, *turns, min_turn=5))[0] == ["de", "fr"]
+    with pytest.raises(lid.LidError, match="seconds from 0"):
+        timeline(planted, *turns, min_turn=-1)
+
+
+def test_fine_windows_are_spent_only_around_the_changes(planted):
+    result = timeline(planted, ("de", 110.5), ("fr", 11), (None, 9), ("fr", 20), ("it", 30), listen=1)
+    names, starts = turns_of(result)
+    assert names == ["de", "fr", "fr", "it"]
+    assert starts == pytest.approx([0, 110.5, 130.5, 150.5], abs=0.2)
+    assert Pitch.encoded_seconds <= 180.5 + 1 + 2 * 4 * 8 + 2 * 3 * 15
+
+
+def test_one_language_costs_the_coarse_windows_alone(planted):
+    result = timeline(planted, ("de", 200), listen=1)
+    assert (result.timeline, result.shares) == ([lid.Span(0, 200, "de")], {"de": 1})
+    assert Pitch.encoded_seconds == 201
+
+
+def test_languages_are_named_from_long_audio(monkeypatch):
+    class MistakenWhenShort(Pitch):
+        def forward(self, audio):
+            scores = super().forward(audio).vectors.clone()
+            short = audio.seconds < 5
+            scores[short, 2] = scores[short, 1] * 1.5  # short French sounds Italian
+            return audio.with_vectors(scores)
+
+    model = planted_model(monkeypatch, MistakenWhenShort, tuple(PITCHES))
+    result = timeline(model, *[("de", 4.5), ("fr", 3.5)] * 3)
+    assert turns_of(result)[0] == ["de", "fr"] * 3
+
+
+def test_a_language_outside_the_list_is_a_span_with_no_name(planted):
+    result = timeline(planted, ("de", 12), ("it", 8), languages="de,fr")
+    assert (turns_of(result)[0], result.language) == (["de", None], "de")
+    assert timeline(planted, (None, 5)).timeline == []

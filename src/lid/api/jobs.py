@@ -60,10 +60,15 @@ def evaluate(request: Request) -> None:
     refuse_unread("evaluate", request.config, request.overrides, request.config_folders)
     settings = checked(evaluation.Settings, plain(request.config))
     has_one_source = bool(settings.checkpoint) != bool(settings.scores)
-    if not has_one_source or bool(settings.scores) != bool(settings.key):
+    of_timelines = settings.measures_timelines
+    if not has_one_source or (bool(settings.scores) != bool(settings.key) and not of_timelines):
         raise LidError("Give checkpoint=MODEL with data.manifest=CORPUS, or scores=FILE with key=FILE.")
     require_writable(request.folder)
-    if settings.scores and settings.key:
+    if not of_timelines:
+        settings.refuse(("collar", "min_turn"), "is for timelines. Give a reference RTTM as key=.")
+    if of_timelines:
+        evaluation.from_timelines(settings, request.folder)
+    elif settings.scores and settings.key:
         evaluation.from_files(settings.scores, settings.key, settings, request.folder, request.scratch)
     else:
         launch_with_stages(

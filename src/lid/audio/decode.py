@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import chain
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import soundfile
@@ -19,8 +20,8 @@ from lid.audio.limits import MAX_SAMPLE_RATE, Blocks, Wanted, check_format
 from lid.audio.links import Link, find_links
 from lid.audio.losses import ENDS_EARLY, Losses
 from lid.audio.mixing import resampled, with_channels
-from lid.audio.readers import has_tracks, read_link
-from lid.audio.source import Source, as_source, is_encoded
+from lid.audio.readers import has_tracks, read_link, seekable_length
+from lid.audio.source import Source, as_source, is_encoded, is_pipe
 from lid.support.errors import AudioError
 from lid.support.interrupts import held_interrupts
 
@@ -33,6 +34,8 @@ __all__ = [
     "check_format",
     "decode",
     "is_encoded",
+    "opened",
+    "seekable_seconds",
     "tracks",
 ]
 
@@ -49,6 +52,7 @@ _RAW_SUFFIXES = {
 }
 _END_SLACK_SECONDS = 1.0
 _REMEMBERED_FILES = 2048  # whose links and landmarks are kept for later parts; about 60 kB an hour
+_links_of_content: WeakKeyDictionary[Content, list[Link]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -64,17 +68,20 @@ class Track:
     language: str | None = None
 
 
-def decode(source: Source, warnings: list[str] | None = None, *, fold: bool = True) -> Blocks:
+def decode(
+    source: Source, warnings: list[str] | None = None, *, fold: bool = True, roughly: bool = False
+) -> Blocks:
     """Yield ``(sample rate, float32 samples of shape (samples, channels))`` in order, on a player's clock.
 
     Every block has the rate and the channels of the first. Silence stands where the track is late, has a gap
     or is damaged. When the blocks end, ``warnings`` gains a line for each kind of loss within the part read.
-    With ``fold``, surround sound comes as stereo, unless the source names one channel.
+    With ``fold``, surround sound comes as stereo, unless the source names one channel. With ``roughly``, the
+    start of a part is found quickly and not exactly.
     """
     losses = Losses(source.start, math.inf if source.end is None else source.end)
-    wanted = Wanted(source.track, folded=fold and source.channel is None)
+    wanted = Wanted(source.track, folded=fold and source.channel is None, roughly=roughly)
     try:
-        with _opened(source) as content, closing(_part(source, wanted, content, losses)) as parts:
+        with opened(source) as content, closing(_part(source, wanted, content, losses)) as parts:
             blocks = _uniform(parts, source)
             while True:
                 with _calling_back(content):
@@ -87,11 +94,23 @@ def decode(source: Source, warnings: list[str] | None = None, *, fold: bool = Tr
             warnings += [line for line in losses.lines() if line not in warnings]
 
 
+def seekable_seconds(source: Source) -> float:
+    """The length of a whole file that states it and seems sound, so that parts can be read alone; or 0."""
+    if source.start or source.end is not None or is_pipe(source):
+        return 0.0
+    with opened(source) as content, _calling_back(content):
+        raw = _raw_format(source, content)
+        link, *others = _links(source, content, raw, keep=True)
+        if others or link.share < 1 or link.unfinished or link.overlong or link.irregular or link.damaged:
+            return 0.0
+        return seekable_length(content, link, source.track, raw)
+
+
 def tracks(source: Source) -> list[Track]:
     """The sound tracks of a recording. Exactly one is the default."""
     default = 0
     languages: list[str | None] = [None]
-    with _opened(source) as content, _calling_back(content):
+    with opened(source) as content, _calling_back(content):
         raw = _raw_format(source, content)
         link = Link(0, content.size) if raw else find_links(content)[0]
         if has_tracks(content, link, raw):
@@ -113,7 +132,7 @@ def tracks(source: Source) -> list[Track]:
 
 
 @contextmanager
-def _opened(source: Source) -> Iterator[Content]:
+def opened(source: Source) -> Iterator[Content]:
     """The bytes of a source. Whatever goes wrong with them becomes an ``AudioError`` with its name."""
     try:
         if source.content is not None:
@@ -166,11 +185,13 @@ def _remembered(identity: tuple[object, ...]) -> list[Link]:
     return []
 
 
-def _links(source: Source, content: Content, raw: str | None) -> list[Link]:
+def _links(source: Source, content: Content, raw: str | None, keep: bool = False) -> list[Link]:
     """Those of a file are kept once a part of it is asked for: a manifest lists many."""
     links = []
-    if source.start and source.content is None:
+    if (source.start or keep) and source.content is None:
         links = _remembered((*file_identity(source.path), raw, hash(content.read(0, 1 << 12))))
+    elif (source.start or keep) and not raw:
+        links = _links_of_content.setdefault(content, [])
     if not links:
         links[:] = [Link(0, content.size)] if raw else find_links(content)
     return links

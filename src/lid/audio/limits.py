@@ -19,10 +19,14 @@ Placed = Iterator[tuple[int, int, np.ndarray]]  # the same, with the index of th
 
 
 class Wanted(NamedTuple):
-    """Which ``track`` to read, or None for the default, and whether surround is ``folded`` to stereo."""
+    """Which ``track`` to read, or None for the default, and whether surround is ``folded`` to stereo.
+
+    With ``roughly``, a part may begin some way from the time that is asked for, if that is quicker.
+    """
 
     track: int | None
     folded: bool
+    roughly: bool = False
 
 
 def check_format(sample_rate: float, channels: int, seconds: float = 0.0) -> None:

@@ -64,6 +64,24 @@ def live_blocks(file: IO[bytes], raw_rate: int = 16_000, *, fold: bool = True) -
         pending = pending[whole:] + arrived
 
 
+class BareSamples:
+    """Mono samples with no header, from frames of any size. ``encoding`` is s16le, mulaw or alaw."""
+
+    def __init__(self, encoding: str, rate: int) -> None:
+        tag = {"s16le": _INTEGER, "mulaw": _MULAW, "alaw": _ALAW}[encoding]
+        self._form = _Format(rate, tag=tag, width=2 if tag == _INTEGER else 1)
+        self._pending = b""
+
+    def blocks(self, data: bytes) -> list[np.ndarray]:
+        """(samples, 1), a quarter second at most. Half a sample waits for the next frame."""
+        data = self._pending + data
+        whole = len(data) - len(data) % self._form.width
+        self._pending = data[whole:]
+        samples = _samples(data[:whole], self._form)
+        size = int(_BLOCK_SECONDS * self._form.rate)
+        return [samples[first : first + size] for first in range(0, len(samples), size)]
+
+
 def mulaw_table() -> np.ndarray:
     """The sample (256,) of each µ-law byte, by ITU-T G.711."""
     code = ~np.arange(256) & 0xFF

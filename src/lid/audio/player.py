@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import av
@@ -14,7 +15,7 @@ from lid.audio.content import Content
 from lid.audio.landmarks import Landmarks
 from lid.audio.lengths import MIN_LOSS_SECONDS, missing_seconds, others_fill, trusted_seconds
 from lid.audio.limits import MAX_GAP_HOURS, Placed, Wanted, check_format, check_length
-from lid.audio.links import Link, with_tail
+from lid.audio.links import Link, tag_bytes, with_tail
 from lid.audio.losses import Losses
 from lid.audio.packets import BARE, BROADCAST, Packets
 from lid.audio.surround import stereo_gains
@@ -35,6 +36,7 @@ _MAX_LEAD_SECONDS = 600.0  # a file whose timestamps begin later was cut out of 
 _LOOK_AHEAD_PACKETS = 500
 _LANDMARK_SECONDS = 3.0
 _RUN_IN_SECONDS = 5.0
+_SETTLING_PACKETS = 10
 _DIRECT_SEEK_SECONDS = 60.0
 _BLOCK_SAMPLES = 1 << 18  # over all channels
 _MAX_PADDING_SAMPLES = 2 * 1152
@@ -66,10 +68,15 @@ def play(
                     yield from player.blocks()
                     return
 
-    if start > _DIRECT_SEEK_SECONDS and content.read(link.first + 4, 4) == b"ftyp":
+    is_indexed = content.read(link.first + 4, 4) == b"ftyp"
+    if start > _DIRECT_SEEK_SECONDS and (is_indexed or wanted.roughly):
         with Packets(content, link, track, demuxer) as packets:
             player = _Player(packets, losses, Landmarks(), wanted.folded)
-            if player.seek_by_index(start - _RUN_IN_SECONDS):
+            if (
+                player.seek_by_bytes(start)
+                if packets.kind in BARE
+                else player.seek_by_index(start - _RUN_IN_SECONDS)
+            ):
                 yield from player.blocks()
                 return
     if start > 2 * _LANDMARK_SECONDS:
@@ -78,6 +85,12 @@ def play(
             if not landmarks.reach(start):
                 landmarks.complete = not any(landmarks.reach(start) for _ in from_near(start, Losses()))
     yield from from_near(start, losses)
+
+
+def seekable_track_length(content: Content, link: Link, track: int | None) -> float:
+    """The seconds that an MP3, MP4 or Matroska file states for a track; 0 for the other containers."""
+    with Packets(content, link, track, None) as packets:
+        return trusted_seconds(link, packets.stream) if packets.kind in ("mp3", "mov", "matroska") else 0.0
 
 
 class _Player:
@@ -132,7 +145,7 @@ class _Player:
         return True
 
     def seek_by_index(self, seconds: float) -> bool:
-        """Go to a time in an MP4 file, whose index is exact."""
+        """Go to a time by the file's index, which in MP4 is exact."""
         if self._stream.start_time is None:
             return False
         self._origin = self._origin_for(self._stream.start_time * self._tick)
@@ -144,6 +157,29 @@ class _Player:
                     self._rate = frame.sample_rate
                     self._position = round(begins * self._rate) + frame.samples
                     return 0 < self._seconds() < seconds + _RUN_IN_SECONDS
+        return False
+
+    def seek_by_bytes(self, seconds: float) -> bool:
+        """Go as far into the bytes as ``seconds`` is into the length, and call it that time."""
+        link = self._packets.link
+        length = trusted_seconds(link, self._stream)
+        if not self._bytes or seconds >= length:
+            return False
+        first = tag_bytes(self._packets.content, link.first)
+        with suppress(av.FFmpegError):
+            byte = first + int((link.last - link.first - first) * seconds / length)
+            self._container.seek(byte, unsupported_byte_offset=True)
+            for packet in islice(
+                self._packets, _SETTLING_PACKETS
+            ):  # the first lack the frames that they build on
+                with suppress(av.FFmpegError):
+                    self._decode(packet)
+            for packet in self._packets.ahead(1):
+                self._bytes.first = first
+                self._bytes.next = self._packets.byte(packet) or 0
+                self._position = round(seconds * self._rate)
+                self._is_resumed = True
+                return bool(packet.size)
         return False
 
     def blocks(self) -> Placed:

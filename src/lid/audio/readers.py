@@ -61,6 +61,24 @@ def has_tracks(content: Content, link: Link, raw: str | None) -> bool:
     return not raw and (link.irregular or not is_plain)
 
 
+def seekable_length(content: Content, link: Link, track: int | None, raw: str | None) -> float:
+    """The seconds that a link states, if a time in it can be reached without decoding up to it; or 0."""
+    if has_tracks(content, link, raw):
+        from lid.audio.player import seekable_track_length
+
+        return seekable_track_length(content, link, track)
+    if raw == "g722":
+        return 0.0
+    try:
+        with _open_raw(content.open(), raw) if raw else soundfile.SoundFile(content.open()) as sound:
+            is_plain = (
+                sound.seekable() and sound.channels <= 2 and sound.format != "NIST" and sound.frames < 1 << 62
+            )
+            return sound.frames / sound.samplerate if is_plain else 0.0
+    except soundfile.LibsndfileError:
+        return 0.0
+
+
 def _ffmpeg(
     content: Content, link: Link, wanted: Wanted, start: float, losses: Losses, demuxer: str | None = None
 ) -> Placed:

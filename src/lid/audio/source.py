@@ -15,6 +15,7 @@ MAX_SPOOL_BYTES = 2 << 30  # three hours of 16-bit stereo at 48 kHz
 
 _CHUNK_BYTES = 1 << 20
 _SPOOL_MEMORY_BYTES = 16 << 20  # more goes to a temporary file, if it looks like audio
+_STANDARD_INPUT = "standard input"
 _PIPE_PATHS = ("/dev/stdin", "/dev/fd/", "/proc/self/fd/")  # what a shell passes for <(command)
 
 
@@ -49,6 +50,11 @@ def is_encoded(audio: object) -> bool:
     return isinstance(audio, kinds) or hasattr(audio, "read")
 
 
+def is_pipe(source: Source) -> bool:
+    """Whether its bytes came through one."""
+    return source.path == _STANDARD_INPUT or source.path.startswith(_PIPE_PATHS)
+
+
 def as_source(audio: Any) -> Source:
     """A source that can be decoded many times, from a path, ``"-"``, bytes or a binary file object.
 
@@ -61,7 +67,7 @@ def as_source(audio: Any) -> Source:
     if isinstance(audio, str) and audio == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise AudioError("standard input: nothing is piped in. Pipe audio in, or name a file.")
-        return _of_file(sys.stdin.buffer, "standard input")
+        return _of_file(sys.stdin.buffer, _STANDARD_INPUT)
     if isinstance(audio, str | os.PathLike):
         return _of_path(os.fsdecode(audio))
     if not hasattr(audio, "read"):

@@ -5,43 +5,25 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import astuple
 from pathlib import Path
 
+from lid.data.annotations import rttm_line
+from lid.data.tables import table_line
+from lid.inference.messages import json_fields, marks, runner_up
 from lid.inference.result import Result
 from lid.support.console import printable
 from lid.support.errors import LidError, some
 from lid.support.languages import english_name
 
 _UNKNOWN = "unknown"
+_CSV_COLUMNS = ["language", "probability", "reason", "duration", "runner_up", "runner_up_probability"]
 
 
 def title(path: str, result: Result) -> str:
     """The path, with the track and channel where they were chosen."""
-    marks = [f"{name} {number}" for name, number in _marks(result).items()]
-    return f"{path} [{', '.join(marks)}]" if marks else path
-
-
-def json_fields(result: Result, top: int | None) -> dict[str, object]:
-    """What a JSON line says after its path or time."""
-    if result.error:
-        return {**_marks(result), "error": result.error}
-    fields: dict[str, object] = {
-        **_marks(result),
-        "language": result.language,
-        "probability": result.probability,
-        "probabilities": dict(list(result.probabilities.items())[:top]),
-        "speech_seconds": result.speech_seconds,
-        "heard_seconds": result.heard_seconds,
-        "warnings": result.warnings,
-    }
-    if result.reason:
-        fields["reason"] = result.reason
-    if not result.calibrated:
-        fields["calibrated"] = False
-    if result.timeline is not None:
-        fields["timeline"] = [*map(asdict, result.timeline)]
-    return fields
+    chosen = [f"{name} {number}" for name, number in marks(result).items()]
+    return f"{path} [{', '.join(chosen)}]" if chosen else path
 
 
 def answer(result: Result, top: int | None) -> str:
@@ -82,11 +64,6 @@ def rttm_ids(paths: Sequence[str]) -> dict[str, str]:
     return {path: ids[os.path.abspath(path)] for path in paths}
 
 
-def _marks(result: Result) -> dict[str, int]:
-    chosen = {"track": result.track, "channel": result.channel}
-    return {name: number for name, number in chosen.items() if number is not None}
-
-
 def _named(language: str | None) -> str:
     name = english_name(language) if language else None
     return (language or _UNKNOWN) if name == language else f"{language} ({name})"
@@ -102,26 +79,38 @@ def _json(path: str, result: Result, top: int | None) -> list[str]:
 
 def _table(path: str, result: Result, top: int | None) -> list[str]:
     lines = [f"{title(path, result)}\t{answer(result, top)}"]
-    lines += [
-        f"  {clock(span.start)} - {clock(span.end)}  {_named(span.language)}"
-        for span in result.timeline or ()
-    ]
+    if len(result.shares) > 1:
+        shares = (f"{_named(name)} {share:.0%}" for name, share in result.shares.items())
+        lines[0] += f"\tof the speech: {', '.join(shares)}"
+    for span in result.timeline or ():
+        sureness = "" if span.probability is None else f" {span.probability:.0%}"
+        lines.append(f"  {clock(span.start)} - {clock(span.end)}  {_named(span.language)}{sureness}")
     return [printable(line).replace("\n", "\\n") for line in lines]
 
 
 def _rttm(recording: str, result: Result, top: int | None) -> list[str]:
-    """Takes one of ``rttm_ids``. The language stands where the speaker would, for diarisation tools."""
+    """Takes one of ``rttm_ids``."""
     name = recording + ("" if result.track is None else f"-track{result.track}")
     channel = (result.channel or 0) + 1  # RTTM counts from 1
-    return [
-        f"SPEAKER {name} {channel} {span.start:.2f} {span.end - span.start:.2f} <NA> <NA> "
-        f"{_one_word(span.language)} <NA> <NA>"
-        for span in result.timeline or ()
-    ]
+    return [rttm_line(name, channel, span.start, span.end, span.language) for span in result.timeline or ()]
 
 
 def _audacity(path: str, result: Result, top: int | None) -> list[str]:
     return [f"{span.start:.2f}\t{span.end:.2f}\t{_one_word(span.language)}" for span in result.timeline or ()]
 
 
-WRITERS = {"table": _table, "json": _json, "rttm": _rttm, "audacity": _audacity}
+def csv_header(timeline: bool) -> str:
+    """With a timeline there is a row a span, and else a row a recording."""
+    own = ["start", "end", "language", "probability"] if timeline else _CSV_COLUMNS
+    return table_line(["path", "audio_track", "channel", *own], ",")
+
+
+def _csv(path: str, result: Result, top: int | None) -> list[str]:
+    place = [printable(path), result.track, result.channel]
+    if result.timeline is not None:
+        return [table_line([*place, *astuple(span)], ",") for span in result.timeline]
+    answer = [result.language, result.probability, result.reason, result.duration, *runner_up(result)]
+    return [table_line([*place, *answer], ",")]
+
+
+WRITERS = {"table": _table, "json": _json, "csv": _csv, "rttm": _rttm, "audacity": _audacity}

@@ -1,5 +1,7 @@
 """``lid identify``: the language of each file, or of a live stream."""
 
+from __future__ import annotations
+
 import argparse
 import json
 import os
@@ -8,19 +10,25 @@ from collections import deque
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from lid.audio.cutting import write_cut
 from lid.audio.folders import walk
 from lid.audio.live import live_blocks
+from lid.audio.source import Source
 from lid.cli import answers, label
 from lid.inference.inputs import EACH, Choice, Recording, recordings
-from lid.inference.recogniser import Recogniser
+from lid.inference.messages import Changes, stream_fields
 from lid.inference.result import Result
 from lid.support.console import printable, progress, warn
 from lid.support.errors import LidError
 from lid.support.files import atomic
 
-_SURE = 0.9  # a stream reports it when its answer first becomes this likely
+if TYPE_CHECKING:  # --server imports no torch
+    from lid.inference.recogniser import Recogniser
+
+_NOT_REMOTE = ("model", "encoder", "precision", "stream", "manifest", "cut")
+Answer = tuple[str, float, Source | None, Result]  # the path, the result's share of that file, and its audio
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, models: str) -> None:
@@ -43,13 +51,20 @@ def _parser() -> argparse.ArgumentParser:
     add("--precision", choices=("int8", "bfloat16", "float32", "auto"), help="of the model's Whisper")
     add("--languages", metavar="LIST", help="choose among these only, as in de,nl")
     add("--prior", metavar="TABLE", help="your own table of language and share, or flat")
-    add("--listen", metavar="SECONDS", help="the most speech to hear; or all, or auto to stop when sure")
+    add("--listen", metavar="SECONDS", help="the most speech to score; or all, or auto to stop when sure")
     add("--channel", type=_number_or_each, metavar="N", help="one channel, from 0, or each")
     add("--track", type=_number_or_each, metavar="N", help="one sound track, from 0, or each")
     add("--top", type=int, metavar="N", help="list the N likeliest languages")
     add("--force", action="store_true", help="name a language even where none seems to fit")
     add("--min-probability", type=float, metavar="P", help="name no language that is less likely than this")
     add("--timeline", action="store_true", help="give spans of language")
+    add("--min-turn", type=float, metavar="SECONDS", help="the shortest turn of a timeline; longer is calmer")
+    add(
+        "--cut",
+        type=lambda text: Path(text).expanduser(),
+        metavar="FOLDER",
+        help="write each span's audio under its language",
+    )
     add("--format", choices=tuple(answers.WRITERS), default="table")
     add("--json", action="store_const", const="json", dest="format", help="one JSON object a line")
     add("--plot", type=Path, metavar="FILE", help="draw the timelines in a .png, .svg or .pdf")
@@ -57,6 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         "--stream", action="store_true", help="follow live WAV audio, with a line whenever the answer changes"
     )
     add("--rate", type=int, default=16_000, help="of a stream of 16-bit samples with no header")
+    add("--server", metavar="URL", help="ask a running lid serve, and load no model")
     label.add_arguments(parser)
     return parser
 
@@ -74,20 +90,23 @@ def main(arguments: list[str]) -> int:
     label.check(options)
     if not options.paths and not options.manifest:
         parser.error("the following arguments are required: PATH")
-    options.timeline |= options.format in ("rttm", "audacity") or bool(options.plot)
+    options.timeline |= options.format in ("rttm", "audacity") or bool(options.plot or options.cut)
+    options.timeline |= options.min_turn is not None
     paths = [file for path in options.paths for file in _files(path)]
     _check(options, paths)
+    decision = {name: getattr(options, name) for name in ("languages", "prior", "force", "min_probability")}
+    choices = decision | {name: getattr(options, name) for name in ("timeline", "min_turn", "listen")}
+    parts = {"channel": options.channel, "track": options.track}
+    if options.server:
+        return _report(_from_server(options.server, paths, choices | parts), paths, options)
+    from lid.inference.recogniser import Recogniser
+
     model = Recogniser.load(options.model, label.device(options.device), options.encoder, options.precision)
-    choices = {"languages": options.languages, "prior": options.prior, "force": options.force}
-    choices["min_probability"] = options.min_probability
     if options.manifest:
-        parts = {"listen": options.listen, "channel": options.channel, "track": options.track}
         return label.run(options, model, choices | parts)
     if options.stream:
-        return _follow(model, paths[0], options, choices)
-    return _identify(
-        model, paths, options, choices | {"timeline": options.timeline, "listen": options.listen}
-    )
+        return _follow(model, paths[0], options, decision)
+    return _report(_from_model(model, paths, options, choices), paths, options)
 
 
 def _files(path: str) -> list[str]:
@@ -110,6 +129,10 @@ def _check(options: argparse.Namespace, paths: list[str]) -> None:
         raise LidError(f"--plot {options.plot}: the name must end in .png, .svg or .pdf.")
     if options.manifest and EACH in (options.channel, options.track):
         raise LidError("--manifest gives one answer a row. List each channel or track as a row of its own.")
+    if options.server and (local := [f"--{name}" for name in _NOT_REMOTE if getattr(options, name)]):
+        raise LidError(f"--server sends files to the model that it serves. Leave out {', '.join(local)}.")
+    if options.stream and options.format == "csv":
+        raise LidError("--stream prints text or JSON. Leave out --format csv.")
     if paths.count("-") > 1:
         raise LidError("Standard input can be read only once. Give - once.")
     unsuited = options.timeline or options.listen or options.track is not None or options.channel == EACH
@@ -117,29 +140,51 @@ def _check(options: argparse.Namespace, paths: list[str]) -> None:
         raise LidError("--stream follows one input, with no timeline, --listen, --track or --channel each.")
 
 
-def _identify(
+def _from_model(
     model: Recogniser, paths: list[str], options: argparse.Namespace, choices: dict[str, Any]
-) -> int:
-    awaited: deque[tuple[str, float]] = deque()  # the path of each result to come, and its share of the file
+) -> Iterator[Answer]:
+    awaited: deque[tuple[str, float, Source | None]] = deque()
 
     def opened() -> Iterator[Recording]:
         for path in paths:
             if os.path.isdir(path):
-                parts = [Recording(error=f"{path}: the folder holds no audio files")]
+                parts = [Recording(error=_no_audio(path))]
             else:
                 parts = recordings(path, None, options.channel, options.track)
-            awaited.extend((path, 1 / len(parts)) for _ in parts)
+            awaited.extend((path, 1 / len(parts), part.source) for part in parts)
             yield from parts
 
+    return ((*awaited.popleft(), result) for result in model.identify_recordings(opened(), **choices))
+
+
+def _from_server(url: str, paths: list[str], choices: dict[str, Any]) -> Iterator[Answer]:
+    from lid.cli.remote import Remote
+
+    remote = Remote(url, choices)
+    for path in paths:
+        results = [Result(error=_no_audio(path))] if os.path.isdir(path) else remote.identify(path)
+        yield from ((path, 1 / len(results), None, result) for result in results)
+
+
+def _no_audio(folder: str) -> str:
+    return f"{folder}: the folder holds no audio files"
+
+
+def _report(found: Iterator[Answer], paths: list[str], options: argparse.Namespace) -> int:
+    """Print, cut and draw."""
     names = answers.rttm_ids(paths) if options.format == "rttm" else {}
     failed = False
     drawn = []
+    if options.format == "csv":
+        print(answers.csv_header(options.timeline))
     # On a terminal the lines themselves show the progress.
     with progress("identifying", len(paths), visible=not sys.stdout.isatty()) as advance:
-        for result in model.identify_recordings(opened(), **choices):
-            path, share = awaited.popleft()
+        for path, share, source, result in found:
             _print(path, names.get(path, path), result, options)
             failed |= bool(result.error)
+            for span in result.timeline or ():
+                if options.cut and source and span.language:
+                    write_cut(source, span.start, span.end, options.cut, span.language)
             if options.plot and not result.error:
                 drawn.append((answers.title(Path(path).name, result), result.timeline or []))
             advance(share)
@@ -165,17 +210,12 @@ def _follow(model: Recogniser, path: str, options: argparse.Namespace, choices: 
     """A line when the language changes, and when it becomes sure."""
     if path == "-" and sys.stdin.isatty():
         raise LidError("Nothing is piped in. Try: arecord -f S16_LE -r 16000 | lid identify --stream -")
-    last: Result | None = None
-    was_sure = False
+    changes = Changes()
     for seconds, result in _live_results(model, path, options, choices):
-        is_new = last is None or (result.language, result.reason) != (last.language, last.reason)
-        is_sure = (result.probability or 0) >= _SURE
-        if is_new or (is_sure and not was_sure):
-            fields = {"seconds": round(seconds, 2)} | answers.json_fields(result, options.top)
+        if changes.is_news(result):
+            fields = stream_fields(seconds, result, options.top)
             words = f"{answers.clock(seconds)}\t{answers.answer(result, options.top)}"
             print(json.dumps(fields) if options.format == "json" else printable(words), flush=True)
-            last = result
-            was_sure = is_sure
     return 0
 
 

@@ -1,23 +1,23 @@
 """``lid identify --manifest``: the language of every row of a corpus, written to a folder."""
 
+from __future__ import annotations
+
 import argparse
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-
-from lid.inference.recogniser import Recogniser
-from lid.pipeline.labelling.folder import RESULTS, WARNINGS
-from lid.pipeline.labelling.results import Totals
 from lid.pipeline.labelling.shards import Shard, local_task
-from lid.pipeline.labelling.work import label
 from lid.support.console import printable
 from lid.support.errors import LidError, some
 
+if TYPE_CHECKING:  # lid identify --server imports no torch
+    from lid.inference.recogniser import Recogniser
+    from lid.pipeline.labelling.results import Totals
+
 # Flags of ``lid identify`` that have no meaning for a table of results, with their values when not given.
-_UNSUITED = {"paths": [], "timeline": False, "top": None, "plot": None, "stream": False, "format": "table"}
+_UNSUITED = {"paths": [], "top": None, "plot": None, "stream": False}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,15 +38,18 @@ def check(options: argparse.Namespace) -> None:
     if not options.output:
         raise LidError("--manifest needs --output FOLDER, where the results go.")
     given = [name for name, usual in _UNSUITED.items() if getattr(options, name, usual) != usual]
+    given += ["format"] if getattr(options, "format", "table") not in ("table", "csv") else []
     if given:
         names = ["PATH" if name == "paths" else f"--{name}" for name in given]
-        raise LidError(f"--manifest writes one answer a row to {RESULTS}. Leave out {some(names)}.")
+        raise LidError(f"--manifest writes one answer a row to results.tsv. Leave out {some(names)}.")
     if options.shard:
         Shard.parse(options.shard)
 
 
 def device(name: str) -> str:
     """Processes that torchrun or srun starts on one node take its GPUs in turn, unless one is named."""
+    import torch
+
     if name in ("auto", "cuda") and local_task() and torch.cuda.device_count() > 1:
         return f"cuda:{local_task() % torch.cuda.device_count()}"
     return name
@@ -57,16 +60,23 @@ def run(options: argparse.Namespace, model: Recogniser, choices: Mapping[str, An
 
     A shard that ends before the others returns 0 even so, as torchrun would otherwise stop them.
     """
+    from lid.pipeline.labelling.folder import RESULTS, WARNINGS
+    from lid.pipeline.labelling.results import Extras
+    from lid.pipeline.labelling.work import label
+
     check(options)
+    extras = Extras(getattr(options, "format", None) == "csv", getattr(options, "cut", None))
     output = Path(options.output).expanduser()
     shard = Shard.parse(options.shard) if options.shard else Shard.of_environment()
-    outcome = label(model, options.manifest, output, choices, shard, options.allow_commands)
+    outcome = label(model, options.manifest, output, choices, shard, options.allow_commands, extras)
     if outcome.totals is None:
         done = f"Shard {outcome.shard} is done. " if outcome.shard else ""
         _note(f"{done}{RESULTS} waits for {len(outcome.unfinished)} shards: {some(outcome.unfinished, 20)}.")
         return 0
     _print_hours(outcome.totals)
     _note(f"The results are in {output / RESULTS}.")
+    if outcome.totals.estimated:
+        _note(f"The speech of {outcome.totals.estimated} long rows is estimated. --timeline measures it.")
     if outcome.totals.warned:
         _note(f"Warning: {outcome.totals.warned} rows have warnings; see {output / WARNINGS}.")
     if outcome.totals.unreadable:
@@ -81,7 +91,7 @@ def _note(message: str) -> None:
 
 def _print_hours(totals: Totals) -> None:
     rows = totals.table()
-    rows.append(("all", sum(count for _, count, _ in rows), sum(hours for _, _, hours in rows)))
+    rows.append(("all", totals.all_rows, sum(hours for _, _, hours in rows)))
     width = max(len("language"), *(len(name) for name, _, _ in rows))
     print(f"{'language':{width}} {'rows':>10} {'hours of speech':>16}")
     for name, count, hours in rows:

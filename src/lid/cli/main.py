@@ -20,6 +20,7 @@ from lid.support.tasks import ReportedElsewhere
 
 COMMANDS = {
     "identify": "name the language of recordings",
+    "serve": "keep a model ready behind HTTP and WebSocket",
     "add-language": "teach a ready model a new language from a few clips",
     "train": "train, calibrate and test a system",
     "evaluate": "measure a checkpoint, or score and key files",
@@ -87,7 +88,7 @@ def _run(command: str, arguments: list[str]) -> int:
         return 0
     if command not in COMMANDS:
         raise LidError(f"'{command}' is not a command. {suggest(command, COMMANDS)}")
-    if command in ("identify", "train"):
+    if command in ("identify", "serve", "train"):
         _reuse_freed_memory()
     with _failing_on_sigterm():
         return _imported("lid.cli." + command.replace("-", "_")).main(arguments) or 0

@@ -1,5 +1,6 @@
 """Timelines beside their audio, as RTTM or Audacity labels: what lid writes and people correct."""
 
+import math
 import os
 import re
 import unicodedata
@@ -9,15 +10,17 @@ from contextlib import suppress
 from itertools import takewhile
 from operator import eq
 from pathlib import Path
+from typing import NamedTuple
 
 from lid.audio.folders import AUDIO_SUFFIXES, audio_files
+from lid.audio.source import Source
 from lid.data.tables import Row, Table, as_number, clean, gathered, table_of
 from lid.data.text import opening, stream_lines
-from lid.support.console import say
+from lid.support.console import printable, say
 from lid.support.errors import LidError, some
 
 SUFFIXES = (".rttm", ".txt", ".lab")
-_NO_LANGUAGE = ("", "unknown", "<na>")
+NO_LANGUAGE = ("", "unknown", "<na>")
 _RTTM_TYPES = ("LANGUAGE", "SPEAKER")  # the first is preferred where a file has both
 _RTTM_LINE = re.compile(r"^(SPEAKER|LANGUAGE|SPKR-INFO)[ \t]+\S+[ \t]+\S+[ \t]+([\d.]|<NA>)", re.MULTILINE)
 _SECONDS = r'"?(\d+(?:[.,]\d+)?)"?'
@@ -107,7 +110,7 @@ def read_timelines(location: Path, files: Sequence[Path], recordings: Recordings
         for line in points:
             del spans[line]
         if labelled:
-            named = {line: row for line, row in spans.items() if row["language"].lower() not in _NO_LANGUAGE}
+            named = {line: row for line, row in spans.items() if row["language"].lower() not in NO_LANGUAGE}
             nameless += len(spans) - len(named)
             spans = named
         if spans:
@@ -138,29 +141,66 @@ def _depth(path: Path) -> int:
     return len(Path(os.path.abspath(path)).parts)
 
 
-def _rttm(path: Path, recordings: Recordings) -> dict[int, Row]:
+class RttmRow(NamedTuple):
+    """One span of the recording ``name``. ``onset`` is its start as it was written."""
+
+    name: str
+    channel: str
+    onset: str
+    start: float
+    end: float
+    language: str
+
+
+def rttm_rows(path: Path) -> dict[int, RttmRow]:
     """By line: ``TYPE file channel onset duration <NA> <NA> name ...``, with the language as the name."""
-    lines: dict[str, dict[int, list[str]]] = {kind: {} for kind in _RTTM_TYPES}
+    rows: dict[str, dict[int, RttmRow]] = {kind: {} for kind in _RTTM_TYPES}
     for number, line in enumerate(stream_lines(path), start=1):
         words = line.split()
-        if words and words[0].upper() in lines:
-            if len(words) < 8 or not as_number(words[3]) + as_number(words[4]) >= 0:
+        if words and words[0].upper() in rows:
+            if len(words) < 8 or not all(0 <= as_number(word) < math.inf for word in words[3:5]):
                 raise LidError(
                     f"{path}, line {number}: expected TYPE FILE CHANNEL ONSET DURATION <NA> <NA> LANGUAGE."
                 )
-            lines[words[0].upper()][number] = words
-    chosen = next(filter(None, lines.values()), {})
+            kind, name, channel, onset, duration, _, _, language, *_ = words
+            start = as_number(onset)
+            end = round(start + as_number(duration), 9)
+            rows[kind.upper()][number] = RttmRow(name, channel, onset, start, end, language)
+    return next(filter(None, rows.values()), {})
+
+
+def rttm_line(name: str, channel: object, start: float, end: float, language: str | None) -> str:
+    """The language stands where the speaker would, for diarisation tools."""
+    label = re.sub(r"\s", "_", printable(language or "unknown"))
+    return f"SPEAKER {name} {channel} {start:.2f} {end - start:.2f} <NA> <NA> {label} <NA> <NA>"
+
+
+def rttm_source(name: str, channel: str | None, path: Path, recordings: Recordings) -> Source:
+    """The audio that the RTTM at ``path`` calls ``name``. Its ``channel`` counts from 1."""
+    name, track = _without_track(name, path, recordings)
+    number = int(channel) - 1 if channel and channel.isdecimal() else None
+    return Source(recordings.find(name, path), channel=number, track=int(track) if track else None)
+
+
+def _without_track(name: str, path: Path, recordings: Recordings) -> tuple[str, str]:
+    if (track := _TRACK.fullmatch(name)) and not recordings.matches(name, path):
+        return track[1], track[2]
+    return name, ""
+
+
+def _rttm(path: Path, recordings: Recordings) -> dict[int, Row]:
+    chosen = rttm_rows(path)
     # Channel 1 is also what tools write for a mix, so it picks a channel only beside a higher one.
-    by_channel = {words[1] for words in chosen.values() if words[2].isdecimal() and int(words[2]) > 1}
+    by_channel = {row.name for row in chosen.values() if row.channel.isdecimal() and int(row.channel) > 1}
     spans = {}
     names_by_file: dict[str, str] = {}
-    for number, words in chosen.items():
-        _, name, channel, onset, duration, _, _, language, *_ = words
-        row = {"start": onset, "end": repr(round(as_number(onset) + as_number(duration), 9))}
+    for number, (name, channel, onset, _, end, language) in chosen.items():
+        row = {"start": onset, "end": repr(end)}
         if name in by_channel:
             row["channel"] = str(int(channel) - 1) if channel.isdecimal() else channel
-        if (track := _TRACK.fullmatch(name)) and not recordings.matches(name, path):
-            name, row["audio_track"] = track.groups()
+        name, track = _without_track(name, path, recordings)
+        if track:
+            row["audio_track"] = track
         spans[number] = {"path": recordings.find(name, path), "language": language} | row
         if (other := names_by_file.setdefault(spans[number]["path"], name)) != name and "/" in other + name:
             raise LidError(

@@ -157,8 +157,12 @@ def write_table(
         atomic(path) as temporary,
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="\n") as file,
     ):
-        for row in chain([header], rows):
-            file.write(separator.join(_cell(value, separator) for value in row) + "\n")
+        file.writelines(table_line(row, separator) + "\n" for row in chain([header], rows))
+
+
+def table_line(row: Iterable[object], separator: str) -> str:
+    """One row, quoted where it needs to be, and with no formula that a spreadsheet would run."""
+    return separator.join(_cell(value, separator) for value in row)
 
 
 def clean(cells: list[str], compose: bool = True) -> list[str]:

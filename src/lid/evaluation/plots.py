@@ -18,6 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from lid.evaluation.run import DURATION, Run
+from lid.inference.result import Span
 from lid.support.console import printable
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
@@ -242,6 +243,21 @@ def _box_clusters(axes: Axes, row_clusters: list[str], columns: int, font: int) 
         axes.plot(*corners, color="#d55e00", linewidth=0.8, scalex=False, scaley=False)
         middle = (low + high) / 2
         axes.text(columns - 0.2, middle, short(cluster, 16), va="center", fontsize=font, color="#a84800")
+
+
+def timelines(reference: Sequence[Span], answer: Sequence[Span]) -> str:
+    """The reference above the answer, in one colour a language."""
+    axes = _axes("Seconds", "", (9.4, 1.7), grid=False)
+    languages = dict.fromkeys(span.language for span in (*reference, *answer))
+    for language, colour in zip(languages, cycle(_COLOURS)):
+        for row, spans in enumerate((answer, reference)):
+            bars = [(span.start, span.end - span.start) for span in spans if span.language == language]
+            label = short(language or "unknown", 16) if row else None
+            axes.broken_barh(bars, (row - 0.4, 0.8), color=colour, linewidth=0, label=label)
+    axes.set_yticks([0, 1], ["Answer", "Reference"])
+    axes.set(xlim=(0, None))
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, ncols=1 + len(languages) // 6)
+    return _uri(axes)
 
 
 def attention(example: AttentionExample) -> str:

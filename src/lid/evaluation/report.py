@@ -9,6 +9,7 @@ import jinja2
 import numpy as np
 
 from lid.evaluation import plots
+from lid.evaluation.language_error import Timelines
 from lid.evaluation.metrics import HEADLINE
 from lid.evaluation.run import DURATION, Run
 from lid.evaluation.suspects import Suspect, suspects
@@ -30,6 +31,13 @@ TITLES = {
     "cavg": "Cavg",
     "eer": "EER",
     "cross_entropy": "Cross-entropy (bits)",
+}
+TIMELINE_TITLES = {
+    "language_error_rate": "Language error rate",
+    "missed": "Missed",
+    "false_alarm": "False alarm",
+    "confusion": "Confused",
+    "language_error_rate_mapped": "Under the best mapping",
 }
 _OTHERS = {
     "cost_beta1": "Cost at β = 1",
@@ -86,19 +94,8 @@ def write_report(
             if stage["history"] and not stage["stage"].startswith("fold-")
         ]
         examples = [plots.attention(example) for example in attention]
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters |= {
-        "figure": formatted,
-        "english": english_name,
-        "floored": floored,
-        "file": lambda path: Path(path).name,
-    }
     languages = runs[0].metrics["by_language"]
-    page = environment.get_template("report.html.jinja").render(
+    page = _template("report.html.jinja").render(
         runs=runs,
         headline={name: TITLES[name] for name in HEADLINE},
         others={name: title for name, title in _OTHERS.items() if any(name in run.metrics for run in runs)},
@@ -114,6 +111,36 @@ def write_report(
         disputed=[*map(_disputed, runs)],
     )
     write_text(path, page)
+
+
+def write_timeline_report(
+    path: Path, metrics: dict[str, Any], references: Timelines, answers: Timelines
+) -> None:
+    """The error rates by recording, and pictures of the worst."""
+    by_recording = sorted(metrics["by_recording"].items(), key=lambda item: -item[1]["language_error_rate"])
+    with plots.styled():
+        pictures = [
+            (name, plots.timelines(references[name], answers[name])) for name, _ in by_recording[:_WORST]
+        ]
+    page = _template("timeline_report.html.jinja").render(
+        metrics=metrics, titles=TIMELINE_TITLES, rows=[("All", metrics), *by_recording], pictures=pictures
+    )
+    write_text(path, page)
+
+
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters |= {
+        "figure": formatted,
+        "english": english_name,
+        "floored": floored,
+        "file": lambda path: Path(path).name,
+    }
+    return environment.get_template(name)
 
 
 def _disputed(run: Run) -> list[Suspect]:

@@ -198,6 +198,8 @@ class Run:
         try:
             metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
             version = metrics["format_version"]
+            if "language_error_rate" in metrics:
+                raise LidError(f"{folder} measures timelines, and only runs of scores can be compared.")
             conditions = metrics["conditions"]
             clusters = metrics["clusters"]
         except (OSError, ValueError, KeyError, TypeError) as error:

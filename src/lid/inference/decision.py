@@ -77,18 +77,19 @@ class Decider:
         self._outside_prior = default[~self._allowed]
         self._unknown_log_odds = unknown_log_odds(chain)
         self._force = force
+        self.is_listed = languages is not None
 
-    def result(self, scores: np.ndarray, speech_seconds: float) -> Result:
-        """The answer for one row of scores (columns,)."""
+    def result(self, scores: np.ndarray, speech_seconds: float, margin: float = 0.0) -> Result:
+        """The answer for one row of scores (columns,). "None of these" must win by ``margin`` nats."""
         if speech_seconds < MIN_SPEECH_SECONDS:
             return Result(reason=NO_SPEECH)
         posteriors = self.ranked(self.log_posteriors(scores))
         ranked = {name: float(np.exp(posterior)) for name, posterior in posteriors.items()}
         unknown, outside = self._rivals(scores)
         reason = None
-        if not self._force and unknown > 0:
+        if not self._force and unknown > margin:
             reason = "not a language that the model knows"
-        elif not self._force and outside > 0:
+        elif not self._force and outside > margin:
             reason = "not one of the listed languages"
         best = next(iter(ranked))
         return Result(

@@ -1,12 +1,11 @@
-"""Listening until sure: windows of speech from across a recording, heard until they settle the answer.
+"""Early stopping: scoring a part of a recording, and more only while the answer is in doubt.
 
-The detector runs over the whole recording, which is cheap, and the encoder on a few windows, which is not.
-The middle comes first and the opening last, since that is often a jingle or an announcer. A clip that is
-short enough to hear whole gets a glance first, which often settles it.
+A long recording gives windows of speech, its middle first and its opening last, since that is often a jingle
+or an announcer. A clip that is short enough to score whole first gives one or two samples.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,51 +13,39 @@ import numpy as np
 from lid.audio.waveform import level
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.inference.decision import Decider
+from lid.inference.inputs import Recording
+from lid.inference.options import EarlyStopping
 from lid.inference.result import Result
-from lid.inference.scorer import Clip, ClipScorer, Scored, Speech
+from lid.inference.scorer import Clip, ClipScorer, Scored
 from lid.stages.whisper.cutting import heard_frames
 from lid.support.errors import LidError
 from lid.support.threads import sparing_a_core
 
 Listen = str | float | None
-_WINDOW_SECONDS = 10.0
-_WHOLE_SECONDS = 30.0  # Whisper hears this much at once, and that is better than any windows of it
-_CAP_SECONDS = 120.0
-_MIN_WINDOWS = 3  # two could both fall on a guest who speaks another language
-_SURE = 0.9
-_GLANCE_SECONDS = 4.0
-_MIN_GLANCED_SECONDS = 7.0  # of speech; on less, the glances that fail cost more than the others save
-_SURE_AT_A_GLANCE = 0.95
 _MIN_KEPT = 32  # windows to choose from
 _MIXED = "its parts seem to be in different languages ({}); --timeline shows where"
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Up to ``whole`` seconds are heard in one go; of more, at most ``seconds``."""
+    """Up to ``whole`` seconds are scored in one go; of more, at most ``seconds``, in so many ``windows``."""
 
     seconds: float
     whole: float
+    windows: int
 
     @classmethod
-    def of(cls, listen: Listen, until_sure: bool) -> "Budget | None":
+    def of(cls, listen: Listen, until_sure: bool, options: EarlyStopping) -> "Budget | None":
         """None is all of the recording. ``until_sure`` is the model's habit, for when nothing is asked."""
         if listen == "all" or (listen is None and not until_sure):
             return None
-        if listen is None or listen == "auto":
-            return cls(_CAP_SECONDS, _WHOLE_SECONDS)
         try:
-            seconds = float(listen)
+            seconds = options.most_seconds if listen is None or listen == "auto" else float(listen)
         except (TypeError, ValueError):
             seconds = math.nan
         if not 1 <= seconds < math.inf:
             raise LidError(f"Listen to 'all', 'auto', or a number of seconds from 1; not {listen!r}.")
-        return cls(seconds, min(seconds, _WHOLE_SECONDS))
-
-    @property
-    def windows(self) -> int:
-        """The most that are heard."""
-        return math.ceil(self.seconds / _WINDOW_SECONDS)
+        return cls(seconds, min(seconds, options.whole_seconds), math.ceil(seconds / options.window_seconds))
 
 
 class _Windows:
@@ -96,93 +83,169 @@ def spread_order(count: int) -> list[int]:
     return order
 
 
-def from_windows(
-    scorer: ClipScorer, pieces: Iterable[np.ndarray], decider: Decider, budget: Budget
-) -> Result:
-    """The answer for a recording's levelled ``pieces``, in memory that does not grow with their number."""
-    rate = scorer.sample_rate
-    windows = _Windows(int(budget.seconds / budget.windows * rate), max(_MIN_KEPT, budget.windows))
-    speech_seconds = 0.0
-    with sparing_a_core():  # for the thread that decodes the pieces
-        for piece in pieces:
-            speech = scorer.detect(piece)
-            if speech.seconds >= MIN_SPEECH_SECONDS:
-                speech_seconds += speech.seconds
-                windows.add(_spoken(piece, speech, rate))
-    candidates = [*windows.kept, windows.rest]
-    if sum(map(len, candidates)) <= budget.whole * rate:
-        candidates = [np.concatenate(candidates)] if speech_seconds else []
-    elif len(windows.rest) < windows.samples / 2:
-        candidates.pop()
-    parts: list[Scored] = []
-    for number in spread_order(len(candidates))[: budget.windows]:
-        parts += scorer.score([Clip(level(candidates[number]))])
-        if _is_settled(scorer, parts, decider):
-            break
-    result = decider.result(*scorer.pool(parts))
-    if not result.speech_seconds:
-        return result
-    votes = _sure_votes(parts, decider)
-    sure = sorted(set(votes))
+@dataclass(frozen=True)
+class EarlyStopper:
+    """Answers from as little of each recording as its ``budget`` and ``options`` allow."""
+
+    scorer: ClipScorer
+    decider: Decider
+    budget: Budget
+    options: EarlyStopping
+
+    def from_pieces(self, pieces: Iterable[np.ndarray]) -> Result:
+        """For all of a recording's levelled ``pieces``, in memory that does not grow with their number."""
+        windows = _Windows(self._window_samples, max(_MIN_KEPT, self.budget.windows))
+        speech_seconds = 0.0
+        with sparing_a_core():  # for the thread that decodes the pieces
+            for piece in pieces:
+                spoken, seconds = self._spoken(piece)
+                speech_seconds += seconds
+                windows.add(spoken)
+        candidates = [*windows.kept, windows.rest]
+        if sum(map(len, candidates)) <= self.budget.whole * self.scorer.sample_rate:
+            whole = Clip(level(np.concatenate(candidates)))
+            halves = (
+                self._mixed_halves(whole.waveform)
+                if speech_seconds >= self.options.two_samples_seconds
+                else None
+            )
+            parts = halves or self.scorer.score([whole] if speech_seconds else [])
+            return self._answer(parts, speech_seconds, is_mixed=bool(halves))
+        if len(windows.rest) < windows.samples / 2:
+            candidates.pop()
+        return self._answer(
+            self._until_sure(candidates[at] for at in spread_order(len(candidates))), speech_seconds
+        )
+
+    def from_excerpts(self, recording: Recording, length: float) -> Result:
+        """For a recording of ``length`` seconds that can be sought. Only what is searched is decoded."""
+        borders = np.linspace(0, length, math.ceil(length / self.options.excerpt_seconds) + 1).tolist()
+        speech: list[float] = []  # seconds of it in each excerpt so far
+
+        def windows() -> Iterator[np.ndarray]:
+            held = np.zeros(0, np.float32)  # scarce speech is gathered from several excerpts
+            for at in spread_order(len(borders) - 1):
+                spoken, seconds = self._spoken(
+                    recording.excerpt(borders[at], borders[at + 1], self.scorer.sample_rate)
+                )
+                speech.append(seconds)
+                held = np.concatenate([held, spoken])
+                if len(held) >= self._window_samples / 2:
+                    yield _middle(held, self._window_samples)
+                    held = held[:0]
+            if len(held):
+                yield held
+
+        parts = self._until_sure(windows())
+        excerpts = len(borders) - 1
+        result = self._answer(parts, sum(speech) * excerpts / len(speech))
+        return replace(result, estimated=len(speech) < excerpts)
+
+    def from_samples(self, clips: Sequence[Clip]) -> list[Result | None]:
+        """For each clip, the answer from samples of its speech; None where the whole must be scored."""
+        rate = self.scorer.sample_rate
+        sampled = {}
+        for number, clip in enumerate(clips):
+            if len(clip.waveform) >= self.options.min_sampled_seconds * rate:
+                spoken, seconds = self._spoken(clip.waveform)
+                if seconds >= self.options.min_sampled_seconds:
+                    sampled[number] = (spoken, seconds, self._samples(spoken, seconds))
+        scored = iter(self.scorer.score([sample for _, _, samples in sampled.values() for sample in samples]))
+        answers: list[Result | None] = [None] * len(clips)
+        for number, (spoken, seconds, samples) in sampled.items():
+            parts = [next(scored) for _ in samples]
+            together = self.decider.result(*self.scorer.pool(parts))
+            best = {self._best(part) for part in parts}
+            if len(best) == 1 and (together.probability or 0) >= self.options.sure_of_sample:
+                answers[number] = replace(together, speech_seconds=round(seconds, 2))
+            elif len(best) > 1 and (halves := self._mixed_halves(spoken)):
+                answers[number] = self._answer(halves, seconds, is_mixed=True)
+        return answers
+
+    @property
+    def _window_samples(self) -> int:
+        return int(self.budget.seconds / self.budget.windows * self.scorer.sample_rate)
+
+    def _spoken(self, waveform: np.ndarray) -> tuple[np.ndarray, float]:
+        """The samples that an encoder would get, and their seconds of speech."""
+        speech = self.scorer.detect(waveform) if len(waveform) else None
+        if speech is None or speech.seconds < MIN_SPEECH_SECONDS:
+            return waveform[:0], 0.0
+        keep = (
+            heard_frames(speech.frames, speech.rate)
+            .numpy()
+            .repeat(round(self.scorer.sample_rate / speech.rate))
+        )
+        keep = np.pad(keep, (0, max(0, len(waveform) - len(keep))), mode="edge")  # as the last frame is
+        return waveform[keep[: len(waveform)]], speech.seconds
+
+    def _samples(self, spoken: np.ndarray, seconds: float) -> list[Clip]:
+        options = self.options
+        count, length = (
+            (2, options.half_sample_seconds)
+            if seconds >= options.two_samples_seconds
+            else (1, options.sample_seconds)
+        )
+        size = round(length * self.scorer.sample_rate)
+        return [Clip(level(_middle(part, size))) for part in np.array_split(spoken, count)]
+
+    def _mixed_halves(self, spoken: np.ndarray) -> list[Scored] | None:
+        """The scores of the two halves, if each is clearly in another language than the other."""
+        halves = self.scorer.score([Clip(level(half)) for half in np.array_split(spoken, 2)])
+        if any(self.decider.result(half.vector, half.seconds).language is None for half in halves):
+            return None
+        first, second = (self.decider.log_posteriors(half.vector) for half in halves)
+        apart = min(first.max() - first[second.argmax()], second.max() - second[first.argmax()])
+        return halves if apart >= self.options.halves_apart else None
+
+    def _best(self, part: Scored) -> int:
+        return int(self.decider.log_posteriors(part.vector).argmax())
+
+    def _until_sure(self, windows: Iterable[np.ndarray]) -> list[Scored]:
+        """Scores windows until enough are sure together, and none is sure of something else."""
+        parts: list[Scored] = []
+        for window in windows:
+            parts += self.scorer.score([Clip(level(window))])
+            together = self.decider.result(*self.scorer.pool(parts))
+            is_enough = sum(part.seconds >= MIN_SPEECH_SECONDS for part in parts) >= self.options.min_windows
+            is_sure = (together.probability or 0) >= self.options.sure
+            agree = set(sure_votes(parts, self.decider, self.options.sure)) == {together.language}
+            if (is_enough and is_sure and agree) or len(parts) == self.budget.windows:
+                break
+        return parts
+
+    def _answer(self, parts: list[Scored], speech_seconds: float, is_mixed: bool = False) -> Result:
+        result = self.decider.result(*self.scorer.pool(parts))
+        if not result.speech_seconds:
+            return result
+        result = noting_mixture(result, parts, self.decider, 0.0 if is_mixed else self.options.sure)
+        speech_seconds = round(speech_seconds, 2)
+        return replace(
+            result, speech_seconds=speech_seconds, heard_seconds=min(result.heard_seconds, speech_seconds)
+        )
+
+
+def noting_mixture(pooled: Result, parts: Sequence[Scored], decider: Decider, sure: float) -> Result:
+    """``pooled`` with a warning, if its ``parts`` are ``sure`` of different languages."""
+    votes = sure_votes(parts, decider, sure)
+    languages = sorted(set(votes))
+    if len(languages) < 2:
+        return pooled
     # Pooled, several known languages may look like an unknown one, or like one that nobody spoke.
-    if len(sure) > 1 and len(votes) > len(parts) / 2 and result.language not in sure:
-        result = _as_mixture(result, parts, decider)
-    return replace(
-        result,
-        speech_seconds=round(speech_seconds, 2),
-        heard_seconds=min(result.heard_seconds, round(speech_seconds, 2)),
-        warnings=[_MIXED.format(", ".join(sure))] if len(sure) > 1 else [],
-    )
+    if len(votes) > len(parts) / 2 and pooled.language not in languages:
+        posteriors = np.exp([decider.log_posteriors(part.vector) for part in parts])
+        shares = decider.ranked(np.average(posteriors, axis=0, weights=[part.seconds for part in parts]))
+        best = next(iter(shares))
+        pooled = replace(pooled, language=best, probability=shares[best], probabilities=shares, reason=None)
+    return replace(pooled, warnings=[_MIXED.format(", ".join(languages))])
 
 
-def from_middles(scorer: ClipScorer, clips: Sequence[Clip], decider: Decider) -> list[Result | None]:
-    """For each clip, the answer from the middle of its speech alone; None where the whole must be heard."""
-    rate = scorer.sample_rate
-    samples = round(_GLANCE_SECONDS * rate)
-    middles: dict[int, Clip] = {}
-    speech_seconds: dict[int, float] = {}
-    for number, clip in enumerate(clips):
-        if len(clip.waveform) < _MIN_GLANCED_SECONDS * rate:
-            continue
-        speech = scorer.detect(clip.waveform)
-        if speech.seconds >= _MIN_GLANCED_SECONDS:
-            spoken = _spoken(clip.waveform, speech, rate)
-            first = (len(spoken) - samples) // 2
-            middles[number] = Clip(level(spoken[first : first + samples]))
-            speech_seconds[number] = round(speech.seconds, 2)
-    answers: list[Result | None] = [None] * len(clips)
-    for number, heard in zip(middles, scorer.score(list(middles.values()))):
-        result = decider.result(heard.vector, heard.seconds)
-        if (result.probability or 0) >= _SURE_AT_A_GLANCE:
-            answers[number] = replace(result, speech_seconds=speech_seconds[number])
-    return answers
-
-
-def _spoken(waveform: np.ndarray, speech: Speech, rate: int) -> np.ndarray:
-    """The samples that an encoder would hear. The last frame speaks for any that follow it."""
-    keep = heard_frames(speech.frames, speech.rate).numpy().repeat(round(rate / speech.rate))
-    keep = np.pad(keep, (0, max(0, len(waveform) - len(keep))), mode="edge")
-    return waveform[keep[: len(waveform)]]
-
-
-def _is_settled(scorer: ClipScorer, parts: list[Scored], decider: Decider) -> bool:
-    """Enough windows have been heard, they are sure together, and none is sure of something else."""
-    if sum(part.seconds >= MIN_SPEECH_SECONDS for part in parts) < _MIN_WINDOWS:
-        return False
-    together = decider.result(*scorer.pool(parts))
-    return (together.probability or 0) >= _SURE and set(_sure_votes(parts, decider)) == {together.language}
-
-
-def _as_mixture(pooled: Result, parts: list[Scored], decider: Decider) -> Result:
-    """Each language's probability becomes its share of the speech that was heard."""
-    posteriors = np.exp([decider.log_posteriors(part.vector) for part in parts])
-    shares = np.average(posteriors, axis=0, weights=[part.seconds for part in parts])
-    ranked = decider.ranked(shares)
-    best = next(iter(ranked))
-    return replace(pooled, language=best, probability=ranked[best], probabilities=ranked, reason=None)
-
-
-def _sure_votes(parts: list[Scored], decider: Decider) -> list[str]:
-    """The language of each window that is sure of one."""
+def sure_votes(parts: Sequence[Scored], decider: Decider, sure: float) -> list[str]:
+    """The language of each part that is ``sure`` of one."""
     results = [decider.result(part.vector, part.seconds) for part in parts]
-    return [one.language for one in results if one.language and (one.probability or 0) >= _SURE]
+    return [one.language for one in results if one.language and (one.probability or 0) >= sure]
+
+
+def _middle(samples: np.ndarray, size: int) -> np.ndarray:
+    first = max(0, (len(samples) - size) // 2)
+    return samples[first : first + size]

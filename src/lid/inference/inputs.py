@@ -17,7 +17,10 @@ Choice = int | str | None  # of a channel or track: its number, EACH, or None fo
 
 @dataclass
 class Recording:
-    """One channel or track of an input. ``warnings`` fills while it is read; ``error`` says it cannot be."""
+    """One channel or track of an input. ``warnings`` fills while it is read; ``error`` says it cannot be.
+
+    ``seconds`` is its length, once that is known. ``source`` is set unless it is a waveform.
+    """
 
     name: str = ""
     blocks: Callable[[list[str]], Blocks] = lambda warnings: iter(())
@@ -25,12 +28,30 @@ class Recording:
     track: int | None = None
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
+    source: Source | None = None
+    seconds: float = 0.0
 
     def pieces(self, sample_rate: int) -> Generator[np.ndarray, None, None]:
         """Levelled pieces (samples,) from its start."""
         found: list[str] = []
-        yield from pieces(self.blocks(found), sample_rate, warnings=found)
-        self.warnings += [warning for warning in found if warning not in self.warnings]
+        samples = 0
+        for piece in pieces(self.blocks(found), sample_rate, warnings=found):
+            samples += len(piece)
+            yield piece
+        self.seconds = samples / sample_rate
+        self._note(found)
+
+    def excerpt(self, start: float, end: float, sample_rate: int) -> np.ndarray:
+        """The levelled samples from about ``start`` to ``end``, where ``seekable_seconds`` allows it."""
+        assert self.source
+        found: list[str] = []
+        blocks = decode(replace(self.source, start=start, end=end), found, roughly=True)
+        samples = np.concatenate(list(pieces(blocks, sample_rate, warnings=found)))
+        self._note(found)
+        return samples
+
+    def _note(self, warnings: list[str]) -> None:
+        self.warnings += [warning for warning in warnings if warning not in self.warnings]
 
 
 def check_choice(name: str, choice: Choice) -> None:
@@ -68,7 +89,11 @@ def _sources(source: Source, channel: Choice, track: Choice) -> Iterator[Source]
 
 def _of_source(source: Source) -> Recording:
     return Recording(
-        Path(source.path).stem, lambda found: decode(source, found), source.channel, source.track
+        Path(source.path).stem,
+        lambda found: decode(source, found),
+        source.channel,
+        source.track,
+        source=source,
     )
 
 

@@ -3,28 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain as chained
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lid.audio.decode import check_format, is_encoded
+from lid.audio.decode import check_format, is_encoded, seekable_seconds
 from lid.audio.waveform import PIECE_SECONDS
 from lid.core.chain import MIN_SPEECH_SECONDS, Chain
-from lid.inference import early_stopping
 from lid.inference.decision import Decider, known_languages
-from lid.inference.early_stopping import Budget, Listen
+from lid.inference.early_stopping import Budget, EarlyStopper, Listen, noting_mixture
 from lid.inference.inputs import EACH, Choice, Recording, check_choice, recordings
 from lid.inference.loading import LISTENS_UNTIL_SURE, UNCALIBRATED, Named, load_chain, model_path
+from lid.inference.options import Options, Turns
 from lid.inference.prior import Prior
 from lid.inference.result import Result
 from lid.inference.scorer import Clip, ClipScorer, Scored
 from lid.inference.stream import Stream
-from lid.inference.timeline import timeline as find_timeline
+from lid.inference.timeline.finding import with_timeline
 from lid.support.devices import pick_device
 from lid.support.digest import digest
 from lid.support.errors import AudioError, LidError
@@ -36,7 +37,7 @@ Languages = Sequence[str] | str | None
 
 @dataclass
 class _Progress:
-    """What has been gathered of one recording. ``result`` is set where only a part of it was heard."""
+    """What has been gathered of one recording. ``result`` is set where a part of it has decided."""
 
     recording: Recording
     waiting: list[Clip] = field(default_factory=list)
@@ -44,14 +45,29 @@ class _Progress:
     result: Result | None = None
 
 
-class Recogniser:
-    """Made by ``lid.load``. ``path`` is its checkpoint, if it has one."""
+def _by_seeking(recording: Recording, early: EarlyStopper) -> Result | None:
+    """None for a recording that must be read from its start. That also reports whatever hindered this."""
+    with suppress(AudioError):
+        length = seekable_seconds(recording.source) if recording.source else 0.0
+        if length >= early.options.min_seek_seconds:
+            recording.seconds = length
+            return early.from_excerpts(recording, length)
+    recording.warnings.clear()
+    return None
 
-    def __init__(self, chain: Chain, path: Path | None = None) -> None:
+
+class Recogniser:
+    """Made by ``lid.load``. ``path`` is its checkpoint, if it has one.
+
+    ``options`` are the thresholds of early stopping, timelines and streams.
+    """
+
+    def __init__(self, chain: Chain, path: Path | None = None, scorer: ClipScorer | None = None) -> None:
         survive_forks()
         self.chain = chain
         self.path = path
-        self._scorer = ClipScorer(chain)
+        self.options = Options()
+        self._scorer = scorer or ClipScorer(chain)
 
     @classmethod
     def load(cls, model: Named, device: str, encoder: Named, precision: str | None = None) -> Recogniser:
@@ -90,6 +106,7 @@ class Recogniser:
         force: bool = False,
         min_probability: float | None = None,
         timeline: bool = False,
+        min_turn: float | None = None,
         listen: Listen = None,
         channel: Choice = None,
         track: Choice = None,
@@ -107,6 +124,7 @@ class Recogniser:
                 force=force,
                 min_probability=min_probability,
                 timeline=timeline,
+                min_turn=min_turn,
                 listen=listen,
                 channel=channel,
                 track=track,
@@ -127,6 +145,7 @@ class Recogniser:
         force: bool = False,
         min_probability: float | None = None,
         timeline: bool = False,
+        min_turn: float | None = None,
         listen: Listen = None,
         channel: Choice = None,
         track: Choice = None,
@@ -141,7 +160,8 @@ class Recogniser:
             force: Name the best language even where none seems to fit.
             min_probability: Name no language that is less likely than this. The reason is then ``unsure``.
             timeline: Also give the spans of language.
-            listen: ``"all"``, ``"auto"`` to stop once the answer is settled, or the most seconds to hear.
+            min_turn: In the timeline, give turns with fewer seconds of speech to their neighbours.
+            listen: ``"all"``, ``"auto"`` to stop once the answer is sure, or the most seconds to score.
                 By default ``"auto"`` for a ready model and ``"all"`` for others.
             channel: One channel, from 0, or ``"each"`` for a result a channel. By default they are mixed.
             track: One sound track, from 0, or ``"each"``. By default the one that a player takes.
@@ -157,6 +177,7 @@ class Recogniser:
             force=force,
             min_probability=min_probability,
             timeline=timeline,
+            min_turn=min_turn,
             listen=listen,
         )
 
@@ -169,14 +190,20 @@ class Recogniser:
         force: bool = False,
         min_probability: float | None = None,
         timeline: bool = False,
+        min_turn: float | None = None,
         listen: Listen = None,
     ) -> Iterator[Result]:
         """``identify_many`` for inputs that are divided into channels and tracks already: one result each."""
         decider = Decider(self.chain, languages, prior, force, min_probability)
-        budget = Budget.of(listen, bool(self.chain.about.get(LISTENS_UNTIL_SURE)))
+        options = self.options.early_stopping
+        budget = Budget.of(listen, bool(self.chain.about.get(LISTENS_UNTIL_SURE)), options)
         if budget:
             self._require_sound("listen to part of a recording")
-        return (self._result(done, decider, timeline) for done in self._scored(opened, decider, budget))
+        early = EarlyStopper(self._scorer, decider, budget, options) if budget else None
+        turns = self._turns(min_turn) if timeline or min_turn is not None else None
+        return (
+            self._result(done, decider, turns) for done in self._scored(opened, early, may_seek=not turns)
+        )
 
     def embed(self, audio: Any, sample_rate: int | None = None) -> np.ndarray:
         """The embedding (features,) of a recording, as ``lid extract`` gives it."""
@@ -205,23 +232,30 @@ class Recogniser:
             Decider(self.chain, languages, prior, force, min_probability),
             sample_rate,
             self.calibrated,
+            self.options.live,
         )
+
+    def _turns(self, min_turn: float | None) -> Turns:
+        if min_turn is None:
+            return self.options.turns
+        if not (isinstance(min_turn, Real) and 0 <= min_turn < float("inf")):
+            raise LidError(f"The shortest turn is a number of seconds from 0; not {min_turn!r}.")
+        return replace(self.options.turns, min_turn=float(min_turn))
 
     def _require_sound(self, purpose: str) -> None:
         if any(node.stage.keyed_by_id for node in self.chain.nodes.values()):
             raise LidError(f"This model reads stored posteriors and not the audio, so it cannot {purpose}.")
 
     def _scored(
-        self, opened: Iterable[Recording], decider: Decider, budget: Budget | None
+        self, opened: Iterable[Recording], early: EarlyStopper | None, may_seek: bool
     ) -> Iterator[_Progress]:
         """Short recordings wait for each other, to share a batch. Only a few pieces are ever in memory."""
         unfinished: list[_Progress] = []
-        early = decider if budget else None
         for recording in opened:
             progress = _Progress(recording)
             unfinished.append(progress)
             try:
-                for clip in self._clips(progress, decider, budget):
+                for clip in self._clips(progress, early, may_seek):
                     progress.waiting.append(clip)
                     samples = sum(len(clip.waveform) for one in unfinished for clip in one.waiting)
                     if samples >= PIECE_SECONDS * self.sample_rate:
@@ -238,31 +272,30 @@ class Recogniser:
         self._score_waiting(unfinished, early)
         yield from unfinished
 
-    def _clips(self, progress: _Progress, decider: Decider, budget: Budget | None) -> Iterator[Clip]:
-        """The pieces to hear whole. A recording past the ``budget`` gives none, and gets its result here."""
+    def _clips(self, progress: _Progress, early: EarlyStopper | None, may_seek: bool) -> Iterator[Clip]:
+        """The pieces to score whole. One that stops ``early`` gives none, and gets its result here."""
         recording = progress.recording
         if recording.error:
+            return
+        if early and may_seek and (result := _by_seeking(recording, early)):
+            progress.result = result
             return
         pieces = recording.pieces(self.sample_rate)
         first = next(pieces)
         # A thread decodes the next piece while the chain is busy; a short file is not worth one.
         is_long = len(first) == PIECE_SECONDS * self.sample_rate
         with closing(run_ahead(pieces, lambda piece: 1, room=1) if is_long else pieces) as later:
-            if budget and len(first) > budget.whole * self.sample_rate:
-                progress.result = early_stopping.from_windows(
-                    self._scorer, chained([first], later), decider, budget
-                )
+            if early and len(first) > early.budget.whole * self.sample_rate:
+                progress.result = early.from_pieces(chained([first], later))
                 return
             for number, piece in enumerate(chained([first], later)):
                 yield Clip(piece, recording.name, number * PIECE_SECONDS)
 
-    def _score_waiting(self, unfinished: list[_Progress], early: Decider | None) -> None:
-        """With a decider for ``early``, each recording is one clip, which a glance may settle."""
+    def _score_waiting(self, unfinished: list[_Progress], early: EarlyStopper | None) -> None:
+        """With ``early`` stopping each recording is one clip, which its samples may decide."""
         if early:
             waiting = [progress for progress in unfinished if progress.waiting]
-            answers = early_stopping.from_middles(
-                self._scorer, [progress.waiting[0] for progress in waiting], early
-            )
+            answers = early.from_samples([progress.waiting[0] for progress in waiting])
             for progress, answer in zip(waiting, answers):
                 if answer:
                     progress.result = answer
@@ -272,20 +305,23 @@ class Recogniser:
             progress.parts += [next(heard) for _ in progress.waiting]
             progress.waiting = []
 
-    def _result(self, progress: _Progress, decider: Decider, with_timeline: bool) -> Result:
+    def _result(self, progress: _Progress, decider: Decider, turns: Turns | None) -> Result:
         recording = progress.recording
         marks: dict[str, Any] = {"channel": recording.channel, "track": recording.track}
         if recording.error:
             return Result(error=recording.error, **marks)
-        result = progress.result or decider.result(*self._scorer.pool(progress.parts))
-        if with_timeline:
+        result = progress.result
+        if result is None:
+            result = decider.result(*self._scorer.pool(progress.parts))
+            # All of it was asked for, so the pooled answer stands, as in an evaluation.
+            noted = noting_mixture(result, progress.parts, decider, self.options.early_stopping.sure)
+            result = replace(result, warnings=noted.warnings)
+        if turns:
             try:
-                spans = find_timeline(self._scorer, recording, decider) if result.speech_seconds else []
+                result = with_timeline(result, self._scorer, recording, decider, turns)
             except AudioError as error:  # the file changed since it was first read
                 return Result(error=str(error), **marks)
-            result = replace(
-                result, timeline=spans, warnings=[]
-            )  # the one warning so far asks for a timeline
+        marks["duration"] = round(recording.seconds, 2)
         return replace(
             decider.final(result),
             warnings=recording.warnings + result.warnings,

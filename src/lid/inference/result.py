@@ -5,11 +5,15 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Span:
-    """A stretch of one language, in seconds of the recording. ``None`` is a language outside the list."""
+    """A stretch of one language, in seconds of the recording. ``None`` is a language outside the list.
+
+    ``probability`` is that of its language, on average over the span.
+    """
 
     start: float
     end: float
     language: str | None
+    probability: float | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -17,7 +21,8 @@ class Result:
     """The answer for one recording, or for one of its channels or tracks.
 
     Attributes:
-        language: The likeliest language; None, with a ``reason``, for no speech or no known language.
+        language: The likeliest language, or with a timeline the one spoken longest; None, with a ``reason``,
+            for no speech or no known language.
         probability: That language's probability.
         probabilities: By language, under the prior in force. They sum to one and come best first.
         log_likelihoods: The model's scores, with no prior in them.
@@ -30,6 +35,9 @@ class Result:
         channel: The channel, if one was asked for.
         track: The sound track, if one was asked for.
         calibrated: False for a bare Whisper, whose probabilities are its own.
+        shares: With a timeline, each language's share of the speech, the largest first.
+        duration: The recording's seconds, with or without speech.
+        estimated: Only parts of a long file were read, so ``speech_seconds`` is an estimate.
     """
 
     language: str | None = None
@@ -45,3 +53,6 @@ class Result:
     channel: int | None = None
     track: int | None = None
     calibrated: bool = True
+    shares: dict[str, float] = field(default_factory=dict)
+    duration: float = field(default=0.0, compare=False)
+    estimated: bool = False

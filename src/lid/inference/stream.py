@@ -10,32 +10,35 @@ from lid.audio.mixing import Mixer
 from lid.audio.waveform import as_numbers, level
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.inference.decision import NO_SPEECH, Decider
+from lid.inference.options import Live
 from lid.inference.result import Result
 from lid.inference.scorer import Clip, ClipScorer
 from lid.support.errors import AudioError
 
-_HOP_SECONDS = 0.32  # a whole number of every detector's frames
-_CONTEXT_HOPS = 8  # that the detector hears; it judges the last but one, and so looks one hop ahead
-_WINDOW_HOPS = 25  # 8 s
-# The hops of speech after which it is heard anew: often at first, when an early answer is worth most.
-_EARLY_HOPS = (3, 6, 9, 13, 18, 25)
-_LATER_HOPS = 9
 _FULL_SCALE = 32768
-_MEMORY = 0.4  # the share of the earlier scores, once the window slides; it steadies the answer
+_MOST_EVIDENCE = 6.0  # nats that one short window may speak against a listed language
 
 
 class Stream:
     """Made by ``model.stream``. ``result`` is the answer so far; it does not depend on the blocks' sizes."""
 
-    def __init__(self, scorer: ClipScorer, decider: Decider, sample_rate: int, calibrated: bool) -> None:
+    def __init__(
+        self, scorer: ClipScorer, decider: Decider, sample_rate: int, calibrated: bool, options: Live
+    ) -> None:
+        self._options = options
+        # Among a few listed languages, a short window can decide, and so a change is followed sooner.
+        self._follows_turns = decider.is_listed and len(decider.names) > 1
+        self._belief = np.zeros(0)
         self._scorer = scorer
         self._decider = decider
         self._sample_rate = sample_rate
         self._mixer = Mixer(scorer.sample_rate)
-        self._hop = round(_HOP_SECONDS * scorer.sample_rate)
+        self._hop = round(options.hop_seconds * scorer.sample_rate)
         self._pending = np.zeros(0, np.float32)
-        self._recent: deque[np.ndarray] = deque(maxlen=_CONTEXT_HOPS)
-        self._window: deque[np.ndarray] = deque(maxlen=_WINDOW_HOPS)
+        self._recent: deque[np.ndarray] = deque(maxlen=options.context_hops)
+        self._window: deque[np.ndarray] = deque(
+            maxlen=options.listed_window_hops if self._follows_turns else options.window_hops
+        )
         self._speech_hops = 0
         self._scored_hops = 0
         self._speech_seconds = 0.0
@@ -72,30 +75,59 @@ class Stream:
                 self._window.append(self._recent[-2])
                 self._speech_seconds += seconds
                 self._speech_hops += 1
-                if self._speech_hops in _EARLY_HOPS or self._speech_hops - self._scored_hops >= _LATER_HOPS:
+                if self._is_due():
                     self._score()
+
+    def _is_due(self) -> bool:
+        options = self._options
+        waited = self._speech_hops - self._scored_hops
+        if self._follows_turns:
+            return waited >= options.listed_hops and self._speech_hops >= options.early_hops[0]
+        return self._speech_hops in options.early_hops or waited >= options.later_hops
 
     def _speech_in_last_but_one(self) -> float:
         context = level(np.concatenate(self._recent))
         if len(self._recent) < 2 or not context.any():
             return 0.0
         speech = self._scorer.detect(context)
-        start = (len(self._recent) - 2) * _HOP_SECONDS
-        within = (speech.times >= start) & (speech.times < start + _HOP_SECONDS)
+        start = (len(self._recent) - 2) * self._options.hop_seconds
+        within = (speech.times >= start) & (speech.times < start + self._options.hop_seconds)
         return int(speech.frames[within].sum()) / speech.rate
 
     def _score(self) -> None:
         self._scored_hops = self._speech_hops
-        (heard,) = self._scorer.score([Clip(level(np.concatenate(self._window)))])
+        hops = list(self._window)
+        if self._follows_turns:  # the hop that the detector has not judged yet is the newest evidence
+            hops = [*hops, self._recent[-1]][-self._options.listed_window_hops :]
+        (heard,) = self._scorer.score([Clip(level(np.concatenate(hops)))])
         if heard.seconds < MIN_SPEECH_SECONDS:
             return
-        is_sliding = self._speech_hops > _WINDOW_HOPS and len(self._scores)
-        self._scores = _MEMORY * self._scores + (1 - _MEMORY) * heard.vector if is_sliding else heard.vector
+        is_sliding = self._speech_hops > len(self._window) and len(self._scores) > 0
+        memory = self._options.listed_memory if self._follows_turns else self._options.memory
+        self._scores = memory * self._scores + (1 - memory) * heard.vector if is_sliding else heard.vector
         seconds = min(heard.seconds, max(self._speech_seconds, MIN_SPEECH_SECONDS))
+        result = self._decider.result(
+            self._scores, seconds, self._options.listed_margin * self._follows_turns
+        )
+        if self._follows_turns:
+            result = self._believed(result, heard.vector, is_sliding)
         self.result = replace(
-            self._decider.final(self._decider.result(self._scores, seconds)),
+            self._decider.final(result),
             speech_seconds=round(self._speech_seconds, 2),
             calibrated=self.result.calibrated,
+        )
+
+    def _believed(self, result: Result, scores: np.ndarray, is_sliding: bool) -> Result:
+        """With the probabilities of a hidden Markov model's forward pass over the windows."""
+        belief = np.exp(np.maximum(self._decider.log_posteriors(scores), -_MOST_EVIDENCE))
+        if is_sliding:  # until then each window holds all before it
+            change = self._options.change_probability
+            belief *= (1 - change) * self._belief + change * (1 - self._belief) / (len(belief) - 1)
+        self._belief = belief / belief.sum()
+        ranked = self._decider.ranked(self._belief)
+        best = None if result.reason else next(iter(ranked))
+        return replace(
+            result, language=best, probability=ranked[best] if best else None, probabilities=ranked
         )
 
 

@@ -50,13 +50,14 @@ def progress(description: str, total: int, visible: bool = True) -> Iterator[Cal
     """Yield a function that advances a bar. Only a terminal shows it."""
     console = _console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-    hidden = not (visible and console.is_terminal)
+    if not (visible and console.is_terminal):
+        yield lambda steps: None
+        return
     with Progress(
         *columns,
         TimeRemainingColumn(),
         console=console,
         transient=True,
-        disable=hidden,
         redirect_stdout=False,
     ) as bar:
         task = bar.add_task(description, total=total)

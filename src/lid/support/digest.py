@@ -1,11 +1,14 @@
 """Content keys and the seeds derived from them."""
 
+from __future__ import annotations
+
 import hashlib
 import json
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor
+if TYPE_CHECKING:  # lid identify --server imports no torch
+    from torch import Tensor
 
 
 def digest(*parts: object) -> str:
@@ -20,6 +23,8 @@ def seed_from(*parts: object) -> int:
 
 def tensor_digest(tensors: Mapping[str, Tensor]) -> str:
     """A key for the names, types, shapes and bytes of some tensors, wherever they are."""
+    import torch
+
     hashed = hashlib.sha256()
     for name, tensor in sorted(tensors.items()):
         hashed.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())

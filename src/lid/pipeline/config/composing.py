@@ -28,7 +28,9 @@ M = TypeVar("M", bound=BaseModel)
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 HYDRA_VERSION_BASE = "1.3"
 _HYDRA_STATE: tuple[type, ...] = (GlobalHydra, HydraConfig, JobRuntime, VersionBase)
-_ADDED_KEYS = "init|attention|languages|prior|force|min_probability|listen|channel|track|precision"
+_ADDED_KEYS = (
+    "init|attention|languages|prior|force|min_probability|listen|channel|track|precision|collar|min_turn"
+)
 _PATH_OVERRIDE = re.compile(
     r"((?!-)[+~\w./@-]*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path|(?<![\w.])(?:init|prior)))=([^'\"].*)"
 )

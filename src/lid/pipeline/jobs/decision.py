@@ -12,6 +12,7 @@ from lid.evaluation.decisions import Decisions
 from lid.inference.decision import Decider
 from lid.inference.early_stopping import Budget
 from lid.inference.loading import LISTENS_UNTIL_SURE
+from lid.inference.options import EarlyStopping
 from lid.inference.recogniser import Recogniser
 from lid.inference.result import Result
 from lid.pipeline import ranks
@@ -45,7 +46,7 @@ def check_choices(chain: Chain, choices: Choices) -> None:
 def decide(scorer: Scorer, corpus: Corpus, choices: Choices) -> Decisions:
     """Every rank calls this. Where the whole recording decides, the cached scores serve."""
     view = View("test", corpus)
-    stops_early = Budget.of(choices.listen, bool(scorer.chain.about.get(LISTENS_UNTIL_SURE)))
+    stops_early = Budget.of(choices.listen, bool(scorer.chain.about.get(LISTENS_UNTIL_SURE)), EarlyStopping())
     if stops_early or choices.channel is not None or choices.track is not None:
         results = _identified(scorer.chain, view, choices)
     else:

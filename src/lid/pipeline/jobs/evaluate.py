@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from pydantic import NonNegativeInt
+from pydantic import NonNegativeFloat, NonNegativeInt
 
 from lid.core.stage import OUT_OF_SET
+from lid.data.annotations import kind_of
 from lid.data.labels import respelled
 from lid.data.splits import clusters_of
 from lid.evaluation.publish import attention_examples, named_rows, publish
@@ -18,10 +19,15 @@ from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.settings import Common
 from lid.pipeline.corpus.opening import checked_rows, chosen_split, open_corpus
 from lid.pipeline.hardware import Hardware
+from lid.pipeline.jobs import timelines
 from lid.pipeline.jobs.decision import Choices, check_choices, decide
 from lid.pipeline.jobs.scoring import Conditions, Scorer
 from lid.support.console import warn
+from lid.support.devices import pick_device
 from lid.support.errors import LidError, some
+
+_OF_THE_MODEL = (*Choices.model_fields, "attention", "precision")
+_NEEDS_THE_MODEL = "needs the model and the audio. Give checkpoint= in place of scores=."
 
 
 class Settings(Common, Choices):
@@ -38,13 +44,48 @@ class Settings(Common, Choices):
     conditions: Conditions
     attention: tuple[str, ...] = ()
     precision: str | None = None
+    collar: NonNegativeFloat = 0.0
+    min_turn: NonNegativeFloat | None = None
+
+    @property
+    def measures_timelines(self) -> bool:
+        """Whether the key is a reference RTTM."""
+        key = Path(self.key or "").expanduser()
+        return key.suffix.lower() == ".rttm" or (key.is_file() and kind_of(key) == "rttm")
+
+    def refuse(self, names: Sequence[str], reason: str) -> None:
+        """Those of the settings that are given would be ignored."""
+        for name in names:
+            if getattr(self, name) not in (None, False, ()):
+                raise LidError(f"{name}= {reason}")
+
+
+def from_timelines(settings: Settings, folder: Path) -> None:
+    """Measure an RTTM, or a checkpoint's timelines, against the reference."""
+    settings.refuse(
+        ("clusters", "by", "compare", "attention"), "is for scores by clip, not for a reference RTTM."
+    )
+    key = Path(settings.key or "").expanduser()
+    if settings.scores:
+        settings.refuse((*_OF_THE_MODEL, "min_turn"), _NEEDS_THE_MODEL)
+        answers = Path(settings.scores).expanduser()
+        if kind_of(answers) != "rttm":
+            raise LidError(
+                f"{answers} is no RTTM, though the key is. Write it with lid identify --format rttm."
+            )
+        timelines.from_rttm(answers, key, settings.collar, folder)
+        return
+    chain = load_chain(settings.checkpoint, settings.encoder, settings.precision)
+    chain.to(pick_device(settings.trainer.accelerator))
+    audio = Path(settings.data.manifest).expanduser() if settings.data.manifest else key.parent
+    if not audio.is_dir():
+        raise LidError(f"With a reference RTTM, data.manifest is the folder of the audio; {audio} is none.")
+    timelines.from_model(chain, key, audio, settings, settings.min_turn, settings.collar, folder)
 
 
 def from_files(scores_path: str, key_path: str, settings: Settings, folder: Path, scratch: bool) -> None:
     """Measure a score file against a key. A ``scratch`` folder gets the metrics, but no report."""
-    for name in (*Choices.model_fields, "attention", "precision"):
-        if getattr(settings, name) != Settings.model_fields[name].default:
-            raise LidError(f"{name}= needs the model and the audio. Give checkpoint= in place of scores=.")
+    settings.refuse(_OF_THE_MODEL, _NEEDS_THE_MODEL)
     scores = Scores.read(scores_path)
     key = read_key(key_path)
     _refuse_to_overwrite(folder / "scores.tsv", scores_path)

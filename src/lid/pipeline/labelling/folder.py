@@ -25,10 +25,11 @@ from lid.pipeline.labelling.shards import Array, Shard
 from lid.support.errors import LidError, some
 from lid.support.files import atomic, write_text, writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 had no durations, runners-up or spans
 RESULTS = "results.tsv"
 HOURS = "hours.tsv"
 WARNINGS = "warnings.tsv"
+SPANS = "spans.tsv"
 _PLAN = "labelling.json"
 _SOURCE_FIELDS = ("path", "start", "end", "channel", "track", "raw", "rate")
 _PROBED_ROWS = 100  # if none of so many files exists, the paths are wrong
@@ -54,6 +55,7 @@ class Plan:
     rows: Rows
     shards: int
     array: Array | None
+    format_version: int = FORMAT_VERSION
 
 
 class Folder:
@@ -185,7 +187,7 @@ def _read_manifest(manifest: str | Path, commands: Path | None, copy: BinaryIO |
 def _read_plan(path: Path) -> Plan:
     try:
         stored = json.loads(path.read_bytes())
-        if (version := stored.pop("format_version")) != FORMAT_VERSION:
+        if (version := stored["format_version"]) not in (1, FORMAT_VERSION):
             raise LidError(f"{path}: a folder of format {version} needs a newer lid. Upgrade it.")
         stored["rows"] = Rows(**stored["rows"])
         stored["array"] = stored["array"] and Array(**stored["array"])
@@ -195,7 +197,7 @@ def _read_plan(path: Path) -> Plan:
 
 
 def _check_unused(path: Path, shard: Shard | None) -> None:
-    found = [name for name in (RESULTS, HOURS, WARNINGS) if (path / name).exists()]
+    found = [name for name in (RESULTS, HOURS, WARNINGS, SPANS) if (path / name).exists()]
     found += [f"progress/{journal.name}" for journal in (path / "progress").glob("*.jsonl")]
     if found:
         raise LidError(f"{path} holds {some(found, 3)} but no {_PLAN}. Choose another --output.")
@@ -208,7 +210,7 @@ def _check_same(path: Path, plan: Plan, model: str, flags: dict[str, Any], shard
         raise LidError(f"{path} was begun with another model, or at another precision. {_REMEDY}")
     names = sorted(flags.keys() | plan.flags.keys())
     if changed := [name for name in names if flags.get(name) != plan.flags.get(name)]:
-        before = [f"--{name} was {plan.flags.get(name, 'not given')}" for name in changed]
+        before = [f"--{name.replace('_', '-')} was {plan.flags.get(name, 'not given')}" for name in changed]
         raise LidError(f"{path} was begun with other flags: {some(before)}. {_REMEDY}")
     if shard and (shard.count != plan.shards or shard.has_gaps):
         raise LidError(

@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -18,7 +18,8 @@ class Answer(NamedTuple):
     """What was found for the manifest's ``row``, counted from 0.
 
     ``restart`` is the place in the shard at which scoring must start again for the next row to meet the
-    same batch as in an unbroken run.
+    same batch as in an unbroken run. The answers of a folder of format 1 end at ``warnings``.
+    A span is its start and end within the row, its language and its probability.
     """
 
     row: int
@@ -29,6 +30,11 @@ class Answer(NamedTuple):
     speech_seconds: float
     unreadable: bool
     warnings: list[str]
+    duration: float | None = None
+    runner_up: str | None = None
+    runner_up_probability: float | None = None
+    estimated: bool = False
+    spans: Sequence[tuple[float, float, str | None, float | None]] = ()
 
 
 class Journal:

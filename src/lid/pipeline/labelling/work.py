@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from lid.audio.decode import Source
+from lid.inference.messages import runner_up
 from lid.inference.prior import log_prior
 from lid.inference.recogniser import Recogniser
 from lid.pipeline.labelling.folder import Folder
 from lid.pipeline.labelling.journal import Answer, Journal, appending
-from lid.pipeline.labelling.results import Totals, gather
+from lid.pipeline.labelling.results import Extras, Totals, gather
 from lid.pipeline.labelling.shards import Shard
 from lid.support.console import progress, say
 from lid.support.digest import digest
@@ -44,6 +45,7 @@ def label(
     choices: Mapping[str, Any],
     shard: Shard | None = None,
     allow_commands: bool = False,
+    extras: Extras | None = None,
 ) -> Outcome:
     """Label one shard of ``manifest``, or with no ``shard`` all that is left.
 
@@ -54,9 +56,10 @@ def label(
         choices: Keyword arguments for ``model.identify_many``.
         shard: The part of the rows to take.
         allow_commands: Whether the commands in a manifest may run.
+        extras: What to write besides the tables.
     """
-    if choices.get("timeline") or "each" in (choices.get("channel"), choices.get("track")):
-        raise LidError("A manifest gets one answer a row: no timeline, and no channel or track 'each'.")
+    if "each" in (choices.get("channel"), choices.get("track")):
+        raise LidError("A manifest gets one answer a row: no channel or track 'each'.")
     list(model.identify_many([], **choices))  # a mistake in the choices must not begin the folder
     flags = _flags(model, choices)
     folder, shard = Folder.open(output, manifest, model.fingerprint, flags, shard, allow_commands)
@@ -68,7 +71,7 @@ def label(
             elif shard or count == 1:
                 raise LidError(f"Another process is labelling shard {own} in {output}. Wait for it to end.")
     unfinished = folder.unfinished()
-    return Outcome(shard, unfinished, None if unfinished else gather(folder))
+    return Outcome(shard, unfinished, None if unfinished else gather(folder, extras or Extras()))
 
 
 def _flags(model: Recogniser, choices: Mapping[str, Any]) -> dict[str, Any]:
@@ -111,6 +114,7 @@ def _new_answers(
         results = model.identify_many([source for _, source in lot], **choices)
         for place, (row, _), result in zip(range(first, after), lot, results, strict=True):
             if place >= written:
+                second, second_probability = runner_up(result)
                 yield Answer(
                     row=row,
                     restart=after if place + 1 == after else first,
@@ -120,6 +124,11 @@ def _new_answers(
                     speech_seconds=result.speech_seconds,
                     unreadable=bool(result.error),
                     warnings=result.warnings,
+                    duration=None if result.error else result.duration,
+                    runner_up=second,
+                    runner_up_probability=second_probability,
+                    estimated=result.estimated,
+                    spans=[*map(astuple, result.timeline or ())],
                 )
         first = after
 

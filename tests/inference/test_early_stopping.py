@@ -1,70 +1,17 @@
-"""On a planted model: a loud low tone is one language, a loud high one another, and silence is no speech."""
-
 import tracemalloc
 
+import av
 import numpy as np
 import pytest
+import soundfile
 import torch
+from tones import PITCHES, RATE, Pitch, planted_model, spoken
 
 import lid
-from lid.core import registry
-from lid.core.chain import Chain
 from lid.inference.early_stopping import spread_order
+from lid.inference.options import EarlyStopping, Options
 from lid.inference.prior import log_prior
-from lid.inference.recogniser import Recogniser
-
-RATE = 8000
-PITCHES = {"de": 400, "fr": 1200, "it": 2400}
-
-
-class Loudness(lid.Stage):
-    @property
-    def specs(self):
-        return {lid.MAIN: lid.Spec(1, 100)}
-
-    def forward(self, audio):
-        frames = audio.values[:, : audio.values.shape[1] // 80 * 80, 0].unflatten(1, (-1, 80))
-        loud = frames.std(2) > 0.01
-        times = ((torch.arange(loud.shape[1]) + 0.5) / 100).expand_as(loud)
-        return lid.Batch(loud[..., None].float(), audio.lengths // 80, times, loud.sum(1) / 100)
-
-
-class Pitch(lid.Stage):
-    encoded_seconds = 0.0
-
-    def forward(self, audio):
-        Pitch.encoded_seconds += float(audio.seconds.sum())
-        power = torch.fft.rfft(audio.values[..., 0]).abs().square()
-        hertz = torch.fft.rfftfreq(audio.values.shape[1], 1 / RATE)
-        bands = torch.stack(
-            [power[:, (hertz - pitch).abs() < 100].sum(1) for pitch in PITCHES.values()], dim=1
-        )
-        return audio.with_vectors(10 * bands / bands.sum(1, keepdim=True).clamp(min=1e-9))
-
-
-def planted_model(monkeypatch, scorer, columns):
-    monkeypatch.setattr(registry, "_registered", {})
-    own = {"loudness": Loudness, "pitch": scorer}
-    for kind, stage in own.items():
-        lid.register_stage(kind)(stage)
-    monkeypatch.setattr(Pitch, "encoded_seconds", 0.0)
-    chain = Chain(RATE, columns, roles={"speech": "loudness", "scores": "pitch"})
-    for kind in own:
-        chain.add(kind, chain.build(kind, kind, {}, ["audio"]))
-    return Recogniser(chain)
-
-
-@pytest.fixture
-def planted(monkeypatch):
-    return planted_model(monkeypatch, Pitch, tuple(PITCHES))
-
-
-def spoken(*turns):
-    """From pairs of a language, or None for silence, and its seconds."""
-    pitches = np.concatenate(
-        [np.full(round(seconds * RATE), PITCHES.get(name, 0)) for name, seconds in turns]
-    )
-    return (0.1 * np.sin(2 * np.pi * np.cumsum(pitches) / RATE) * (pitches > 0)).astype(np.float32)
+from lid.inference.scorer import ClipScorer
 
 
 @pytest.mark.parametrize("count", range(12))
@@ -120,17 +67,81 @@ def test_a_trained_model_hears_all_unless_it_is_given_a_budget(planted):
             planted.identify(wave, RATE, listen=listen)
 
 
-def test_a_glance_settles_a_plain_clip_and_a_doubtful_one_is_heard_whole(planted):
-    plain = spoken((None, 9), ("de", 12))
-    doubtful = spoken(("it", 10), ("fr", 4), ("de", 6))  # its middle is half Italian and half French
+def test_samples_decide_a_plain_clip_and_a_doubtful_one_is_scored_whole(planted):
+    plain = spoken((None, 9), ("de", 8))
+    longer = spoken(("de", 14))
+    doubtful = spoken(("it", 4.5), ("fr", 2), ("de", 2.5))  # its middle is half Italian and half French
     short = spoken(("fr", 6), (None, 6))
-    results = list(planted.identify_many([plain, doubtful, short], RATE, listen="auto"))
-    assert [result.language for result in results] == ["de", "it", "fr"]
-    assert [result.speech_seconds for result in results] == [12, 20, 6]
-    assert [result.heard_seconds for result in results] == [4, 20, 6]
-    assert Pitch.encoded_seconds == 4 + (4 + 20) + 12
-    assert results[0] == planted.identify(plain, RATE, listen="auto")
-    assert planted.identify(plain, RATE, listen="all").heard_seconds == 12
+    results = list(planted.identify_many([plain, longer, doubtful, short], RATE, listen="auto"))
+    assert [result.language for result in results] == ["de", "de", "it", "fr"]
+    assert [result.speech_seconds for result in results] == [8, 14, 9, 6]
+    assert [result.heard_seconds for result in results] == [4, 6, 9, 6]
+    assert Pitch.encoded_seconds == 4 + 6 + (4 + 9) + 12
+    assert results[0].probabilities == pytest.approx(
+        planted.identify(plain, RATE, listen="auto").probabilities
+    )
+    assert planted.identify(plain, RATE, listen="all").heard_seconds == 8
+
+
+@pytest.mark.parametrize("pause", [0, 40])
+def test_a_clip_of_two_halves_brings_the_warning(planted, pause):
+    result = planted.identify(spoken(("de", 8), (None, pause), ("fr", 7)), RATE, listen="auto")
+    assert result.language == "de"
+    assert "(de, fr); --timeline" in result.warnings[0]
+
+
+@pytest.fixture
+def long_file(tmp_path, planted):
+    """Writes 200 s in a format, which is made to count as long."""
+    planted.options = Options(EarlyStopping(min_seek_seconds=150))
+
+    def write(suffix, *turns):
+        path = tmp_path / f"long.{suffix}"
+        wave = spoken(*turns or [("fr", 20), ("de", 180)])
+        if suffix in ("wav", "flac"):
+            soundfile.write(path, wave, RATE)
+            return path
+        with av.open(str(path), "w") as container:
+            stream = container.add_stream("mp3" if suffix == "mp3" else "aac", rate=RATE, layout="mono")
+            frame = av.AudioFrame.from_ndarray(wave[None], "fltp", "mono")
+            frame.sample_rate = RATE
+            container.mux([*stream.encode(frame), *stream.encode(None)])
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("suffix", ["wav", "flac", "mp3", "m4a", "mkv"])
+def test_a_long_file_is_searched_only_around_its_windows(planted, long_file, suffix, monkeypatch):
+    path = long_file(suffix)
+    searched = []
+    detect = ClipScorer.detect
+    monkeypatch.setattr(
+        ClipScorer, "detect", lambda self, wave: searched.append(len(wave)) or detect(self, wave)
+    )
+    result = planted.identify(path, listen="auto")
+    assert (result.language, result.estimated, result.warnings) == ("de", True, [])
+    assert (result.speech_seconds, result.duration) == pytest.approx((200, 200), abs=3)
+    assert sum(searched) <= 61 * RATE
+    assert not planted.identify(path, listen="auto", timeline=True).estimated
+
+
+@pytest.mark.parametrize("suffix", ["wav", "mp3"])
+def test_scarce_speech_is_sought_to_the_end(planted, long_file, suffix):
+    result = planted.identify(long_file(suffix, (None, 2), ("it", 3), (None, 195)), listen="auto")
+    assert (result.language, result.estimated, result.warnings) == ("it", False, [])
+    assert result.speech_seconds == pytest.approx(3, abs=0.3)
+
+
+def test_damage_in_a_sought_part_is_reported(planted, long_file):
+    path = long_file("mp3")
+    content = bytearray(path.read_bytes())
+    at = int(0.51 * len(content))
+    content[at : at + 2000] = bytes(2000)
+    path.write_bytes(content)
+    result = planted.identify(path, listen="auto")
+    assert result.estimated
+    assert result.warnings[0].startswith("damaged at 10")
 
 
 def test_listening_gives_back_the_core_that_it_spared(planted):
@@ -149,12 +160,12 @@ def test_long_and_short_recordings_keep_their_order(planted):
     assert [result.language for result in results] == ["de", "fr", None, "it", "de"]
 
 
-def test_the_timeline_hears_each_second_once_and_probes_only_the_changes(planted):
-    wave = spoken(("de", 110.5), ("fr", 11), (None, 9), ("fr", 20), ("it", 30))
-    spans = planted.identify(wave, RATE, timeline=True, listen=1).timeline
-    assert [span.language for span in spans] == ["de", "fr", "fr", "it"]
-    assert [span.start for span in spans] == pytest.approx([0, 110.5, 130.5, 150.5], abs=0.1)
-    assert Pitch.encoded_seconds <= 180.5 + 1 + 2 * 6
+def test_a_stream_follows_a_change_within_two_seconds_when_the_languages_are_listed(planted):
+    stream = planted.stream(RATE, languages="de,fr")
+    said = [
+        stream.feed(second).language for second in spoken(("de", 10), ("fr", 4), ("de", 4)).reshape(-1, RATE)
+    ]
+    assert (set(said[2:10]), set(said[11:14]), set(said[15:])) == ({"de"}, {"fr"}, {"de"})
 
 
 def test_a_stream_answers_early_follows_a_change_and_ignores_the_size_of_blocks(planted):

@@ -1,0 +1,208 @@
+"""The default model where the language changes: python benchmarks/timelines.py WORLD_MANIFEST
+
+Recordings are joined from clips, with no pause at the joins. Choose settings with --split dev.
+"""
+
+import argparse
+import random
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from pages import publish, table
+from recordings import RATE, clips_by_language
+
+import lid
+from lid.audio.decode import Source
+from lid.audio.waveform import level, read
+from lid.data.manifest import read_corpus
+from lid.inference.recogniser import Recogniser
+from lid.inference.scorer import ClipScorer
+
+FRAME = RATE // 100
+SHORT = (2, 6)
+LONG = (10, 30)
+
+
+@dataclass(frozen=True)
+class Joined:
+    """``truth`` has the language of each 10 ms, or an empty string where its clip alone has no speech."""
+
+    waveform: np.ndarray
+    truth: np.ndarray
+
+    @property
+    def languages(self) -> list[str]:
+        return sorted(set(self.truth.tolist()) - {""})
+
+
+class Joiner:
+    def __init__(self, model: Recogniser, clips: dict[str, list[str]]) -> None:
+        self.clips = clips
+        self.trimmed = cache(self._trimmed)
+        self._scorer = ClipScorer(model.chain)
+
+    def recordings(
+        self, count: int, languages: int, turns: int, seconds: tuple[float, float]
+    ) -> list[Joined]:
+        """Each has so many ``languages``, which take ``turns`` in their order."""
+        draw = random.Random(f"{languages} {turns} {seconds}")
+        found = []
+        for number in range(count):
+            first = list(self.clips)[number % len(self.clips)]
+            chosen = [first, *draw.sample(sorted(self.clips.keys() - {first}), languages - 1)]
+            parts = [
+                self._turn(chosen[turn % languages], draw.uniform(*seconds), draw) for turn in range(turns)
+            ]
+            found.append(Joined(*map(np.concatenate, zip(*parts))))
+        return found
+
+    def _turn(self, language: str, seconds: float, draw: random.Random) -> tuple[np.ndarray, np.ndarray]:
+        frames = round(100 * seconds)
+        parts = []
+        while sum(len(speech) for _, speech in parts) < frames:
+            parts.append(self.trimmed(draw.choice(self.clips[language])))
+        waveform, speech = map(np.concatenate, zip(*parts))
+        return waveform[: frames * FRAME], np.where(speech[:frames], language, "")
+
+    def _trimmed(self, path: str) -> tuple[np.ndarray, np.ndarray]:
+        """From its first speech to its last, with whether each 10 ms is speech."""
+        waveform = read(Source(path), RATE)
+        found = self._scorer.detect(waveform)
+        frames = (np.arange(len(waveform) // FRAME) * found.rate / 100).astype(int)
+        speech = found.frames.numpy()[frames.clip(max=len(found.frames) - 1)]
+        if not speech.any():
+            return waveform[:0], speech[:0]
+        first, last = np.flatnonzero(speech)[[0, -1]]
+        return level(waveform[first * FRAME : last * FRAME]), speech[first:last]
+
+
+def timeline_labels(result: lid.Result, frames: int) -> np.ndarray:
+    labels = np.full(frames, "", dtype=object)
+    for span in result.timeline:
+        labels[round(span.start * 100) : round(span.end * 100)] = span.language or ""
+    return labels
+
+
+def stream_labels(model: Recogniser, recording: Joined) -> np.ndarray:
+    """The answer that is showing at each moment."""
+    stream = model.stream(RATE, languages=recording.languages)
+    blocks = np.split(recording.waveform, range(10 * FRAME, len(recording.waveform), 10 * FRAME))
+    answers = ["", *(stream.feed(block).language or "" for block in blocks)]
+    return np.repeat(answers, 10)[: len(recording.truth)]
+
+
+def share_right(recordings: list[Joined], labels: list[np.ndarray]) -> float:
+    truth = np.concatenate([recording.truth for recording in recordings])
+    return float((np.concatenate(labels) == truth)[truth != ""].mean())
+
+
+def main_language_labels(recording: Joined) -> np.ndarray:
+    """The baseline: always the language that is truly spoken longest."""
+    longest = max(recording.languages, key=lambda language: (recording.truth == language).sum())
+    return np.full(len(recording.truth), longest)
+
+
+def timeline_row(model: Recogniser, recordings: list[Joined], given: bool) -> list[str]:
+    results = [
+        model.identify(one.waveform, RATE, timeline=True, languages=one.languages if given else None)
+        for one in recordings
+    ]
+    labels = [timeline_labels(result, len(one.truth)) for result, one in zip(results, recordings)]
+    counted = sum(
+        len({span.language for span in result.timeline}) == len(one.languages)
+        for result, one in zip(results, recordings)
+    )
+    stated = [
+        (span.end - span.start, span.probability or 0) for result in results for span in result.timeline
+    ]
+    seconds, probabilities = zip(*stated)
+    mean_probability = np.average(probabilities, weights=seconds)
+    return [*figures(recordings, labels), f"{counted} of {len(recordings)}", f"{mean_probability:.0%}"]
+
+
+def figures(recordings: list[Joined], labels: list[np.ndarray]) -> list[str]:
+    baseline = share_right(recordings, [*map(main_language_labels, recordings)])
+    return [f"{share_right(recordings, labels):.1%}", f"{baseline:.1%}"]
+
+
+def warned(model: Recogniser, recordings: list[Joined]) -> str:
+    results = model.identify_many([one.waveform for one in recordings], RATE)
+    return f"{sum(bool(result.warnings) for result in results)} of {len(recordings)}"
+
+
+def encoded_share(model: Recogniser, recording: Joined) -> float:
+    """The seconds that a timeline scores, over the recording's. Coarse windows alone would give 1."""
+    seconds = []
+
+    class Counting(ClipScorer):
+        def score(self, clips):
+            seconds.extend(len(clip.waveform) / RATE for clip in clips)
+            return super().score(clips)
+
+    Recogniser(model.chain, scorer=Counting(model.chain)).identify(recording.waveform, RATE, timeline=True)
+    return sum(seconds) * RATE / len(recording.waveform)
+
+
+def measure(model: Recogniser, joiner: Joiner, count: int) -> str:
+    short = joiner.recordings(count, 2, 8, SHORT)
+    rows = [
+        ["Turns of 2 to 6 s, the two languages given", *timeline_row(model, short, True)],
+        ["The same, not given", *timeline_row(model, short, False)],
+        [
+            "The same as a stream, given",
+            *figures(short, [stream_labels(model, one) for one in short]),
+            "",
+            "",
+        ],
+        [
+            "Three languages, not given",
+            *timeline_row(model, joiner.recordings(count // 2, 3, 12, SHORT), False),
+        ],
+        [
+            "Turns of 10 to 30 s in six languages",
+            *timeline_row(model, joiner.recordings(count // 4, 6, 6, LONG), False),
+        ],
+        [
+            "Control: turns of 2 to 6 s in one language",
+            *timeline_row(model, joiner.recordings(count, 1, 8, SHORT), False),
+        ],
+    ]
+    header = [
+        "Recordings",
+        "Speech that is right",
+        "Always the main language",
+        "Right number of languages",
+        "Stated probability",
+    ]
+    halves = [warned(model, joiner.recordings(2 * count, languages, 2, (6, 10))) for languages in (2, 1)]
+    warnings = table(
+        ["Warned of, at 12 to 20 s with no timeline", "Two languages", "One"], [["Clips", *halves]]
+    )
+    return f"{table(header, rows)}\n\n{warnings}"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("manifest")
+    parser.add_argument("--split", choices=("dev", "test"), default="test")
+    parser.add_argument("--recordings", type=int, default=28, help="with short turns")
+    parser.add_argument(
+        "--cost", type=float, metavar="MINUTES", help="only the work for so long a recording in one language"
+    )
+    options = parser.parse_args()
+    model, corpus = lid.load(), read_corpus(options.manifest)
+    tested = set(corpus.split("test")["language"])
+    clips = {
+        name: paths
+        for name, paths in clips_by_language(corpus.split(options.split)).items()
+        if name in tested
+    }
+    joiner = Joiner(model, clips)
+    if options.cost:
+        (recording,) = joiner.recordings(1, 1, round(3 * options.cost), LONG)
+        print(f"Scored {encoded_share(model, recording):.2f} times the recording's length.")
+    elif options.split == "test":
+        publish("results.md", "timelines", measure(model, joiner, options.recordings))
+    else:
+        print(measure(model, joiner, options.recordings))

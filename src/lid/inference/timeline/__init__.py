@@ -1,0 +1,1 @@
+"""Which language when: turns are found in short windows, and their languages are named from long audio."""

@@ -1,0 +1,227 @@
+"""The timeline of a recording.
+
+1. Coarse windows cover the speech. Fine ones are added where those doubt or disagree.
+2. Languages are taken up one by one, as long as each makes the best path better by enough.
+3. Short windows tell languages apart better than they name them. So each language's audio is joined and
+   named as one clip, and the path is found again among those names.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lid.core.chain import MIN_SPEECH_SECONDS
+from lid.inference.decision import Decider
+from lid.inference.inputs import Recording
+from lid.inference.options import Turns
+from lid.inference.result import Result, Span
+from lid.inference.scorer import ClipScorer
+from lid.inference.timeline.paths import Steps, best_path, best_totals, without_short_turns
+from lid.inference.timeline.windows import Stretch, Window, Windows
+
+_MAX_CANDIDATES = 12  # languages that are tried, and so the most in one timeline
+_MIN_REFINED = 15  # coarse windows, so that a minute is refined in one go
+_COARSE_SWITCH_COST = 5.0
+_JOINED_PAUSE_SECONDS = 0.5  # a longer one is left out of the audio that names a language
+_BASE_TURN_SECONDS = 2.0  # a longer ``min_turn`` makes changes dearer in proportion
+
+
+def with_timeline(
+    whole: Result, scorer: ClipScorer, recording: Recording, decider: Decider, options: Turns
+) -> Result:
+    """``whole`` is the answer for the recording as one. That of the result is the language spoken longest."""
+    windows = Windows(scorer, recording)
+    coarse = windows.coarse(options.coarse_seconds) if whole.speech_seconds else []
+    if not coarse:
+        return replace(whole, timeline=[])
+    search = _Search(windows, coarse, decider, options)
+    doubtful = search.doubtful()
+    first = max(_MIN_REFINED, round(options.first_share * len(coarse)))
+    search.refine(doubtful[:first])
+    names = search.languages()
+    if len(names) > 1 and search.refine([*doubtful, *search.near_changes(names)]):
+        names = search.languages()
+    return search.result(names, whole)
+
+
+@dataclass(frozen=True)
+class _Name:
+    """A ``state``, as ``Decider.states`` numbers them, with the ``answer`` for its joined audio."""
+
+    state: int
+    answer: Result | None = None
+
+
+class _Search:
+    def __init__(self, windows: Windows, coarse: list[Window], decider: Decider, options: Turns) -> None:
+        self._windows = windows
+        self._coarse = coarse
+        self._fine: list[Window] = []
+        self._refined: set[float] = set()  # the starts of the coarse windows that have fine ones
+        self._decider = decider
+        self._options = options
+        self._steps = Steps.of(windows.speech)
+        self._labels = [*decider.names, None]
+        calm = max(1.0, options.min_turn / _BASE_TURN_SECONDS)
+        self._switch_costs = calm * options.switch_cost * (1 - options.pause_discount * self._steps.pauses)
+
+    def doubtful(self) -> list[Window]:
+        """The coarse windows that may hold a change: first those that are surest of another language."""
+        posteriors = self._log_posteriors(self._coarse)
+        evidence = np.maximum(posteriors, -self._options.most_evidence)
+        path = best_path(evidence, np.full(len(evidence), _COARSE_SWITCH_COST))
+        own = posteriors[np.arange(len(path)), path]
+        urgency = np.where(own < np.log(self._options.doubt), np.exp(posteriors.max(1)) - np.exp(own) + 1, 0)
+        changes = np.flatnonzero(np.diff(path))
+        urgency[changes] = urgency[changes + 1] = 3
+        # A turn in one window may begin or end in the next.
+        disagrees = np.convolve(posteriors.argmax(1) != path, [1, 1, 1])[1:-1] > 0
+        urgency = np.maximum(urgency, disagrees / 2)
+        return [self._coarse[at] for at in np.argsort(-urgency, kind="stable") if urgency[at]]
+
+    def near_changes(self, names: list[_Name]) -> list[Window]:
+        """The coarse windows close to a change, where a further short turn is likeliest to hide."""
+        path = self._path([name.state for name in names])
+        changes = self._steps.starts[np.flatnonzero(np.diff(path)) + 1]
+        reach = self._options.near_seconds
+        return [
+            window
+            for window in self._coarse
+            if np.ptp(np.searchsorted(changes, (window.start - reach, window.end + reach)))
+        ]
+
+    def refine(self, coarse: Sequence[Window]) -> bool:
+        """Add fine windows with their middles in those. False if they all had some already."""
+        doubtful = {window.start: window for window in coarse if window.start not in self._refined}.values()
+        self._refined.update(window.start for window in doubtful)
+        hop = self._options.fine_hop_seconds
+        half = self._options.fine_seconds / 2
+        middles = sorted(
+            middle
+            for window in doubtful
+            for middle in np.arange(window.start + hop / 2, window.end, hop).tolist()
+        )
+        self._fine += self._windows.at([(max(0.0, middle - half), middle + half) for middle in middles])
+        return bool(doubtful)
+
+    def languages(self) -> list[_Name]:
+        """Those that are spoken, the longest first."""
+        states = self._worth_their_cost()
+        if len(states) == 1:
+            return [_Name(states[0])]
+        path = self._path(states)
+        spoken = [number for number in np.argsort(-self._seconds(path, len(states))) if number in path]
+        names: list[_Name] = []
+        for joined in self._windows.joined([self._sample(path == number) for number in spoken]):
+            if joined.seconds < MIN_SPEECH_SECONDS:
+                continue
+            scores = self._decider.states(joined.vector)
+            answer = self._decider.result(joined.vector, joined.seconds, self._options.none_margin)
+            state = self._labels.index(answer.language)
+            if all(scores[state] - scores[name.state] >= self._options.names_apart for name in names):
+                names.append(_Name(state, answer))
+        return names or [_Name(states[0])]
+
+    def result(self, names: list[_Name], whole: Result) -> Result:
+        """The spans among ``names``, each language's share, and the answer that follows from them."""
+        states = [name.state for name in names]
+        path = self._path(states)
+        seconds = self._seconds(path, len(states))
+        whole = replace(whole, warnings=[])  # the one warning so far asks for a timeline
+        if np.count_nonzero(seconds) == 1:  # all of its audio has been named already
+            spans = self._spans(
+                np.zeros_like(path), [whole.language], np.full(len(path), whole.probability or 0.0)
+            )
+            return replace(whole, timeline=spans, shares={whole.language: 1.0} if whole.language else {})
+        answers = [name.answer or whole for name in names]
+        labels = [self._labels[state] for state in states]
+        of_name = np.array([answer.probability or 0.0 for answer in answers])
+        among_names = np.exp(_normalised(self._evidence(states, among_all=False)))
+        spans = self._spans(path, labels, among_names[np.arange(len(path)), path] * of_name[path])
+        longest_first = [number for number in np.argsort(-seconds, kind="stable") if seconds[number]]
+        shares = {
+            label: round(float(seconds[at] / seconds.sum()), 4)
+            for at in longest_first
+            if (label := labels[at])
+        }
+        # A mixture of known languages is never unknown, even beside a longer part that is.
+        longest = labels.index(next(iter(shares))) if len(shares) > 1 else longest_first[0]
+        answer = answers[longest]
+        heard = whole.speech_seconds
+        return replace(answer, speech_seconds=heard, heard_seconds=heard, timeline=spans, shares=shares)
+
+    def _worth_their_cost(self) -> list[int]:
+        """States, each of which made the best path better by more than a language costs."""
+        windows = [*self._coarse, *self._fine]
+        candidates = np.argsort(-np.exp(self._log_posteriors(windows)).sum(0))[:_MAX_CANDIDATES]
+        evidence = self._evidence(candidates.tolist(), among_all=True) * self._steps.seconds[:, None]
+        chosen = [int(evidence.sum(0).argmax())]
+        worth = evidence[:, chosen].sum()
+        options = self._options
+        is_listed = self._decider.is_listed & (candidates < len(self._decider.names))
+        costs = np.where(is_listed, options.listed_language_cost, options.language_cost)
+        costs += options.language_cost_a_second * self._steps.seconds.sum()
+        while others := [number for number in range(len(candidates)) if number not in chosen]:
+            totals = best_totals(evidence[:, [[*chosen, other] for other in others]], self._switch_costs)
+            best = int((totals - costs[others]).argmax())
+            if totals[best] - worth <= costs[others[best]]:
+                break
+            chosen.append(others[best])
+            worth = totals[best]
+        return candidates[chosen].tolist()
+
+    def _path(self, states: list[int]) -> np.ndarray:
+        """(steps,): places in ``states``."""
+        evidence = self._evidence(states, among_all=False) * self._steps.seconds[:, None]
+        path = best_path(evidence, self._switch_costs)
+        return without_short_turns(path, evidence, self._steps.seconds, self._options.min_turn)
+
+    def _evidence(self, states: list[int], among_all: bool) -> np.ndarray:
+        """(steps, states): floored log posteriors, from the fine windows where there are some."""
+        evidence = np.zeros((len(self._steps.starts), len(states)), np.float32)
+        for windows in filter(None, (self._coarse, self._fine)):
+            values = self._log_posteriors(windows)[:, states]
+            values = values if among_all else _normalised(values)
+            spread = self._steps.spread(windows, np.maximum(values, -self._options.most_evidence))
+            evidence = np.where(np.isnan(spread), evidence, spread)
+        return evidence
+
+    def _log_posteriors(self, windows: Sequence[Window]) -> np.ndarray:
+        scores = np.stack([self._decider.states(window.scores) for window in windows])
+        if self._decider.is_listed:
+            scores[:, len(self._decider.names) :] -= self._options.unlisted_handicap
+        return _normalised(scores)
+
+    def _seconds(self, path: np.ndarray, states: int) -> np.ndarray:
+        return np.bincount(path, self._steps.seconds, states)
+
+    def _sample(self, chosen: np.ndarray) -> list[Stretch]:
+        """The audio that names the ``chosen`` (steps,) steps: the middles of their longest stretches."""
+        stretches = self._steps.stretches(chosen, _JOINED_PAUSE_SECONDS)
+        left = self._options.naming_seconds
+        sample = []
+        for start, end in sorted(stretches, key=lambda stretch: stretch[0] - stretch[1]):
+            if left < MIN_SPEECH_SECONDS:
+                break
+            spare = max(0.0, end - start - left) / 2
+            sample.append((start + spare, end - spare))
+            left -= end - start
+        return sorted(sample)
+
+    def _spans(self, path: np.ndarray, labels: Sequence[str | None], probabilities: np.ndarray) -> list[Span]:
+        steps = self._steps
+        spans: list[Span] = []
+        for run in steps.runs(path, self._options.max_pause_seconds):
+            label = labels[path[run.start]]
+            start, end = round(float(steps.starts[run.start]), 2), round(float(steps.ends[run.stop - 1]), 2)
+            start = max(start, spans[-1].end) if spans else start
+            probability = round(float(probabilities[run.start : run.stop].mean()), 4) if label else None
+            if end > start:
+                spans.append(Span(start, end, label, probability))
+        return spans
+
+
+def _normalised(scores: np.ndarray) -> np.ndarray:
+    """Log posteriors over the last axis."""
+    return scores - np.logaddexp.reduce(scores, axis=-1, keepdims=True)

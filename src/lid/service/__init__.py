@@ -1,0 +1,1 @@
+"""``lid serve``: requests in, JSON out."""

@@ -1,0 +1,66 @@
+"""The query of each route. None of it can name a file or an address."""
+
+import json
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
+
+from lid.support.errors import LidError
+
+_PRIOR_FORMS = "The prior is flat, default, or shares as in en:3,es:1. The service reads no table."
+
+
+class Choices(BaseModel):
+    """Those that requests and streams share."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    languages: Annotated[
+        str | None, Field(max_length=4000, description="Choose among these, as in de,nl")
+    ] = None
+    prior: Annotated[
+        str | None, Field(max_length=16_000, description="flat, or shares as in en:3,es:1 or a JSON object")
+    ] = None
+    force: Annotated[bool, Field(description="Name a language even where none seems to fit")] = False
+    min_probability: Annotated[float | None, Field(description="Name none that is less likely")] = None
+    top: Annotated[PositiveInt | None, Field(description="List only the likeliest so many")] = None
+    key: Annotated[str | None, Field(description="The API key, for a client that can set no header")] = None
+
+    def for_decision(self) -> dict[str, Any]:
+        """As keyword arguments of the recogniser."""
+        return self.model_dump(include={"languages", "force", "min_probability"}) | {"prior": self._shares()}
+
+    def _shares(self) -> str | dict[str, Any] | None:
+        """The library would take any other text for a path."""
+        if self.prior is None or self.prior in ("flat", "default"):
+            return self.prior
+        try:
+            if self.prior.startswith("{"):
+                return {name: float(share) for name, share in json.loads(self.prior).items()}
+            shares: dict[str, float] = {}
+            for name, share in (part.rsplit(":", 1) for part in self.prior.split(",")):
+                shares[name] = shares.get(name, 0.0) + float(share)
+            return shares
+        except (ValueError, TypeError, OverflowError, RecursionError):
+            raise LidError(_PRIOR_FORMS) from None
+
+
+class Identify(Choices):
+    """``POST /identify``."""
+
+    timeline: Annotated[bool, Field(description="Also give the spans of language")] = False
+    min_turn: Annotated[float | None, Field(description="The shortest turn of a timeline, in seconds")] = None
+    listen: Annotated[str | None, Field(description="all, auto, or the most seconds of speech to use")] = None
+    channel: Annotated[NonNegativeInt | Literal["each"] | None, Field(description="From 0")] = None
+    track: Annotated[NonNegativeInt | Literal["each"] | None, Field(description="From 0")] = None
+    name: Annotated[
+        str | None,
+        Field(max_length=4096, description="What the reply calls it. .ulaw or the like gives its format"),
+    ] = None
+
+
+class Live(Choices):
+    """``WS /stream``."""
+
+    rate: int = 16_000
+    encoding: Literal["s16le", "mulaw", "alaw"] = "s16le"

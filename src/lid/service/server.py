@@ -1,0 +1,47 @@
+"""Running the application under uvicorn, and closing it without losing work."""
+
+import asyncio
+import socket
+import time
+
+import uvicorn
+
+from lid.service.app import create_app
+from lid.service.state import Service
+from lid.support.errors import LidError
+
+_MAX_FRAME_BYTES = 1 << 20
+_LAST_MESSAGE_SECONDS = 10  # for the streams, when the service closes
+
+
+class Server(uvicorn.Server):
+    """Uvicorn finishes the requests in hand, but would cut streams off. Here they get their last message."""
+
+    def __init__(self, service: Service) -> None:
+        app = create_app(service)
+        # An access log would show a key that is given in the query.
+        super().__init__(
+            uvicorn.Config(app, log_level="warning", access_log=False, ws_max_size=_MAX_FRAME_BYTES)
+        )
+        self._service = service
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._service.closing.set()
+        deadline = time.monotonic() + _LAST_MESSAGE_SECONDS
+        while self._service.streams.taken and time.monotonic() < deadline:
+            await asyncio.sleep(0.05)
+        await super().shutdown(sockets)
+        await asyncio.to_thread(self._service.close)
+
+
+def bound(host: str, port: int) -> socket.socket:
+    """A socket that does not listen yet, so that a port in use is refused before the model is loaded."""
+    try:
+        family, kind, protocol, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        listener = socket.socket(family, kind, protocol)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind(address)
+    except (OSError, OverflowError) as error:
+        cause = getattr(error, "strerror", error)
+        raise LidError(f"Cannot listen on {host}:{port}: {cause}. Choose another --host or --port.") from None
+    return listener

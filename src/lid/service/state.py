@@ -1,0 +1,120 @@
+"""What the routes share: the model, its limits, the key and the counters."""
+
+import asyncio
+import base64
+import binascii
+import hmac
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from starlette.requests import HTTPConnection
+
+from lid.inference.recogniser import Recogniser
+from lid.inference.result import Result
+from lid.service.batching import Abandoned, Batcher, QueuedScorer
+from lid.service.limits import Limits, Places, Refusal
+
+T = TypeVar("T")
+_LATENCIES = (0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120, 600)
+
+
+class Service:
+    """``name`` is the model's. ``key`` is asked of clients if it is set, and ``asr`` gets what /asr does."""
+
+    def __init__(
+        self, model: Recogniser, name: str, limits: Limits, key: str | None = None, asr: str | None = None
+    ) -> None:
+        self.model = model
+        self.name = name
+        self.limits = limits
+        self.asr = asr
+        self.requests = Places("requests", limits.max_requests)
+        self.streams = Places("streams", limits.max_streams)
+        self.closing = asyncio.Event()
+        self.batcher = Batcher(model.chain)
+        self._key = key
+        self._threads = ThreadPoolExecutor(limits.max_requests + limits.max_streams)
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self._replies = Counter("lid_requests", "Replies", ["route", "status"], registry=registry)
+        self._latency = Histogram(
+            "lid_request_seconds", "Latency", ["route"], registry=registry, buckets=_LATENCIES
+        )
+        self._answers = Counter("lid_answers", "Recordings by their answer", ["language"], registry=registry)
+        gauges: dict[str, Callable[[], float]] = {
+            "requests_in_hand": lambda: self.requests.taken,
+            "streams_open": lambda: self.streams.taken,
+            "batches_scored": lambda: self.batcher.batches,
+            "clips_scored": lambda: self.batcher.clips,
+        }
+        for gauge, read in gauges.items():
+            Gauge(f"lid_{gauge}", gauge.replace("_", " "), registry=registry).set_function(read)
+
+    def authorise(self, connection: HTTPConnection) -> None:
+        """Refuse a client that lacks the key."""
+        if self._key and not any(hmac.compare_digest(key, self._key.encode()) for key in _keys(connection)):
+            raise Refusal(401, "This service needs its key, as 'Authorization: Bearer KEY'.")
+
+    @contextmanager
+    def client(self) -> Iterator["Client"]:
+        """The model for one request or stream. Its queued work is dropped when the block ends."""
+        scorer = QueuedScorer(self.batcher)
+        try:
+            yield Client(Recogniser(self.model.chain, scorer=scorer), scorer, self._threads)
+        finally:
+            scorer.abandoned.set()
+
+    def count_reply(self, route: str, status: int, began: float) -> None:
+        """``began`` is by ``time.monotonic``."""
+        self._replies.labels(route, status).inc()
+        self._latency.labels(route).observe(time.monotonic() - began)
+
+    def count_answer(self, result: Result) -> None:
+        """By its language, or by why it has none."""
+        self._answers.labels(result.language or f"({result.reason or 'unreadable'})").inc()
+
+    def close(self) -> None:
+        """End the threads."""
+        self._threads.shutdown()
+        self.batcher.close()
+
+
+class Client:
+    """``model`` computes by way of the shared batches."""
+
+    def __init__(self, model: Recogniser, scorer: QueuedScorer, threads: ThreadPoolExecutor) -> None:
+        self.model = model
+        self._scorer = scorer
+        self._threads = threads
+
+    async def run(self, work: Callable[[], T], hung_up: Callable[[], Awaitable[object]] | None = None) -> T:
+        """Do ``work`` in a thread. If ``hung_up`` returns first, stop it and raise ``Abandoned``."""
+        done = asyncio.get_running_loop().run_in_executor(self._threads, work)
+        if hung_up is None:
+            return await done
+        watch = asyncio.ensure_future(hung_up())
+        try:
+            await asyncio.wait([done, watch], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            watch.cancel()
+        if done.done():
+            return done.result()
+        self._scorer.abandoned.set()
+        await done  # its upload and its place are held until the thread lets go
+        raise Abandoned
+
+
+def _keys(connection: HTTPConnection) -> Iterator[bytes]:
+    """Bazarr can send a key only as the password in its address, and a browser's WebSocket in the query."""
+    scheme, _, credentials = connection.headers.get("authorization", "").partition(" ")
+    if scheme.lower() == "basic":
+        with suppress(binascii.Error, ValueError):
+            yield base64.b64decode(credentials).partition(b":")[2]
+    elif scheme.lower() == "bearer":
+        yield credentials.strip().encode("latin-1")
+    yield connection.headers.get("x-api-key", "").encode("latin-1")
+    yield connection.query_params.get("key", "").encode()
