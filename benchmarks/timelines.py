@@ -5,6 +5,7 @@ Recordings are joined from clips, with no pause at the joins. Choose settings wi
 
 import argparse
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -84,9 +85,9 @@ def timeline_labels(result: lid.Result, frames: int) -> np.ndarray:
     return labels
 
 
-def stream_labels(model: Recogniser, recording: Joined) -> np.ndarray:
-    """The answer that is showing at each moment."""
-    stream = model.stream(RATE, languages=recording.languages)
+def stream_labels(model: Recogniser, recording: Joined, also: Sequence[str] = ()) -> np.ndarray:
+    """The answer that is showing at each moment. ``also`` are listed, and not spoken."""
+    stream = model.stream(RATE, languages=[*recording.languages, *also])
     blocks = np.split(recording.waveform, range(10 * FRAME, len(recording.waveform), 10 * FRAME))
     answers = ["", *(stream.feed(block).language or "" for block in blocks)]
     return np.repeat(answers, 10)[: len(recording.truth)]
@@ -146,6 +147,12 @@ def encoded_share(model: Recogniser, recording: Joined) -> float:
 
 def measure(model: Recogniser, joiner: Joiner, count: int) -> str:
     short = joiner.recordings(count, 2, 8, SHORT)
+    plain = joiner.recordings(count, 1, 8, SHORT)
+    few = plain[: count // 2]
+    listed = [
+        stream_labels(model, one, sorted(set(other.languages) - set(one.languages)))
+        for one, other in zip(few, short)
+    ]
     rows = [
         ["Turns of 2 to 6 s, the two languages given", *timeline_row(model, short, True)],
         ["The same, not given", *timeline_row(model, short, False)],
@@ -165,8 +172,9 @@ def measure(model: Recogniser, joiner: Joiner, count: int) -> str:
         ],
         [
             "Control: turns of 2 to 6 s in one language",
-            *timeline_row(model, joiner.recordings(count, 1, 8, SHORT), False),
+            *timeline_row(model, plain, False),
         ],
+        ["The same as a stream, with two languages given", *figures(few, listed), "", ""],
     ]
     header = [
         "Recordings",

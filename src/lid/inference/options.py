@@ -110,8 +110,8 @@ class Live:
     listed_window_hops: int = 4
     listed_hops: int = 1
     listed_memory: float = 0.92
-    listed_margin: float = 2.0
-    change_probability: float = 0.1
+    listed_margin: float = 4.0
+    change_probability: float = 0.2
 
 
 @dataclass(frozen=True)
