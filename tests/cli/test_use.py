@@ -75,6 +75,7 @@ def test_bad_files_cost_only_themselves(identify, corpus, tmp_path):
         "speech_seconds",
         "heard_seconds",
         "warnings",
+        "duration",
     ]
 
 
@@ -248,7 +249,7 @@ def test_fusing_files_aligns_them_by_name(score_files, capsys):
     ("name", "cause"),
     [
         ("short", "no score for 1 segments"),
-        ("other", "different languages: no, sv"),
+        ("other", "different languages: no"),
         ("infinite", "line 2: 'de' is '-inf'"),
     ],
 )

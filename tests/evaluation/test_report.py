@@ -81,5 +81,5 @@ def test_chromium_renders_it(report, tmp_path):
         [browser, *flags, report.as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
     assert "<title>Language recognition: &lt;script&gt;" in page
-    assert page.count("<img alt=") == 5
+    assert page.count("<img alt=") == 6
     assert 'class="differs"' in page

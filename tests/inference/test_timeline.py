@@ -40,11 +40,11 @@ def test_a_short_turn_goes_to_the_neighbour_that_fits_better():
 
 
 def test_turns_of_two_seconds_are_followed_and_the_longest_language_is_the_answer(planted):
-    turns = [("de", 2.3), ("fr", 3), ("de", 2), ("it", 2.6), ("fr", 4), ("it", 2), ("fr", 2.1)]
+    turns = [("de", 2.3), ("fr", 3), ("de", 2), ("it", 2.6), ("fr", 4), ("it", 2), ("fr", 2.1)] * 4
     result = timeline(planted, *turns)
     names, starts = turns_of(result)
     assert names == [name for name, _ in turns]
-    assert starts == pytest.approx([0, 2.3, 5.3, 7.3, 9.9, 13.9, 15.9], abs=0.25)
+    assert starts[:7] == pytest.approx([0, 2.3, 5.3, 7.3, 9.9, 13.9, 15.9], abs=0.25)
     assert (result.language, result.warnings) == ("fr", [])
     assert result.shares == pytest.approx({"fr": 9.1 / 18, "it": 4.6 / 18, "de": 4.3 / 18}, abs=0.03)
     assert all(0.6 < span.probability <= 1 for span in result.timeline)

@@ -86,8 +86,10 @@ def test_the_manifests_columns_are_kept_and_the_hours_printed(table, tmp_path, c
         "identified",
         "probability",
         "reason",
+        "runner_up",
+        "runner_up_probability",
     ]
-    assert rows[1] == ["a.wav", "1", "1", "-3.5", "'=old", "fr", "0.333333", ""]
+    assert rows[1] == ["a.wav", "1", "1", "-3.5", "'=old", "fr", "0.333333", "", "", ""]
     assert capsys.readouterr().out.split()[5:] == [
         "de",
         "25",
@@ -198,7 +200,7 @@ def test_a_folder_is_never_mixed(table, tmp_path):
     with pytest.raises(LidError, match="--prior was a table"):
         label(**same, choices=choices)
     plan = tmp_path / "out" / "labelling.json"
-    plan.write_text(json.dumps(json.loads(plan.read_text()) | {"format_version": 2}))
+    plan.write_text(json.dumps(json.loads(plan.read_text()) | {"format_version": 99}))
     with pytest.raises(LidError, match="newer lid"):
         label(**same, choices=choices)
 

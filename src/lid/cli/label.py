@@ -17,7 +17,7 @@ if TYPE_CHECKING:  # lid identify --server imports no torch
     from lid.pipeline.labelling.results import Totals
 
 # Flags of ``lid identify`` that have no meaning for a table of results, with their values when not given.
-_UNSUITED = {"paths": [], "top": None, "plot": None, "stream": False}
+_UNSUITED: dict[str, object] = {"paths": [], "top": None, "plot": None, "stream": False}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

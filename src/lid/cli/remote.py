@@ -94,7 +94,7 @@ class Remote:
             connection.sock.settimeout(None)  # a long timeline takes minutes
             with suppress(BrokenPipeError, ConnectionResetError):  # a refusal may come before the upload ends
                 connection.request(
-                    method, address.path.rstrip("/") + route, content and content.open(), headers
+                    method, address.path.rstrip("/") + route, content.open() if content else None, headers
                 )
             reply = connection.getresponse()
             return reply.status, reply.read()

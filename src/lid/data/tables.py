@@ -224,7 +224,7 @@ def _sheet_lines(path: Path, names: Names, required: Sequence[str]) -> list[str]
     fitting: dict[str, list[str]] = {}
     refusals = []
     for name, rows in spreadsheets.read_sheets(path):
-        lines = ["\t".join(map(_quoted, row)) for row in rows]
+        lines = ["\t".join(_quoted(cell, "\t") for cell in row) for row in rows]
         try:
             _find_header(path, lines, names, required)
             fitting[name] = lines

@@ -127,7 +127,11 @@ class Run:
         metrics["conditions"] = {
             name: run._summary(resamples) for name, run in conditions.items() if (run.labels >= 0).any()
         }
-        cuts = [name for name in metrics["conditions"] if re.fullmatch(DURATION, name)]
+        cuts = [
+            name
+            for name, run in conditions.items()
+            if re.fullmatch(DURATION, name) and (run.labels >= 0).any()
+        ]
         metrics["matched_durations"] = {
             name: self._beside_whole(conditions[name], resamples) for name in cuts
         }

@@ -8,6 +8,7 @@ from typing import get_args
 
 from lid.core import checkpoint
 from lid.core.chain import AUDIO, Chain
+from lid.stages.frontends.frozen_encoder import FrozenEncoder
 from lid.stages.whisper.encoder import Precision, Whisper
 from lid.stages.whisper.model import SAMPLE_RATE
 from lid.stages.whisper.weights import WhisperConfig
@@ -91,16 +92,17 @@ def _bare_whisper(model: str) -> Chain:
 
 
 def _set_precision(chain: Chain, precision: str) -> None:
-    whispers = [name for name, node in chain.nodes.items() if isinstance(node.stage, Whisper)]
-    if not whispers and precision not in ("auto", "float32"):
+    kind = Whisper if precision == "int8" else FrozenEncoder
+    encoders = [name for name, node in chain.nodes.items() if isinstance(node.stage, kind)]
+    if not encoders and precision not in ("auto", "float32"):
         raise LidError(
             f"This model has no Whisper, so it cannot run in {precision}. Leave the precision out."
         )
     for name, node in chain.nodes.items():
         settings = node.settings
-        if isinstance(node.stage, Whisper):
-            node.stage.precision = precision  # type: ignore[assignment]
+        if isinstance(node.stage, kind):
+            node.stage.precision = precision
             settings = settings | {"precision": precision}
         # Later stages get new keys too, or the cache would take their outputs for the old ones.
-        upstream = node.upstream + precision if whispers else node.upstream
+        upstream = node.upstream + precision if encoders else node.upstream
         chain.nodes[name] = replace(node, settings=settings, upstream=upstream)

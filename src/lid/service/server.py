@@ -20,9 +20,7 @@ class Server(uvicorn.Server):
     def __init__(self, service: Service) -> None:
         app = create_app(service)
         # An access log would show a key that is given in the query.
-        super().__init__(
-            uvicorn.Config(app, log_level="warning", access_log=False, ws_max_size=_MAX_FRAME_BYTES)
-        )
+        super().__init__(uvicorn.Config(app, log_config=None, access_log=False, ws_max_size=_MAX_FRAME_BYTES))
         self._service = service
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:

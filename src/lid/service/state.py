@@ -8,7 +8,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from starlette.requests import HTTPConnection
@@ -96,7 +96,7 @@ class Client:
         done = asyncio.get_running_loop().run_in_executor(self._threads, work)
         if hung_up is None:
             return await done
-        watch = asyncio.ensure_future(hung_up())
+        watch: asyncio.Future[Any] = asyncio.ensure_future(hung_up())
         try:
             await asyncio.wait([done, watch], return_when=asyncio.FIRST_COMPLETED)
         finally:

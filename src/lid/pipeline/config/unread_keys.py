@@ -34,7 +34,7 @@ def refuse_unread(
     if not added:
         return
     choices = [override for override in overrides if _is_choice(override, values)]
-    written: Any = OmegaConf.to_container(compose(name, choices, folders))
+    written = _written(name, choices, values, folders)
     # A key that this system leaves alone may be meant for another of a sweep or a fusion.
     has_others = sweeping or _has(values, "system.members")
     references = set(_references(values, (folders or searched()) if has_others else ()))
@@ -46,6 +46,15 @@ def refuse_unread(
             siblings = _at(written, parent)
             hint = suggest(own, siblings) if isinstance(siblings, dict) else "Leave it out."
             raise LidError(f"lid {name} has no setting '{key}', so +{key} would change nothing. {hint}")
+
+
+def _written(name: str, choices: Sequence[str], values: dict[str, Any], folders: Sequence[str]) -> Any:
+    """The config as its files give it."""
+    try:
+        return OmegaConf.to_container(compose(name, choices, folders))
+    except LidError:  # a choice such as cluster=slurm needs Hydra's own overrides, which a job is not told
+        sections = [choice for choice in choices if _key(choice) in values]
+        return OmegaConf.to_container(compose(name, sections, folders))
 
 
 def _key(override: str) -> str:

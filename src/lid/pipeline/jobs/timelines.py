@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from lid.core.chain import Chain
 from lid.data.annotations import NO_LANGUAGE, Recordings, rttm_line, rttm_rows, rttm_source
@@ -124,7 +125,7 @@ def _publish(
     said_names = _names(answers)
     spelled = respelled(merged(one_spelling(said_names), name), sorted(set(spelling.values())), name)
     said = _renamed(answers, titles, dict(zip(said_names, spelled)))
-    metrics = {"format_version": FORMAT_VERSION, "name": name} | measured(true, said, collar)
+    metrics: dict[str, Any] = {"format_version": FORMAT_VERSION, "name": name} | measured(true, said, collar)
     write_text(folder / "metrics.json", json.dumps(metrics, indent=1, ensure_ascii=False) + "\n")
     write_timeline_report(folder / "report.html", metrics, true, said)
     show_table(

@@ -173,7 +173,7 @@ class Finetune(EmbeddingClassifier):
     def _trained_numbers(self, count: int | None) -> range:
         """The layers to train, from 0."""
         encoder = self.encoder
-        depth = encoder.config.encoder_layers if isinstance(encoder, Whisper) else encoder.config.depth
+        depth = encoder.depth
         frozen = encoder.layers[-1]
         if len(encoder.layers) > 1 or frozen + (count or 1) > depth:
             raise LidError(

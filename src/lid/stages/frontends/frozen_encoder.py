@@ -43,6 +43,7 @@ class FrozenEncoder(Stage):
     """
 
     cached = True
+    config: Any  # of the model's family
     precision: str
     width: int
     depth: int
