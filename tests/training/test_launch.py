@@ -1,5 +1,6 @@
 """Tasks as launchers describe them, ranks that fail, and a command that is told to stop."""
 
+import re
 import signal
 import subprocess
 import sys
@@ -140,7 +141,8 @@ def test_the_first_failure_of_any_rank_is_reported_and_no_rank_is_left(tmp_path)
     done = subprocess.run(
         [sys.executable, tmp_path / "ranks.py"], capture_output=True, text=True, timeout=400
     )
-    raised, killed, _ = done.stdout.split("\f")
+    own_lines = re.sub(r"\[Gloo\].*\n|^\n", "", done.stdout, flags=re.MULTILINE)  # torch 2.9 prints some too
+    raised, killed, _ = own_lines.split("\f")
     assert raised.startswith("RankError: Rank 1 failed:\nTraceback")
     assert raised.endswith("ZeroDivisionError: the first real error; left: []")
     assert killed.startswith("LidError: Rank 1 was ended by signal 9")

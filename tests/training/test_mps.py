@@ -8,9 +8,14 @@ from pathlib import Path
 import pytest
 import soundfile
 from builders import ROOT, TINY, TINY_PHONES, bursts
+from torch.utils import backend_registration
 
 from lid.core.registry import STAGES, stage_class
 
+pytestmark = pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="the stand-in device needs a later torch",
+)
 FIXTURES = ROOT / "tests" / "fixtures"
 CHECKPOINTS = sorted(FIXTURES.glob("*.ckpt"))
 WHISPER = f"frontend.model={FIXTURES / 'whisper'}"

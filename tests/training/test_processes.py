@@ -57,6 +57,7 @@ def places(folder):
     return f"cache_dir={folder / 'cache'}", f"output_dir={folder}"
 
 
+@pytest.mark.slow
 def test_a_killed_run_with_muon_and_distorted_crops_ends_as_an_unbroken_one(manifest, tmp_path):
     system = ["system=x-post", "frontend=fbank", "scale.recipe={epochs:null,steps:100,batch_size:4}"]
     arguments = ["train", *TINY, manifest(), "test=false", *system]

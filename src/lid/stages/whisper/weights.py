@@ -53,7 +53,8 @@ class Weights:
         if name not in self:
             raise LidError(f"{self.folder} is not a whole Whisper: it lacks {name}.")
         file, stored_name = self._places[name]
-        return file.get_tensor(stored_name)
+        with torch.device("cpu"):  # older safetensors would take torch's default device
+            return file.get_tensor(stored_name)
 
     def linear(self, *names: str) -> tuple[Tensor, Tensor]:
         """The weight (outputs, inputs) and bias of several projections of one input, as a single layer.
