@@ -5,13 +5,14 @@ Recordings are joined from clips, with no pause at the joins. Choose settings wi
 
 import argparse
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from pages import publish, table
 from recordings import RATE, clips_by_language
+from systems_table import Records
 
 import lid
 from lid.audio.decode import Source
@@ -23,6 +24,15 @@ from lid.inference.scorer import ClipScorer
 FRAME = RATE // 100
 SHORT = (2, 6)
 LONG = (10, 30)
+TITLES = {
+    "given": "Turns of 2 to 6 s, the two languages given",
+    "open": "Turns of 2 to 6 s, not given",
+    "stream": "Turns of 2 to 6 s as a stream, given",
+    "three": "Turns of 2 to 6 s in three languages, not given",
+    "long": "Turns of 10 to 30 s in six languages",
+    "control": "Control: turns of 2 to 6 s in one language",
+    "stream-control": "Control: one language as a stream, with two given",
+}
 
 
 @dataclass(frozen=True)
@@ -145,37 +155,31 @@ def encoded_share(model: Recogniser, recording: Joined) -> float:
     return sum(seconds) * RATE / len(recording.waveform)
 
 
-def measure(model: Recogniser, joiner: Joiner, count: int) -> str:
-    short = joiner.recordings(count, 2, 8, SHORT)
-    plain = joiner.recordings(count, 1, 8, SHORT)
-    few = plain[: count // 2]
-    listed = [
-        stream_labels(model, one, sorted(set(other.languages) - set(one.languages)))
-        for one, other in zip(few, short)
-    ]
-    rows = [
-        ["Turns of 2 to 6 s, the two languages given", *timeline_row(model, short, True)],
-        ["The same, not given", *timeline_row(model, short, False)],
-        [
-            "The same as a stream, given",
-            *figures(short, [stream_labels(model, one) for one in short]),
-            "",
-            "",
+def stream_row(model: Recogniser, recordings: list[Joined], others: list[Joined]) -> list[str]:
+    """The languages of ``others`` are listed too."""
+    unspoken = [sorted({*other.languages} - {*one.languages}) for one, other in zip(recordings, others)]
+    labels = [stream_labels(model, one, also) for one, also in zip(recordings, unspoken)]
+    return [*figures(recordings, labels), "", ""]
+
+
+def experiments(model: Recogniser, joiner: Joiner, count: int) -> dict[str, Callable[[], list[str]]]:
+    short = partial(joiner.recordings, count, 2, 8, SHORT)
+    plain = partial(joiner.recordings, count, 1, 8, SHORT)
+    return {
+        "given": lambda: timeline_row(model, short(), True),
+        "open": lambda: timeline_row(model, short(), False),
+        "stream": lambda: stream_row(model, short(), short()),
+        "three": lambda: timeline_row(model, joiner.recordings(count // 2, 3, 12, SHORT), False),
+        "long": lambda: timeline_row(model, joiner.recordings(count // 4, 6, 6, LONG), False),
+        "control": lambda: timeline_row(model, plain(), False),
+        "stream-control": lambda: stream_row(model, plain()[: count // 2], short()),
+        "halves": lambda: [
+            warned(model, joiner.recordings(2 * count, kinds, 2, (6, 10))) for kinds in (2, 1)
         ],
-        [
-            "Three languages, not given",
-            *timeline_row(model, joiner.recordings(count // 2, 3, 12, SHORT), False),
-        ],
-        [
-            "Turns of 10 to 30 s in six languages",
-            *timeline_row(model, joiner.recordings(count // 4, 6, 6, LONG), False),
-        ],
-        [
-            "Control: turns of 2 to 6 s in one language",
-            *timeline_row(model, plain, False),
-        ],
-        ["The same as a stream, with two languages given", *figures(few, listed), "", ""],
-    ]
+    }
+
+
+def tables(records: dict) -> str:
     header = [
         "Recordings",
         "Speech that is right",
@@ -183,11 +187,15 @@ def measure(model: Recogniser, joiner: Joiner, count: int) -> str:
         "Right number of languages",
         "Stated probability",
     ]
-    halves = [warned(model, joiner.recordings(2 * count, languages, 2, (6, 10))) for languages in (2, 1)]
-    warnings = table(
-        ["Warned of, at 12 to 20 s with no timeline", "Two languages", "One"], [["Clips", *halves]]
-    )
-    return f"{table(header, rows)}\n\n{warnings}"
+    parts = [
+        table(header, ([title, *records[name]["cells"]] for name, title in TITLES.items() if name in records))
+    ]
+    if "halves" in records:
+        header = ["Warned of, at 12 to 20 s with no timeline", "Two languages", "One"]
+        parts.append(table(header, [["Clips", *records["halves"]["cells"]]]))
+    if missing := [f"`{name}`" for name in (*TITLES, "halves") if name not in records]:
+        parts.append(f"Not yet measured: the benchmark's rows {', '.join(missing)}.")
+    return "\n\n".join(parts)
 
 
 if __name__ == "__main__":
@@ -197,6 +205,9 @@ if __name__ == "__main__":
     parser.add_argument("--recordings", type=int, default=28, help="with short turns")
     parser.add_argument(
         "--cost", type=float, metavar="MINUTES", help="only the work for so long a recording in one language"
+    )
+    parser.add_argument(
+        "--only", nargs="*", choices=[*TITLES, "halves"], help="by default, those with no result"
     )
     options = parser.parse_args()
     model, corpus = lid.load(), read_corpus(options.manifest)
@@ -210,7 +221,15 @@ if __name__ == "__main__":
     if options.cost:
         (recording,) = joiner.recordings(1, 1, round(3 * options.cost), LONG)
         print(f"Scored {encoded_share(model, recording):.2f} times the recording's length.")
-    elif options.split == "test":
-        publish("results.md", "timelines", measure(model, joiner, options.recordings))
     else:
-        print(measure(model, joiner, options.recordings))
+        kept = Records("timelines")
+        work = experiments(model, joiner, options.recordings)
+        is_reported = options.split == "test"
+        missing = [name for name in work if name not in kept.records or not is_reported]
+        for name in missing if options.only is None else options.only:
+            cells = work[name]()
+            print(name, *cells, sep="\t", flush=True)
+            if is_reported:
+                kept.keep(name, {"cells": cells})
+        if is_reported:
+            publish("results.md", "timelines", tables(kept.records))

@@ -138,7 +138,10 @@ class Faulty(io.BytesIO):
 
 
 @pytest.mark.parametrize("name", ["WAV", "FLAC", "mka"])
-def test_ctrl_c_inside_a_decoder_stops_the_work(name, capfd):
+def test_ctrl_c_inside_a_decoder_stops_the_work(name, capfd, request):
+    # A job in the background starts with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     before = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         played(Faulty(encoded(name, 30), lambda: signal.raise_signal(signal.SIGINT)))

@@ -181,8 +181,8 @@ def test_a_member_checkpoint_is_fused_unless_it_has_seen_dev(train, corpus, mani
     assert "was fitted on 35 clips" in refused(
         "train", *members, manifest(corpus.with_columns(split=swapped))
     )
-    renamed = corpus.with_columns(language=[name.replace("de", "fi") for name in corpus["language"]])
-    assert "it lacks fi" in refused("train", *members, manifest(renamed))
+    renamed = corpus.with_columns(language=[name.replace("de", "pl") for name in corpus["language"]])
+    assert "it lacks pl" in refused("train", *members, manifest(renamed))
 
 
 def test_a_multirun_has_a_folder_and_a_wandb_run_for_each_job_and_one_table(tmp_path, capsys):
