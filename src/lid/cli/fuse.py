@@ -61,7 +61,7 @@ def main(arguments: list[str]) -> None:
     if options.jackknife > 0:
         _show_jackknife(members, labels, key, dev[0], options)
     if options.test:
-        _fuse_test(members, labels, dev[0], options)
+        _fuse_test(members, labels, dev[0], read, options)
 
 
 def _reads_durations(options: argparse.Namespace) -> bool:
@@ -133,9 +133,15 @@ def _show_jackknife(
     show_table("Jack-knife on dev", ["", "mean", "deviation"], rows)
 
 
-def _fuse_test(members: fusion.Members, labels: np.ndarray, dev: Scores, options: argparse.Namespace) -> None:
+def _fuse_test(
+    members: fusion.Members,
+    labels: np.ndarray,
+    dev: Scores,
+    dev_files: list[Scores],
+    options: argparse.Namespace,
+) -> None:
     # Columns that dev had and the key lacked are left out here too.
-    files = zip(map(Scores.read, options.test), map(Scores.read, options.dev))
+    files = zip(map(Scores.read, options.test), dev_files)
     test = fusion.aligned(
         [_only(scores.columns(own.languages, own.name), dev.languages) for scores, own in files]
     )

@@ -83,6 +83,11 @@ class Chain:
         name, _ = split_reference(self.roles["scores"])
         return self.nodes[name].stage.columns
 
+    @property
+    def keyed_by_id(self) -> bool:
+        """Whether some stage looks its outputs up by a row's id, and does not compute them from the sound."""
+        return any(node.stage.keyed_by_id for node in self.nodes.values())
+
     def spec(self, reference: str) -> Spec:
         """The size and rate of an output."""
         name, output = split_reference(reference)

@@ -243,7 +243,7 @@ class Recogniser:
         return replace(self.options.turns, min_turn=float(min_turn))
 
     def _require_sound(self, purpose: str) -> None:
-        if any(node.stage.keyed_by_id for node in self.chain.nodes.values()):
+        if self.chain.keyed_by_id:
             raise LidError(f"This model reads stored posteriors and not the audio, so it cannot {purpose}.")
 
     def _scored(

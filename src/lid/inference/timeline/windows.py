@@ -71,7 +71,7 @@ class Windows:
         """Each group's audio, joined and scored as one clip. No two stretches may overlap."""
         stretches = sorted(stretch for group in groups for stretch in group)
         samples = dict(zip(stretches, map(level, self._samples(stretches))))
-        if any(node.stage.keyed_by_id for node in self._scorer.chain.nodes.values()):
+        if self._scorer.chain.keyed_by_id:
             # Stored posteriors are looked up by their time, so the stretches are scored apart and pooled.
             name = self._recording.name
             apart = ([Clip(samples[stretch], name, stretch[0]) for stretch in group] for group in groups)

@@ -69,7 +69,7 @@ class Scorer:
             ratios = self.vectors("pairs", view)
             run.pair_ratios = ratios.reshape(len(ratios), math.isqrt(ratios.shape[1]), -1)
         # Posteriors that are looked up by id would ignore a cut or a distortion, and report a wrong cost.
-        if not any(node.stage.keyed_by_id for node in self.chain.nodes.values()):
+        if not self.chain.keyed_by_id:
             run.conditions = {view.name: self.scores(view) for view in conditions.views(corpus)}
         elif any(conditions.views(corpus)):
             warn("The conditions are left out: this system reads stored posteriors, not the audio.")
