@@ -53,7 +53,7 @@ def openings(model: Recogniser, test: Corpus, music: list[str]) -> str:
                 other = music if kind == "music" else clips[draw.choice(sorted(clips.keys() - {language}))]
                 soundfile.write(path, np.concatenate([joined(other, 40, draw), bodies[language]]), RATE)
             results = list(model.identify_many(paths))
-            theirs = [*map(current_code, peer.languages(paths))]
+            theirs = [*map(current_code, peer.languages(paths, vad=True))]
         right = [
             sum(map(str.__eq__, clips, map(str, said))) for said in ([r.language for r in results], theirs)
         ]

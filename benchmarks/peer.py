@@ -1,6 +1,7 @@
-"""The peer for speed, faster-whisper: python benchmarks/peer.py MODEL_FOLDER FILE...
+"""The peer for speed, faster-whisper: python benchmarks/peer.py MODEL_FOLDER [--vad] [FILE...]
 
-It needs ``pip install faster-whisper``. It is called as its users call it, in int8 on every core.
+It needs ``pip install faster-whisper``. It is called as its users call it, in int8 on every core. With no
+files it stays resident, and answers each path that comes on standard input.
 """
 
 import os
@@ -9,6 +10,7 @@ import sys
 from pathlib import Path
 
 MODEL = "openai/whisper-small"
+VAD = "--vad"
 
 
 def command() -> list[str]:
@@ -24,16 +26,15 @@ def command() -> list[str]:
     return [sys.executable, __file__, str(folder)]
 
 
-def languages(paths: list[str | Path]) -> list[str]:
-    """The peer's answers, from a process of its own."""
-    return subprocess.run(
-        [*command(), *map(str, paths)], check=True, capture_output=True, text=True
-    ).stdout.split()
+def languages(paths: list[str | Path], vad: bool = False) -> list[str]:
+    """The peer's answers, from a process of its own. ``vad`` turns on its speech detector."""
+    arguments = [*command(), *[VAD] * vad, *map(str, paths)]
+    return subprocess.run(arguments, check=True, capture_output=True, text=True).stdout.split()
 
 
 if __name__ == "__main__":
     from faster_whisper import WhisperModel, decode_audio
 
     model = WhisperModel(sys.argv[1], device="cpu", compute_type="int8", cpu_threads=os.cpu_count())
-    for path in sys.argv[2:]:
-        print(model.detect_language(decode_audio(path))[0])
+    for path in [word for word in sys.argv[2:] if word != VAD] or map(str.strip, sys.stdin):
+        print(model.detect_language(decode_audio(path), vad_filter=VAD in sys.argv)[0], flush=True)

@@ -1,238 +1,293 @@
 """The ready models on clips, for docs/model-card.md: python benchmarks/ready.py WORLD_MANIFEST WILD_FOLDER
 
-Features are cached, so a second run, or a model with another head, takes seconds.
+lid's figures are those of ``identify``. Its answers and the baselines' logits are kept in the cache.
 """
 
 import argparse
+import json
 import tempfile
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
-import soundfile
 import torch
 from padded_whisper import PaddedWhisper
 from pages import publish, table
-from scipy.special import log_softmax
+from scipy.special import softmax
 
+import lid
 from lid.audio.augment import Telephone
 from lid.audio.folders import audio_files
-from lid.core.chain import Chain
 from lid.data.corpus import Corpus
 from lid.data.manifest import read_corpus
 from lid.data.view import View
 from lid.evaluation.metrics import Trials
-from lid.inference.decision import Decider, default_log_prior, known_languages
-from lid.inference.early_stopping import Budget, EarlyStopper
-from lid.inference.loading import load_chain
-from lid.inference.options import EarlyStopping
-from lid.inference.scorer import Clip, ClipScorer
-from lid.inference.teaching import add_language
+from lid.inference.decision import Decider
+from lid.inference.result import Result
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
-from lid.pipeline.corpus.material import centre_cuts, measured
+from lid.pipeline.corpus.material import centre_cuts, durations, measured
 from lid.pipeline.jobs.scoring import Scorer
 from lid.support.devices import pick_device
-from lid.support.languages import current_code
+from lid.support.digest import digest
+from lid.support.files import cache_folder, write_text
+from lid.support.languages import current_code, speakers
 
 EXTRACTOR = Extractor(Cache(None), pick_device("auto"))
+RATE = 16_000
+MANY_SPEAKERS = 5e6
+CANTONESE_SECONDS = 8.0
+ACCENT_SECONDS = 6.0
 
 
-def share(count: int, total: int) -> str:
-    return f"{count} of {total} ({count / total:.1%})"
+def share(right: np.ndarray) -> str:
+    return f"{right.sum()} of {len(right)} ({right.mean():.1%})"
 
 
+def count(wrong: np.ndarray) -> str:
+    return f"{wrong.sum()} ({wrong.mean():.1%})"
+
+
+def printed(results: list[Result]) -> np.ndarray:
+    """With an empty string for no language."""
+    return np.array([result.language or "" for result in results])
+
+
+def forced(results: list[Result]) -> np.ndarray:
+    """As with ``--force``. A clip with no speech still has no language."""
+    return np.array([next(iter(result.probabilities), "") for result in results])
+
+
+def waveform(view: View, row: int) -> np.ndarray:
+    return np.concatenate([*view.waveforms(row, RATE)])
+
+
+@cache
 class Model:
-    def __init__(self, name: str, precision: str | None = None) -> None:
+    def __init__(self, name: str) -> None:
         self.name = name
-        self.chain: Chain = load_chain(name, precision=precision).to(EXTRACTOR.device)
+        self.recogniser = lid.load(name)
+        self.chain = self.recogniser.chain
         self.whisper = self.chain.nodes["features"].stage
         self.codes = np.array([*map(current_code, self.whisper.config.language_tokens)])
-        self.known = np.array(known_languages(self.chain))
 
-    def scores(self, view: View) -> np.ndarray:
-        return Scorer(self.chain, EXTRACTOR).scores(view).values
+    def identified(self, view: View, words: bool = True) -> list[Result]:
+        """What ``lid identify`` gives for each row."""
+        kept = [result for shard in range(len(view.shards)) for result in self._shard(view, shard)]
+        return [Result(**(checked if words else plain)) for checked, plain in kept]
 
-    def posteriors(self, view: View, prior: bool = True) -> np.ndarray:
-        """Log posteriors up to a constant; all equal where there is no speech, which counts as an error."""
-        scores = self.scores(view)[:, :-1]
-        return scores + prior * default_log_prior(self.chain) * scores.any(1, keepdims=True)
+    def whole(self, view: View) -> list[Result]:
+        """The same with ``--listen all --no-words``, from the cache of features."""
+        scorer, decider = Scorer(self.chain, EXTRACTOR), Decider(self.chain, None, None, force=False)
+        return [*map(decider.result, scorer.vectors("scores", view), scorer.speech_seconds(view).tolist())]
 
-    def forced(self, view: View, prior: bool = True) -> np.ndarray:
-        posteriors = self.posteriors(view, prior)
-        return np.where(posteriors.any(1), self.known[posteriors.argmax(1)], "")
-
-    def answers(self, view: View) -> np.ndarray:
-        """As ``lid identify`` gives them, with an empty string for no language."""
-        decider = Decider(self.chain, None, None, force=False)
-        return np.array([decider.result(row, float(row.any())).language or "" for row in self.scores(view)])
-
-    def logits(self, view: View) -> np.ndarray:
+    def whisper_alone(self, view: View) -> np.ndarray:
+        """(rows, codes): its Whisper's posteriors, with summarised padding; 0 for no speech."""
         store = EXTRACTOR.store(self.chain, "features.logits", [view])
         assert len(store) == len(view.corpus), "one piece a clip"
-        return np.stack([store.item(row)[0][0] for row in range(len(store))]).astype(float)
+        logits = np.stack([store.item(row)[0][0] for row in range(len(store))]).astype(float)
+        return softmax(logits, axis=1) * (Scorer(self.chain, EXTRACTOR).speech_seconds(view) > 0)[:, None]
 
-    def hardest(self, view: View, count: int | None) -> np.ndarray:
-        """The rows whose own language Whisper finds least likely."""
-        own = log_softmax(self.logits(view), axis=1)[self.codes == np.array(view.corpus["language"])[:, None]]
-        return np.argsort(own, kind="stable")[:count]
+    def padded_whisper(self, view: View) -> np.ndarray:
+        """(rows, codes): the posteriors of transformers' Whisper on 30 s."""
+        baseline = PaddedWhisper(self.whisper.model, EXTRACTOR.device)
+        return softmax(
+            [baseline.cached_logits(waveform(view, row)) for row in range(len(view.corpus))], axis=1
+        )
+
+    def named(self, posteriors: np.ndarray, threshold: float = 0.0) -> np.ndarray:
+        return np.where(posteriors.max(1) > threshold, self.codes[posteriors.argmax(1)], "")
+
+    def _shard(self, view: View, shard: int) -> list[list[dict]]:
+        key = digest(self.recogniser.fingerprint, asdict(self.recogniser.options), view.shard_keys[shard])
+        entry = cache_folder() / "identified" / f"{key}.json"
+        if not entry.exists():
+            write_text(entry, json.dumps([*self._with_and_without_words(view, view.shards[shard])]))
+        return json.loads(entry.read_text())
+
+    def _with_and_without_words(self, view: View, rows: range) -> Iterator[list[dict]]:
+        for row in rows:
+            samples = waveform(view, row)
+            checked = self.recogniser.identify(samples, RATE)
+            plain = self.recogniser.identify(samples, RATE, words=False) if checked.words_checked else checked
+            yield [asdict(replace(result, log_likelihoods={})) for result in (checked, plain)]
 
 
-def error_cells(scores: np.ndarray, languages: np.ndarray, truth: list[str]) -> list[str]:
-    trials = Trials(scores, np.array([list(languages).index(name) for name in truth]))
-    errors = int((trials.decisions != trials.labels).sum())
-    return [f"{errors} ({errors / len(truth):.1%})", f"{trials.metrics()['expected_calibration_error']:.3f}"]
+def calibration_error(posteriors: np.ndarray, languages: list[str], truth: np.ndarray) -> str:
+    trials = Trials(np.log(posteriors + 1e-30), np.array([*map(languages.index, truth)]))
+    return f"{trials.metrics()['expected_calibration_error']:.3f}"
 
 
-def padded_errors(model: Model, view: View, hardest: int | None) -> str:
-    """Errors among the ``hardest`` clips are a lower bound on all. Whole clips are read as they are."""
-    baseline = PaddedWhisper(model.whisper.model, EXTRACTOR.device)
-    rows, errors = model.hardest(view, hardest), 0
-    for row in rows:
-        if view.name == "whole":
-            waveform = soundfile.read(view.corpus["path"][row], dtype="float32")[0]
-        else:
-            waveform = next(view.waveforms(row, model.chain.sample_rate))
-        errors += model.codes[baseline.cached_logits(waveform).argmax()] != view.corpus["language"][row]
-    return str(errors) if len(rows) == len(view.corpus) else f"at least {errors} (in {len(rows)})"
+def test_views(test: Corpus) -> dict[str, tuple[str, View]]:
+    return {
+        "whole": ("default", View("whole", test)),
+        "3s": ("default", View("3 s", centre_cuts(test, 3.0))),
+        "telephone": ("default", View("telephone", test, Telephone())),
+        "1s": ("default", View("1 s", centre_cuts(test, 1.0))),
+        "fast": ("fast", View("whole", test)),
+    }
 
 
-def accuracy(test: Corpus, stride: int, hardest: list[int | None]) -> str:
-    default, fast = Model("default"), Model("fast")
-    some = test.take(range(0, len(test), stride))
-    measures = [
-        (default, View("whole", test)),
-        (default, View("3 s", centre_cuts(some, 3.0))),
-        (default, View("telephone", some, Telephone())),
-        (default, View("1 s", centre_cuts(some, 1.0))),
-        (fast, View("whole", some)),
-    ]
+def accuracy(test: Corpus, padded: list[str]) -> str:
     rows = []
-    for (model, view), count in zip(measures, hardest):
-        truth = view.corpus["language"]
-        right = model.forced(view) == truth
+    for key, (name, view) in test_views(test).items():
+        model, truth = Model(name), np.array(view.corpus["language"])
+        results, languages = model.identified(view), model.recogniser.languages
+        ours = np.array([[result.probabilities.get(code, 0) for code in languages] for result in results])
+        alone = model.whisper_alone(view)
         rows.append(
             [
-                f"`{model.name}`, {view.name}",
+                f"`{name}`, {view.name}",
                 len(truth),
-                *error_cells(model.posteriors(view), model.known, truth),
-                int((model.forced(view, prior=False) != truth).sum()),
-                f"{(model.answers(view)[right] != '').mean():.1%}",
-                ", ".join(error_cells(model.logits(view), model.codes, truth)),
-                "not run" if count == 0 else padded_errors(model, view, count),
+                count(forced(results) != truth),
+                count(printed(results) != truth),
+                f"{np.mean([result.words_checked for result in results]):.0%}",
+                count(forced(model.identified(view, words=False)) != truth),
+                count(model.named(alone) != truth),
+                count(model.named(model.padded_whisper(view)) != truth) if key in padded else "not run",
+                calibration_error(ours, languages, truth),
+                calibration_error(alone, [*model.codes], truth),
             ]
         )
-    header = ["Model and audio", "Clips", "Errors", "Calibration error", "Errors, `--prior flat`"]
-    header += [
-        "Right answers kept",
-        "Its Whisper, summarised: errors, calibration",
-        "Its Whisper, padded: errors",
+    header = [
+        "Model and audio",
+        "Clips",
+        "Errors",
+        "Wrong or withheld",
+        "Words checked",
+        "Errors, `--no-words`",
     ]
+    header += ["Whisper, summarised", "Whisper, padded", "Calibration error", "Whisper's"]
     return table(header, rows)
 
 
-def precision(test: Corpus, hardest: int | None) -> str:
-    view = View("whole", test)
-    shipped = Model("default")
-    rows = np.sort(shipped.hardest(view, hardest))
-    hard = View("hardest", test.take(rows))
-    truth = hard.corpus["language"]
-    errors = [
-        (shipped.forced(view)[rows] != truth).sum(),
-        (Model("default", "auto").forced(hard) != truth).sum(),
-    ]
-    return table(["Clips", "Errors in int8, as shipped", "Errors in floats"], [[len(rows), *errors]])
-
-
-def glances(test: Corpus) -> str:
-    """A clip that its samples do not decide is scored whole, and those scores are in the cache."""
-    model, view = Model("default"), View("whole", test)
-    scorer, decider = ClipScorer(model.chain), Decider(model.chain, None, None, force=True)
-    truth, whole = np.array(test["language"]), model.forced(view)
-    early = EarlyStopper(scorer, decider, Budget.of("auto", True, EarlyStopping()), EarlyStopping())
-    shipped, settled = whole.astype(object), 0
-    for row in range(len(test)):
-        (answer,) = early.from_samples([Clip(next(view.waveforms(row, scorer.sample_rate)))])
-        if answer:
-            shipped[row] = answer.language
-            settled += 1
+def early_stopping(test: Corpus) -> str:
+    model, view, truth = Model("default"), View("whole", test), np.array(test["language"])
+    results = model.identified(view, words=False)
+    stopped = sum(result.heard_seconds < result.speech_seconds - 1 for result in results)
+    errors = [(forced(found) != truth).sum() for found in (results, model.whole(view))]
     header = ["Clips", "Decided by samples", "Errors, `--listen auto`", "Errors, `--listen all`"]
-    return table(header, [[len(test), settled, (shipped != truth).sum(), (whole != truth).sum()]])
+    return table(header, [[len(test), stopped, *errors]])
+
+
+def in_cuts(corpus: Corpus, seconds: float) -> Corpus:
+    """Each row divided into cuts that do not overlap."""
+    counts = (durations(corpus) // seconds).astype(int)
+    starts = [number * seconds for cuts in counts for number in range(cuts)]
+    cuts = corpus.take(np.repeat(np.arange(len(corpus)), counts).tolist())
+    cuts = cuts.with_columns(id=[f"{name} {start}" for name, start in zip(cuts["id"], starts)])
+    return cuts.cut(starts, [seconds] * len(cuts))
+
+
+def folder_corpus(folder: Path) -> Corpus:
+    paths = [*map(str, audio_files(folder))]
+    return measured(Corpus(folder.name, {"id": paths, "path": paths}), EXTRACTOR, folder.name)[0]
+
+
+def wild(test: Corpus, folder: Path, accents: str) -> str:
+    unknown = read_corpus(folder / "unknown.tsv")
+    accented = measured(read_corpus(accents), EXTRACTOR, "accents")[0]
+    cantonese = in_cuts(folder_corpus(folder / "cantonese"), CANTONESE_SECONDS)
+    tests = {
+        "Clips from videos, named rightly": (test, np.array(test["language"])),
+        "Learners' English, called English": (read_corpus(folder / "learners.tsv").split("test"), "en"),
+        f"Accents of English, {ACCENT_SECONDS:g} s, called English": (
+            centre_cuts(accented, ACCENT_SECONDS),
+            "en",
+        ),
+        f"Cantonese talk, {CANTONESE_SECONDS:g} s, called Cantonese": (cantonese, "yue"),
+        "Kichwa, given no language": (unknown.split("test"), ""),
+        "Sounds and music, given no language": (folder_corpus(folder / "nonspeech" / "test"), ""),
+    }
+    default, fast = Model("default"), Model("fast")
+    dev = View("Kichwa", unknown.split("dev"))
+    threshold = np.quantile(
+        default.whisper_alone(dev).max(1), np.mean(printed(default.identified(dev)) == "")
+    )
+    rows = []
+    for title, (corpus, wanted) in tests.items():
+        view = View(title, corpus)
+        answers = [
+            printed(default.identified(view)),
+            printed(default.identified(view, words=False)),
+            printed(fast.identified(view)),
+            default.named(default.whisper_alone(view), threshold),
+        ]
+        rows.append([title, *(share(said == wanted) for said in answers)])
+    baseline = f"`whisper-small`, detector, threshold {threshold:.2f}"
+    return table(["Audio and the right answer", "`default`", "`--no-words`", "`fast`", baseline], rows)
 
 
 def added(dev: Corpus) -> str:
-    """Recall on dev of the languages that Whisper lacks."""
+    """Recall on dev of the languages that Whisper lacks, by their number of speakers."""
     model = Model("default")
     dev = dev.where(name not in model.codes for name in dev["language"])
-    view, truth = View("dev", dev), np.array(dev["language"])
-    right = [model.forced(view, prior) == truth for prior in (True, False)]
+    truth = np.array(dev["language"])
+    results = model.identified(View("dev", dev))
     names = sorted(set(truth))
-    groups = {name: truth == name for name in names} | {"all": np.isin(truth, names)}
-    cells = [[f"{found[rows].mean():.0%}" for rows in groups.values()] for found in right]
-    return table(["Recall", *groups], [["default prior", *cells[0]], ["`--prior flat`", *cells[1]]])
-
-
-def wild(folder: Path, accents: str | None) -> str:
-    sounds = [*map(str, audio_files(folder / "nonspeech" / "test"))]
-    tests = {
-        "Learners' English, called English": (read_corpus(folder / "learners.tsv").split("test"), "en"),
-        "Kichwa, given no language": (read_corpus(folder / "unknown.tsv").split("test"), ""),
-        "Sounds and music, given no language": (Corpus("sounds", {"id": sounds, "path": sounds}), ""),
-    }
-    if accents:
-        corpus = read_corpus(accents)
-        tests["Accents of English, called English"] = (corpus.take(range(0, len(corpus), 6)), "en")
-    models, rows = [Model("default"), Model("fast")], []
-    for title, (corpus, wanted) in tests.items():
-        view = View(title, corpus)
-        cells = [share((model.answers(view) == wanted).sum(), len(corpus)) for model in models]
-        own = models[0].codes[models[0].logits(view).argmax(1)]
-        rows.append([title, *cells, share((own == wanted).sum(), len(corpus))])
-    return table(["Audio and the right answer", "`default`", "`fast`", "`whisper-small`, summarised"], rows)
+    large = [name for name in names if (speakers(name) or 0) > MANY_SPEAKERS]
+    groups = {f"`{name}`": [name] for name in large}
+    groups |= {"Those together": large, f"The other {len(names) - len(large)}": [*{*names} - {*large}]}
+    rows = [
+        [title, *(f"{(said == truth)[np.isin(truth, group)].mean():.0%}" for group in groups.values())]
+        for title, said in (("As printed", printed(results)), ("`--force`", forced(results)))
+    ]
+    return table(["Recall", *groups], rows)
 
 
 def teaching(test: Corpus, folder: Path) -> str:
     unknown = read_corpus(folder / "unknown.tsv")
-    own, world, rows = View("Kichwa", unknown.split("test")), View("whole", test), []
-    before = Model("default")
-    for first in (0, 10, 20):
+    cantonese = folder_corpus(folder / "cantonese")
+    talks = in_cuts(
+        cantonese.where(Path(path).name[0] == "d" for path in cantonese["path"]), CANTONESE_SECONDS
+    )
+    others = in_cuts(
+        cantonese.where(Path(path).name[0] != "d" for path in cantonese["path"]), CANTONESE_SECONDS
+    )
+    lessons = {
+        f"Kichwa, dev clips {first + 1} to {first + 10}": (
+            "qu",
+            unknown.split("dev").take(range(first, first + 10)),
+            unknown.split("test"),
+        )
+        for first in (0, 10, 20)
+    }
+    lessons["Cantonese, from two conversations; tested on the other recordings"] = ("yue", talks, others)
+    world, truth, rows = View("whole", test), np.array(test["language"]), []
+    for title, (code, taught, tested) in lessons.items():
         with tempfile.TemporaryDirectory() as temporary:
             path = Path(temporary, "taught.ckpt")
-            lesson = add_language("qu", unknown.split("dev")["path"][first : first + 10], path)
-            after = Model(str(path))
-        errors = [int((model.forced(world) != test["language"]).sum()) for model in (before, after)]
-        found = share((after.answers(own) == "qu").sum(), len(own.corpus))
-        rows.append(
-            [f"{first + 1} to {first + 10}", f"{lesson.recognised} of {lesson.clips}", found, *errors]
-        )
-    header = [
-        "Dev clips",
-        "Recognised when left out",
-        "Test clips called Kichwa",
-        "World errors before",
-        "After",
-    ]
-    return table(header, rows)
+            lid.add_language(code, taught.sources(), path)
+            models = Model("default"), Model(str(path))
+        found = [share(printed(model.identified(View(title, tested))) == code) for model in models]
+        errors = [(forced(model.whole(world)) != truth).sum() for model in models]
+        rows.append([title, *found, f"{errors[0]}, {errors[1]}"])
+    return table(
+        ["Taught", "Named before", "After", "Errors on the videos, `--no-words`: before, after"], rows
+    )
 
 
 if __name__ == "__main__":
-    parts = ["accuracy", "precision", "glances", "added", "wild", "teaching"]
+    parts = ["accuracy", "early-stopping", "added", "wild", "teaching"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("manifest")
     parser.add_argument("wild", type=Path)
-    parser.add_argument("--accents", help="a manifest of accented English, as a check")
+    parser.add_argument("accents", help="a manifest of accented English")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--stride", type=int, default=1, help="every Nth clip, for all but the first row")
-    parser.add_argument("--hardest", type=int, nargs=5, default=[None] * 5, help="padded clips, for each row")
+    parser.add_argument(
+        "--padded", nargs="*", default=["whole", "3s", "telephone"], help="rows to run it for"
+    )
     options = parser.parse_args()
     torch.set_grad_enabled(False)
     world = read_corpus(options.manifest)
     test, _ = measured(world.split("test"), EXTRACTOR, "test")
     work = {
-        "accuracy": lambda: accuracy(test, options.stride, options.hardest),
-        "precision": lambda: precision(test, options.hardest[0]),
-        "glances": lambda: glances(test),
+        "accuracy": lambda: accuracy(test, options.padded),
+        "early-stopping": lambda: early_stopping(test),
         "added": lambda: added(world.split("dev")),
-        "wild": lambda: wild(options.wild, options.accents),
+        "wild": lambda: wild(test, options.wild, options.accents),
         "teaching": lambda: teaching(test, options.wild),
     }
     for part in options.only:

@@ -44,8 +44,8 @@ def serving(model: str) -> Iterator[tuple[httpx.Client, psutil.Process]]:
             process.terminate()
 
 
-def ask(client: httpx.Client, audio: bytes) -> tuple[str | None, float]:
-    answer = client.post("/identify?top=1", content=audio).raise_for_status().json()
+def ask(client: httpx.Client, audio: bytes, force: bool = False) -> tuple[str | None, float]:
+    answer = client.post(f"/identify?top=1&force={force}", content=audio).raise_for_status().json()
     return answer["language"], max(answer["probabilities"].values(), default=0)
 
 

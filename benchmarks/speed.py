@@ -1,14 +1,12 @@
 """Speed as ratios of medians of interleaved runs: python benchmarks/speed.py [--json] [--device cuda]
 
-Each comparison checks that both sides give the same answer, or counts the errors of each.
+Each comparison checks that both sides give the same answer.
 """
 
 import argparse
 import json
 import os
-import random
 import statistics
-import subprocess
 import sys
 import time
 import warnings
@@ -16,9 +14,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import peer
 import torch
-from recordings import RATE, clips_by_language, joined, write_mp3
+from recordings import RATE
 from sklearn.mixture import GaussianMixture
 
 from lid.audio.decode import Source
@@ -26,7 +23,6 @@ from lid.audio.waveform import read
 from lid.core.batch import Batch
 from lid.core.registry import stage_class
 from lid.core.stage import MAIN, Context, Spec
-from lid.data.corpus import Corpus
 from lid.data.manifest import read_corpus
 from lid.numerics import onednn
 from lid.numerics.products import IntegerLinear, product
@@ -35,12 +31,9 @@ from lid.stages.ivector.segments import SegmentIvectors
 from lid.stages.ivector.total_variability import TotalVariability
 from lid.stages.whisper.encoder import Whisper
 from lid.support.devices import full_precision, pick_device
-from lid.support.files import cache_folder
-from lid.support.languages import current_code
 
 COMPONENTS, FEATURES, FRAMES, RANK = 2048, 80, 50_000, 500
 FRAME_SPEC = Spec(FEATURES, 100)
-PEER_CLIPS = 64
 
 
 def medians(sides: list[Callable[[], object]], repeats: int) -> list[float]:
@@ -222,38 +215,6 @@ def encoder(device: torch.device) -> dict:
     return {"encoder": found}
 
 
-def against_peer(test: Corpus, device: torch.device, repeats: int) -> dict:
-    """Whole commands, with the errors of each on the files that were timed."""
-    clips = test.take(range(0, len(test), len(test) // PEER_CLIPS)[:PEER_CLIPS])
-    hour = cache_folder() / "hour.mp3"
-    language, paths = next(iter(clips_by_language(test).items()))
-    if not hour.exists():
-        write_mp3(hour, np.tile(joined(paths, 600, random.Random(0)), 6))
-    work = {
-        "one_clip": (clips["path"][:1], clips["language"][:1], 3 * repeats),
-        "64_clips": (clips["path"], clips["language"], repeats),
-        "one_hour": ([str(hour)], [language], 2 * repeats),
-    }
-    _race(*work["one_clip"][:2], 1, device)  # so that both have their prepared weights on disk
-    return {"against_faster_whisper": {name: _race(*job, device) for name, job in work.items()}}
-
-
-def _race(paths: list[str], truth: list[str], repeats: int, device: torch.device) -> dict:
-    answers = {}
-    command = [sys.executable, "-m", "lid", "identify", "--json", "--force", "--device", str(device), *paths]
-
-    def ours() -> None:
-        lines = subprocess.run(command, check=True, capture_output=True).stdout.splitlines()
-        answers["lid"] = [json.loads(line)["language"] for line in lines]
-
-    def theirs() -> None:
-        answers["peer"] = [*map(current_code, peer.languages(paths))]
-
-    own, other = medians([ours, theirs], repeats)
-    errors = {f"{side}_errors": int(np.not_equal(said, truth).sum()) for side, said in answers.items()}
-    return {"lid_seconds": own, "peer_seconds": other, "times_as_fast": other / own, **errors}
-
-
 def networks(runs: Path) -> dict:
     """From the runs that benchmarks/results.py left."""
     found = {}
@@ -276,7 +237,7 @@ def networks(runs: Path) -> dict:
 
 
 if __name__ == "__main__":
-    parts = ["ubm", "full_ubm", "ivectors", "front_ends", "encoder", "peer", "networks"]
+    parts = ["ubm", "full_ubm", "ivectors", "front_ends", "encoder", "networks"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--device", default="auto")
@@ -284,7 +245,6 @@ if __name__ == "__main__":
         "--manifest", default=Path(os.environ.get("LID_SHARED", "../shared")) / "speech" / "world.tsv"
     )
     parser.add_argument("--clips", type=int, default=12, help="test clips, evenly spaced")
-    parser.add_argument("--repeats", type=int, default=1, help="of the 64 clips; the other races have more")
     parser.add_argument("--runs", type=Path, default=Path("runs/results"))
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
@@ -303,7 +263,6 @@ if __name__ == "__main__":
         "ivectors": lambda: ivectors(device),
         "front_ends": lambda: front_ends(clips, device) if clips else {},
         "encoder": lambda: encoder(device),
-        "peer": lambda: against_peer(test, device, options.repeats) if clips else {},
         "networks": lambda: networks(options.runs),
     }
     results = {"device": str(device), "threads": torch.get_num_threads()}

@@ -19,7 +19,7 @@ compare: [] # folders of other runs, for the same report
 resamples: 1000 # for the intervals
 attention: [] # the ids or paths of clips whose attention the report shows; by default three
 
-# The choices of lid identify. They settle `decision`, and all but precision leave the other figures alone.
+# The choices of lid identify. They settle `decision`, and only precision and words change the other figures.
 languages: null # as in [en,es]
 prior: null # flat, or a table of language and share
 force: false
@@ -28,6 +28,7 @@ listen: null # all, auto, or seconds
 channel: null
 track: null
 precision: null
+words: true # the word check of a ready model or a bare Whisper
 
 hydra:
   callbacks:

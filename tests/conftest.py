@@ -1,4 +1,6 @@
+import json
 import os
+import shutil
 
 import pytest
 import torch
@@ -101,6 +103,20 @@ def refused(capsys, tmp_path):
 @pytest.fixture(scope="session")
 def whisper_folder():
     return ROOT / "tests" / "fixtures" / "whisper"
+
+
+@pytest.fixture(scope="session")
+def writing_whisper(whisper_folder, tmp_path_factory):
+    """The same Whisper with a vocabulary: token 18 ends a transcript, and those before it are letters."""
+    folder = shutil.copytree(whisper_folder, tmp_path_factory.mktemp("writing") / "whisper")
+    generation = json.loads((folder / "generation_config.json").read_text())
+    generation |= {"eos_token_id": 18, "task_to_id": {"transcribe": 9}, "no_timestamps_token_id": 10}
+    generation |= {"suppress_tokens": [1, 9], "begin_suppress_tokens": [18]}
+    (folder / "generation_config.json").write_text(json.dumps(generation))
+    (folder / "vocab.json").write_text(
+        json.dumps({letter: at for at, letter in enumerate("Ġetaoinshrdlucmfwy")})
+    )
+    return folder
 
 
 @pytest.fixture

@@ -14,14 +14,27 @@ system:
     fit: {augment_dev: true, dev_durations: [1]}
     shrinkage: 0.6
     source_weight: 2
-    margin: 1.5
-    neighbour_margin: 2.0
+    margin: 0
+    neighbour_margin: 0
+    population_weight: 0.7
   gate: # for a detector that lets music through, as in speech=energy system.outputs.speech=gate
     stage: speech_gate
     input: [features.state, speech]
     fit: {noise: "${augment.noise_dir}", augment_dev: true}
     miss: 0.005
-  outputs: {raw: head, scores: head, speech: speech, embeddings: features.state}
+  transcripts:
+    stage: transcripts
+    input: [audio, speech, open_set]
+    uses: [features, open_set]
+    sure: 0.95
+    candidates: 3
+    tokens: 16
+  words:
+    stage: word_check
+    input: [open_set, transcripts]
+    uses: open_set
+    fit: {augment_dev: true, dev_durations: [1]}
+  outputs: {raw: head, scores: head, words: words, speech: speech, embeddings: features.state}
 
 frontend:
   precision: int8
@@ -36,4 +49,5 @@ open_set:
   stage: unknown_language
   input: ${system.head.input}
   fit: {split: train, augment: false, augment_dev: true, dev_durations: [1]}
-  prior: 0.12
+  prior: 0.2
+  neighbours: 3

@@ -44,9 +44,19 @@ def test_a_taught_model_keeps_its_scores_and_can_be_taught_again(teach, tmp_path
     assert all(new[name] == old[name] for name in before.languages)
 
 
+def test_a_known_language_gains_on_its_own_clips_and_no_other_score_changes(teach, corpus, tmp_path):
+    assert main(teach("German")) == 0
+    before, after = (
+        lid.load(tmp_path / name, encoder=FIXTURES / "whisper") for name in ("base.ckpt", "new.ckpt")
+    )
+    assert after.languages == before.languages
+    old, new = (model.identify(corpus["path"][0]).log_likelihoods for model in (before, after))
+    assert [name for name in before.languages if new[name] != old[name]] == ["de"]
+    assert new["de"] > old["de"]
+
+
 def test_refusals(teach, refused, corpus, tmp_path):
     content = (tmp_path / "base.ckpt").read_bytes()
-    assert "already knows 'German', as de" in refused(*teach("German"))
     assert "cannot be a label" in refused(*teach("oos"))
     assert "at least 3 clips" in refused(*teach(clips=corpus["path"][0]))
     assert "never overwritten" in refused(*teach(output=tmp_path / "base.ckpt"))

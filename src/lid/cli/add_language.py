@@ -11,7 +11,9 @@ from lid.support.languages import english_name
 def main(arguments: list[str]) -> None:
     """Prints how well the lesson took."""
     parser = argparse.ArgumentParser("lid add-language", description="Teach a ready model a new language.")
-    parser.add_argument("code", metavar="CODE", help="the new language's label")
+    parser.add_argument(
+        "code", metavar="CODE", help="a new label, or a known language to teach your variety of"
+    )
     parser.add_argument(
         "clips", nargs="+", metavar="CLIP", help="some ten recordings of it, or folders of them"
     )

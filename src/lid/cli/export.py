@@ -4,6 +4,7 @@ import argparse
 from importlib.util import find_spec
 from pathlib import Path
 
+from lid.core.chain import WORDS
 from lid.inference.loading import load_chain
 from lid.support.console import say
 from lid.support.errors import LidError
@@ -27,6 +28,9 @@ def main(arguments: list[str]) -> None:
     from lid.export.folder import export
 
     folder = options.output.expanduser()
-    difference = export(load_chain(options.model, options.encoder), folder)
+    chain = load_chain(options.model, options.encoder)
+    difference = export(chain, folder)
+    if WORDS in chain.roles:
+        say("The export has no word check, so it answers as lid identify --no-words does.")
     say(f"Wrote {folder}. At three lengths, its scores were within {difference:.1g} of lid's in float32.")
     say(f"Try it: python {folder / 'example.py'} talk.wav")

@@ -20,7 +20,7 @@ from lid.cli import answers, label
 from lid.inference.inputs import EACH, Choice, Recording, recordings
 from lid.inference.messages import Changes, stream_fields
 from lid.inference.result import Result
-from lid.support.console import printable, progress, warn
+from lid.support.console import printable, progress, say, warn
 from lid.support.errors import LidError
 from lid.support.files import atomic
 
@@ -57,6 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--top", type=int, metavar="N", help="list the N likeliest languages")
     add("--force", action="store_true", help="name a language even where none seems to fit")
     add("--min-probability", type=float, metavar="P", help="name no language that is less likely than this")
+    add("--no-words", action="store_false", dest="words", help="do not transcribe a doubtful clip; faster")
     add("--timeline", action="store_true", help="give spans of language")
     add("--min-turn", type=float, metavar="SECONDS", help="the shortest turn of a timeline; longer is calmer")
     add(
@@ -95,7 +96,9 @@ def main(arguments: list[str]) -> int:
     paths = [file for path in options.paths for file in _files(path)]
     _check(options, paths)
     decision = {name: getattr(options, name) for name in ("languages", "prior", "force", "min_probability")}
-    choices = decision | {name: getattr(options, name) for name in ("timeline", "min_turn", "listen")}
+    choices = decision | {
+        name: getattr(options, name) for name in ("timeline", "min_turn", "listen", "words")
+    }
     parts = {"channel": options.channel, "track": options.track}
     if options.server:
         return _report(_from_server(options.server, paths, choices | parts), paths, options)
@@ -105,6 +108,8 @@ def main(arguments: list[str]) -> int:
     if options.manifest:
         return label.run(options, model, choices | parts)
     if options.stream:
+        if options.words and model.checks_words:
+            say("A stream is judged by its sound alone, with no word check.")
         return _follow(model, paths[0], options, decision)
     return _report(_from_model(model, paths, options, choices), paths, options)
 

@@ -72,12 +72,20 @@ class Batch:
         times = self.seconds.new_zeros(len(self), 1)
         return Batch(vectors[:, None], torch.ones_like(self.lengths), times, self.seconds)
 
+    def unpadded(self) -> list[Tensor]:
+        """Each item's values (steps, features)."""
+        return [item[:length] for item, length in zip(self.values, self.lengths.tolist())]
+
+    def items(self, rows: Tensor) -> Batch:
+        """The items whose numbers are ``rows``."""
+        return Batch(self.values[rows], self.lengths[rows], self.times[rows], self.seconds[rows])
+
     def select(self, keep: Tensor) -> Batch:
         """Drop the steps where ``keep`` (batch, steps) is false. An item always keeps one step."""
         keep = keep & self.mask
         lengths = keep.sum(1).clamp(min=1)
         kept_first = torch.argsort((~keep).to(torch.uint8), dim=1, stable=True)
-        order = kept_first[:, : lengths.max()]
+        order = kept_first[:, : int(lengths.max())]
         return Batch(take(self.values, order), lengths, self.times.gather(1, order), self.seconds)
 
     def at(self, times: Tensor) -> Tensor:

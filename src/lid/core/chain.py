@@ -23,6 +23,7 @@ from lid.support.digest import digest, tensor_digest
 from lid.support.errors import LidError
 
 AUDIO = "audio"
+WORDS = "words"  # the role of the scores after a word check, for a chain that has one
 MIN_SPEECH_SECONDS = 0.1
 
 

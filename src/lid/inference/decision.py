@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from lid.support.languages import match_languages
 NO_SPEECH = "no speech"
 UNSURE = "unsure"
 _OUTSIDE_LIST_ODDS = 9.0  # a user's list is overruled when the other languages hold 90% of the probability
+_LIST_HOLDS_ALL = 0.9  # of the probability; the language is then no unknown one
 _AGAINST_UNKNOWN = 2.0  # the weight, in a timeline, of evidence that a language is known
 _log_sum = np.logaddexp.reduce
 
@@ -27,9 +29,12 @@ def known_languages(chain: Chain) -> list[str]:
 
 def default_log_prior(chain: Chain) -> np.ndarray:
     """(languages,): the prior that came with the model, up to a constant. Most have none, which is flat."""
-    last = chain.nodes[split_reference(chain.roles["scores"])[0]].stage
-    own = getattr(last, "language_prior", None)
+    own = _own_prior(chain)
     return np.zeros(len(known_languages(chain))) if own is None else own.cpu().double().numpy()
+
+
+def _own_prior(chain: Chain) -> Any:
+    return getattr(chain.nodes[split_reference(chain.roles["scores"])[0]].stage, "language_prior", None)
 
 
 def unknown_log_odds(chain: Chain) -> float:
@@ -78,6 +83,10 @@ class Decider:
         self._unknown_log_odds = unknown_log_odds(chain)
         self._force = force
         self.is_listed = languages is not None
+        # Among the few languages of a trained model, any clip's probability may fall within a list.
+        self._list_rules_out_unknown = self.is_listed and _own_prior(chain) is not None
+        # (languages,): on what terms all of them compete, those outside the list too.
+        self.contest_prior = np.where(self._allowed, chosen, default - np.log(_OUTSIDE_LIST_ODDS))
 
     def result(self, scores: np.ndarray, speech_seconds: float, margin: float = 0.0) -> Result:
         """The answer for one row of scores (columns,). "None of these" must win by ``margin`` nats."""
@@ -136,5 +145,8 @@ class Decider:
             unknown = scores[-1] - any_known + self._unknown_log_odds
         if not self._allowed.all():
             others = _log_sum(known[~self._allowed] + self._outside_prior)
-            outside = others - _log_sum(known[self._allowed]) - np.log(_OUTSIDE_LIST_ODDS)
+            against_list = others - _log_sum(known[self._allowed])
+            outside = against_list - np.log(_OUTSIDE_LIST_ODDS)
+            if self._list_rules_out_unknown:
+                unknown = min(unknown, against_list + np.log(_LIST_HOLDS_ALL / (1 - _LIST_HOLDS_ALL)))
         return unknown, outside

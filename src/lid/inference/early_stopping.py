@@ -7,6 +7,7 @@ or an announcer. A clip that is short enough to score whole first gives one or t
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,6 +47,13 @@ class Budget:
         if not 1 <= seconds < math.inf:
             raise LidError(f"Listen to 'all', 'auto', or a number of seconds from 1; not {listen!r}.")
         return cls(seconds, min(seconds, options.whole_seconds), math.ceil(seconds / options.window_seconds))
+
+
+class Answer(NamedTuple):
+    """A ``result``, and the ``parts`` of the recording that it rests on."""
+
+    result: Result
+    parts: list[Scored]
 
 
 class _Windows:
@@ -92,7 +100,7 @@ class EarlyStopper:
     budget: Budget
     options: EarlyStopping
 
-    def from_pieces(self, pieces: Iterable[np.ndarray]) -> Result:
+    def from_pieces(self, pieces: Iterable[np.ndarray]) -> Answer:
         """For all of a recording's levelled ``pieces``, in memory that does not grow with their number."""
         windows = _Windows(self._window_samples, max(_MIN_KEPT, self.budget.windows))
         speech_seconds = 0.0
@@ -117,7 +125,7 @@ class EarlyStopper:
             self._until_sure(candidates[at] for at in spread_order(len(candidates))), speech_seconds
         )
 
-    def from_excerpts(self, recording: Recording, length: float) -> Result:
+    def from_excerpts(self, recording: Recording, length: float) -> Answer:
         """For a recording of ``length`` seconds that can be sought. Only what is searched is decoded."""
         borders = np.linspace(0, length, math.ceil(length / self.options.excerpt_seconds) + 1).tolist()
         speech: list[float] = []  # seconds of it in each excerpt so far
@@ -138,10 +146,10 @@ class EarlyStopper:
 
         parts = self._until_sure(windows())
         excerpts = len(borders) - 1
-        result = self._answer(parts, sum(speech) * excerpts / len(speech))
-        return replace(result, estimated=len(speech) < excerpts)
+        result, _ = self._answer(parts, sum(speech) * excerpts / len(speech))
+        return Answer(replace(result, estimated=len(speech) < excerpts), parts)
 
-    def from_samples(self, clips: Sequence[Clip]) -> list[Result | None]:
+    def from_samples(self, clips: Sequence[Clip]) -> list[Answer | None]:
         """For each clip, the answer from samples of its speech; None where the whole must be scored."""
         rate = self.scorer.sample_rate
         sampled = {}
@@ -151,13 +159,13 @@ class EarlyStopper:
                 if seconds >= self.options.min_sampled_seconds:
                     sampled[number] = (spoken, seconds, self._samples(spoken, seconds))
         scored = iter(self.scorer.score([sample for _, _, samples in sampled.values() for sample in samples]))
-        answers: list[Result | None] = [None] * len(clips)
+        answers: list[Answer | None] = [None] * len(clips)
         for number, (spoken, seconds, samples) in sampled.items():
             parts = [next(scored) for _ in samples]
             together = self.decider.result(*self.scorer.pool(parts))
             best = {self._best(part) for part in parts}
             if len(best) == 1 and (together.probability or 0) >= self.options.sure_of_sample:
-                answers[number] = replace(together, speech_seconds=round(seconds, 2))
+                answers[number] = Answer(replace(together, speech_seconds=round(seconds, 2)), parts)
             elif len(best) > 1 and (halves := self._mixed_halves(spoken)):
                 answers[number] = self._answer(halves, seconds, is_mixed=True)
         return answers
@@ -214,20 +222,19 @@ class EarlyStopper:
                 break
         return parts
 
-    def _answer(self, parts: list[Scored], speech_seconds: float, is_mixed: bool = False) -> Result:
+    def _answer(self, parts: list[Scored], speech_seconds: float, is_mixed: bool = False) -> Answer:
         result = self.decider.result(*self.scorer.pool(parts))
         if not result.speech_seconds:
-            return result
+            return Answer(result, parts)
         result = noting_mixture(result, parts, self.decider, 0.0 if is_mixed else self.options.sure)
         speech_seconds = round(speech_seconds, 2)
-        return replace(
-            result, speech_seconds=speech_seconds, heard_seconds=min(result.heard_seconds, speech_seconds)
-        )
+        heard_seconds = min(result.heard_seconds, speech_seconds)
+        return Answer(replace(result, speech_seconds=speech_seconds, heard_seconds=heard_seconds), parts)
 
 
 def noting_mixture(pooled: Result, parts: Sequence[Scored], decider: Decider, sure: float) -> Result:
     """``pooled`` with a warning, if its ``parts`` are ``sure`` of different languages."""
-    votes = sure_votes(parts, decider, sure)
+    votes = sure_votes(parts, decider, sure) if len(parts) > 1 else []
     languages = sorted(set(votes))
     if len(languages) < 2:
         return pooled

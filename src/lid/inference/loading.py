@@ -6,12 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
+import torch
+
 from lid.core import checkpoint
-from lid.core.chain import AUDIO, Chain
+from lid.core.chain import AUDIO, WORDS, Chain
 from lid.stages.frontends.frozen_encoder import FrozenEncoder
 from lid.stages.whisper.encoder import Precision, Whisper
 from lid.stages.whisper.model import SAMPLE_RATE
 from lid.stages.whisper.weights import WhisperConfig
+from lid.stages.whisper.word_check import WordCheck
 from lid.support import hub
 from lid.support.errors import LidError, suggest
 
@@ -21,6 +24,8 @@ UNCALIBRATED = "uncalibrated"
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _FILE_SUFFIXES = (".ckpt", ".pt", ".pth", ".bin", ".onnx", ".safetensors", ".json", ".yaml")
 _DISTIL_WHISPER = "distil-whisper"  # whose models' own names leave the word out
+_BARE_DETECTION = {"neighbours": 3}
+_READY_BY_WIDTH = {768: "default", 512: "fast"}
 _ENGLISH_VOCABULARY = 51_864
 _CHOICES = "Name a model.ckpt, default, fast, or a multilingual Whisper such as openai/whisper-large-v3."
 
@@ -34,13 +39,20 @@ def model_path(model: Named) -> Path:
     return Path(model or "").expanduser()
 
 
-def load_chain(model: Named, encoder: Named = None, precision: str | None = None) -> Chain:
-    """On the CPU. ``encoder`` replaces the chain's Whisper, and ``precision`` that of its products."""
+def load_chain(
+    model: Named, encoder: Named = None, precision: str | None = None, earlier: bool = False
+) -> Chain:
+    """On the CPU. ``encoder`` replaces the chain's Whisper, and ``precision`` that of its products.
+
+    ``earlier`` gives a ready model or a bare Whisper as it was before the word check, to finish its work.
+    """
     if precision not in (None, *get_args(Precision)):
         raise LidError(f"'{precision}' is not a precision. {suggest(str(precision), get_args(Precision))}")
     path = model_path(model)
+    if earlier and _is_ready(model):
+        path = path.parent / "earlier" / path.name
     if path.is_dir() or (not path.exists() and _is_hub_model(model)):
-        chain = _bare_whisper(os.fspath(encoder or model or ""))
+        chain = _bare_whisper(os.fspath(encoder or model or ""), earlier)
     else:
         chain = checkpoint.load(path, Path(encoder) if encoder else None)
     if _is_ready(model):
@@ -64,8 +76,8 @@ def _is_hub_model(model: Named) -> bool:
     return ("whisper" in name or owner == _DISTIL_WHISPER) and not Path(model).parent.is_dir()
 
 
-def _bare_whisper(model: str) -> Chain:
-    """Whisper's own detection, behind the same speech detector as the ready models."""
+def _bare_whisper(model: str, earlier: bool) -> Chain:
+    """Whisper's own detection, with the speech detector and the word check of the ready models."""
     if (Path(model).expanduser() / "model.ckpt").is_file():
         raise LidError(f"{model} is a run's folder. Name its checkpoint: {Path(model) / 'model.ckpt'}")
     config = hub.model_config(model)
@@ -84,11 +96,26 @@ def _bare_whisper(model: str) -> Chain:
         )
     chain = Chain(SAMPLE_RATE, (), about={"name": model, LISTENS_UNTIL_SURE: True, UNCALIBRATED: True})
     settings = hub.pinned(model, None) | {"padding": "summary", "frames": False}
-    chain.add("speech", chain.build("speech", "silero_detector", {}, [AUDIO]))
+    detector, detection = ({}, {}) if earlier else ({"second_chance": True}, _BARE_DETECTION)
+    chain.add("speech", chain.build("speech", "silero_detector", detector, [AUDIO]))
     chain.add("features", chain.build("features", "whisper", settings, [AUDIO, "speech"]))
-    chain.add("own", chain.build("own", "whisper_detection", {}, ["features.logits"], ["features"]))
+    chain.add("own", chain.build("own", "whisper_detection", detection, ["features.logits"], ["features"]))
     chain.roles = {"speech": "speech", "scores": "own", "embeddings": "features.state"}
+    if not earlier:
+        _add_word_check(chain, WhisperConfig(hub.model_folder(model)).width)
     return chain
+
+
+def _add_word_check(chain: Chain, width: int) -> None:
+    """With what a ready model has learned of the transcripts, if its Whisper is of the same size."""
+    reader = chain.build("transcripts", "transcripts", {}, [AUDIO, "speech", "own"], ["features", "own"])
+    check = chain.build(WORDS, "word_check", {}, ["own", chain.add("transcripts", reader)], ["own"])
+    assert isinstance(check.stage, WordCheck)
+    if width in _READY_BY_WIDTH:
+        ready = torch.load(model_path(_READY_BY_WIDTH[width]), weights_only=True)
+        (state,) = (stage["weights"] for stage in ready["stages"] if stage["stage"] == check.kind)
+        check.stage.learn_from(ready["languages"], state)
+    chain.roles[WORDS] = chain.add(WORDS, check)
 
 
 def _set_precision(chain: Chain, precision: str) -> None:

@@ -35,6 +35,8 @@ def json_fields(result: Result, top: int | None) -> dict[str, object]:
         fields["duration"] = result.duration
     if result.estimated:
         fields["estimated"] = True
+    if result.words_checked:
+        fields["words_checked"] = True
     if result.timeline is not None:
         fields["timeline"] = [*map(asdict, result.timeline)]
         fields["shares"] = result.shares

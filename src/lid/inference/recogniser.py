@@ -3,57 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
-from itertools import chain as chained
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lid.audio.decode import check_format, is_encoded, seekable_seconds
-from lid.audio.waveform import PIECE_SECONDS
-from lid.core.chain import MIN_SPEECH_SECONDS, Chain
+from lid.audio.decode import check_format, is_encoded
+from lid.core.chain import MIN_SPEECH_SECONDS, WORDS, Chain
+from lid.inference.call import Call
 from lid.inference.decision import Decider, known_languages
-from lid.inference.early_stopping import Budget, EarlyStopper, Listen, noting_mixture
+from lid.inference.early_stopping import Budget, Listen
 from lid.inference.inputs import EACH, Choice, Recording, check_choice, recordings
 from lid.inference.loading import LISTENS_UNTIL_SURE, UNCALIBRATED, Named, load_chain, model_path
 from lid.inference.options import Options, Turns
 from lid.inference.prior import Prior
 from lid.inference.result import Result
-from lid.inference.scorer import Clip, ClipScorer, Scored
+from lid.inference.scorer import ClipScorer
 from lid.inference.stream import Stream
-from lid.inference.timeline.finding import with_timeline
 from lid.support.devices import pick_device
 from lid.support.digest import digest
 from lid.support.errors import AudioError, LidError
-from lid.support.prefetch import run_ahead
 from lid.support.threads import survive_forks
 
 Languages = Sequence[str] | str | None
-
-
-@dataclass
-class _Progress:
-    """What has been gathered of one recording. ``result`` is set where a part of it has decided."""
-
-    recording: Recording
-    waiting: list[Clip] = field(default_factory=list)
-    parts: list[Scored] = field(default_factory=list)
-    result: Result | None = None
-
-
-def _by_seeking(recording: Recording, early: EarlyStopper) -> Result | None:
-    """None for a recording that must be read from its start. That also reports whatever hindered this."""
-    with suppress(AudioError):
-        length = seekable_seconds(recording.source) if recording.source else 0.0
-        if length >= early.options.min_seek_seconds:
-            recording.seconds = length
-            return early.from_excerpts(recording, length)
-    recording.warnings.clear()
-    return None
 
 
 class Recogniser:
@@ -91,10 +66,18 @@ class Recogniser:
         """False for a bare Whisper."""
         return not self.chain.about.get(UNCALIBRATED)
 
+    @property
+    def checks_words(self) -> bool:
+        """Whether it has the word check, as the ready models and a bare Whisper do."""
+        return WORDS in self.chain.roles
+
     @cached_property
     def fingerprint(self) -> str:
         """A key for the model's weights, settings and precision."""
-        return digest(self.chain.key(self.chain.roles["scores"]), self.chain.about.get(LISTENS_UNTIL_SURE))
+        roles = self.chain.roles
+        return digest(
+            self.chain.key(roles.get(WORDS, roles["scores"])), self.chain.about.get(LISTENS_UNTIL_SURE)
+        )
 
     def identify(
         self,
@@ -110,6 +93,7 @@ class Recogniser:
         listen: Listen = None,
         channel: Choice = None,
         track: Choice = None,
+        words: bool = True,
     ) -> Any:
         """The ``Result`` for one recording; or a list of them, where a channel or track is ``"each"``.
 
@@ -128,6 +112,7 @@ class Recogniser:
                 listen=listen,
                 channel=channel,
                 track=track,
+                words=words,
             )
         )
         for result in results:
@@ -149,6 +134,7 @@ class Recogniser:
         listen: Listen = None,
         channel: Choice = None,
         track: Choice = None,
+        words: bool = True,
     ) -> Iterator[Result]:
         """A result for each, in order, scored in batches. An unreadable one has its ``error`` set.
 
@@ -165,6 +151,7 @@ class Recogniser:
                 By default ``"auto"`` for a ready model and ``"all"`` for others.
             channel: One channel, from 0, or ``"each"`` for a result a channel. By default they are mixed.
             track: One sound track, from 0, or ``"each"``. By default the one that a player takes.
+            words: Where a ready model or a bare Whisper is in doubt, transcribe the first words to settle it.
         """
         check_choice("channel", channel)
         check_choice("track", track)
@@ -179,6 +166,7 @@ class Recogniser:
             timeline=timeline,
             min_turn=min_turn,
             listen=listen,
+            words=words,
         )
 
     def identify_recordings(
@@ -192,18 +180,19 @@ class Recogniser:
         timeline: bool = False,
         min_turn: float | None = None,
         listen: Listen = None,
+        words: bool = True,
     ) -> Iterator[Result]:
         """``identify_many`` for inputs that are divided into channels and tracks already: one result each."""
         decider = Decider(self.chain, languages, prior, force, min_probability)
-        options = self.options.early_stopping
-        budget = Budget.of(listen, bool(self.chain.about.get(LISTENS_UNTIL_SURE)), options)
-        if budget:
+        if self.budget(listen):
             self._require_sound("listen to part of a recording")
-        early = EarlyStopper(self._scorer, decider, budget, options) if budget else None
         turns = self._turns(min_turn) if timeline or min_turn is not None else None
-        return (
-            self._result(done, decider, turns) for done in self._scored(opened, early, may_seek=not turns)
-        )
+        call = Call(self._scorer, decider, self.options.early_stopping, self.budget(listen), turns, words)
+        return (replace(result, calibrated=self.calibrated) for result in call.results(opened))
+
+    def budget(self, listen: Listen) -> Budget | None:
+        """How much speech that choice of ``listen`` scores. None is all."""
+        return Budget.of(listen, bool(self.chain.about.get(LISTENS_UNTIL_SURE)), self.options.early_stopping)
 
     def embed(self, audio: Any, sample_rate: int | None = None) -> np.ndarray:
         """The embedding (features,) of a recording, as ``lid extract`` gives it."""
@@ -224,7 +213,7 @@ class Recogniser:
         force: bool = False,
         min_probability: float | None = None,
     ) -> Stream:
-        """For live audio: ``feed`` it samples as they come, and it gives the answer so far."""
+        """For live audio: ``feed`` it samples as they come, for the answer so far. It checks no words."""
         check_format(sample_rate, 1)
         self._require_sound("follow a stream")
         return Stream(
@@ -245,86 +234,3 @@ class Recogniser:
     def _require_sound(self, purpose: str) -> None:
         if self.chain.keyed_by_id:
             raise LidError(f"This model reads stored posteriors and not the audio, so it cannot {purpose}.")
-
-    def _scored(
-        self, opened: Iterable[Recording], early: EarlyStopper | None, may_seek: bool
-    ) -> Iterator[_Progress]:
-        """Short recordings wait for each other, to share a batch. Only a few pieces are ever in memory."""
-        unfinished: list[_Progress] = []
-        for recording in opened:
-            progress = _Progress(recording)
-            unfinished.append(progress)
-            try:
-                for clip in self._clips(progress, early, may_seek):
-                    progress.waiting.append(clip)
-                    samples = sum(len(clip.waveform) for one in unfinished for clip in one.waiting)
-                    if samples >= PIECE_SECONDS * self.sample_rate:
-                        self._score_waiting(unfinished, early)
-                        yield from unfinished[:-1]
-                        unfinished = [progress]
-            except AudioError as error:
-                recording.error = str(error)
-                progress.waiting = []
-            if progress.result or not any(one.waiting for one in unfinished):
-                self._score_waiting(unfinished, early)
-                yield from unfinished
-                unfinished = []
-        self._score_waiting(unfinished, early)
-        yield from unfinished
-
-    def _clips(self, progress: _Progress, early: EarlyStopper | None, may_seek: bool) -> Iterator[Clip]:
-        """The pieces to score whole. One that stops ``early`` gives none, and gets its result here."""
-        recording = progress.recording
-        if recording.error:
-            return
-        if early and may_seek and (result := _by_seeking(recording, early)):
-            progress.result = result
-            return
-        pieces = recording.pieces(self.sample_rate)
-        first = next(pieces)
-        # A thread decodes the next piece while the chain is busy; a short file is not worth one.
-        is_long = len(first) == PIECE_SECONDS * self.sample_rate
-        with closing(run_ahead(pieces, lambda piece: 1, room=1) if is_long else pieces) as later:
-            if early and len(first) > early.budget.whole * self.sample_rate:
-                progress.result = early.from_pieces(chained([first], later))
-                return
-            for number, piece in enumerate(chained([first], later)):
-                yield Clip(piece, recording.name, number * PIECE_SECONDS)
-
-    def _score_waiting(self, unfinished: list[_Progress], early: EarlyStopper | None) -> None:
-        """With ``early`` stopping each recording is one clip, which its samples may decide."""
-        if early:
-            waiting = [progress for progress in unfinished if progress.waiting]
-            answers = early.from_samples([progress.waiting[0] for progress in waiting])
-            for progress, answer in zip(waiting, answers):
-                if answer:
-                    progress.result = answer
-                    progress.waiting = []
-        heard = iter(self._scorer.score([clip for progress in unfinished for clip in progress.waiting]))
-        for progress in unfinished:
-            progress.parts += [next(heard) for _ in progress.waiting]
-            progress.waiting = []
-
-    def _result(self, progress: _Progress, decider: Decider, turns: Turns | None) -> Result:
-        recording = progress.recording
-        marks: dict[str, Any] = {"channel": recording.channel, "track": recording.track}
-        if recording.error:
-            return Result(error=recording.error, **marks)
-        result = progress.result
-        if result is None:
-            result = decider.result(*self._scorer.pool(progress.parts))
-            # All of it was asked for, so the pooled answer stands, as in an evaluation.
-            noted = noting_mixture(result, progress.parts, decider, self.options.early_stopping.sure)
-            result = replace(result, warnings=noted.warnings)
-        if turns:
-            try:
-                result = with_timeline(result, self._scorer, recording, decider, turns)
-            except AudioError as error:  # the file changed since it was first read
-                return Result(error=str(error), **marks)
-        marks["duration"] = round(recording.seconds, 2)
-        return replace(
-            decider.final(result),
-            warnings=recording.warnings + result.warnings,
-            calibrated=self.calibrated,
-            **marks,
-        )

@@ -38,6 +38,7 @@ class Result:
         shares: With a timeline, each language's share of the speech, the largest first.
         duration: The recording's seconds, with or without speech.
         estimated: Only parts of a long file were read, so ``speech_seconds`` is an estimate.
+        words_checked: The sound left a doubt, so the first words were transcribed to settle it.
     """
 
     language: str | None = None
@@ -56,3 +57,4 @@ class Result:
     shares: dict[str, float] = field(default_factory=dict)
     duration: float = field(default=0.0, compare=False)
     estimated: bool = False
+    words_checked: bool = False

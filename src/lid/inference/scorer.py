@@ -1,7 +1,7 @@
 """Running a chain on waveforms that are already in memory: the one place where inference meets torch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,10 @@ from torch import Tensor
 
 from lid.audio.waveform import PIECE_SECONDS
 from lid.core.batch import Batch, group_by_budget
-from lid.core.chain import AUDIO, Chain, split_reference
+from lid.core.chain import AUDIO, WORDS, Chain, split_reference
 from lid.core.pooling import Pooling
 from lid.inference.inputs import Recording
+from lid.inference.words import Doubt, WordChecker
 from lid.support.devices import in_halves
 from lid.support.errors import AudioError
 
@@ -29,11 +30,15 @@ class Clip(NamedTuple):
 
 @dataclass(frozen=True)
 class Scored:
-    """A clip's output ``vector``, its ``seconds`` of speech, and the ``descriptions`` that pooling needs."""
+    """A clip's output ``vector``, its ``seconds`` of speech, and the ``descriptions`` that pooling needs.
+
+    ``memory`` is the encoder's output, where the model has a word check.
+    """
 
     vector: np.ndarray
     seconds: float
     descriptions: list[Tensor]
+    memory: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ class ClipScorer:
         self.chain = chain
         self.sample_rate = chain.sample_rate
         self._poolings = [Pooling(chain, name) for name in (output or chain.roles["scores"], also) if name]
+        self.words = WordChecker(chain) if WORDS in chain.roles and not (output or also) else None
         speech = chain.nodes[split_reference(chain.roles["speech"])[0]]
         cheaper = speech.stage.overrules
         self._detector = chain.roles["speech"] if cheaper is None else speech.inputs[cheaper]
@@ -65,6 +71,10 @@ class ClipScorer:
             parts = in_halves(self._score_together, [clips[at] for at in group])
             heard.update(zip(group, (one for part in parts for one in part)))
         return [heard[at] for at in range(len(clips))]
+
+    def check_words(self, doubts: Sequence[Doubt]) -> list[np.ndarray]:
+        """The scores of each after the word check."""
+        return self.words.revised(doubts) if self.words and doubts else []
 
     def pool(self, parts: Sequence[Scored]) -> tuple[np.ndarray, float]:
         """The vector of a recording that was heard in ``parts``, and their seconds of speech."""
@@ -84,7 +94,8 @@ class ClipScorer:
             raise AudioError(recording.error)
         parts = []
         for number, piece in enumerate(recording.pieces(self.sample_rate)):
-            parts += self.score([Clip(piece, recording.name, number * PIECE_SECONDS)])
+            (part,) = self.score([Clip(piece, recording.name, number * PIECE_SECONDS)])
+            parts.append(replace(part, memory=None))
         return self.pool(parts)
 
     def detect(self, waveform: np.ndarray) -> Speech:
@@ -95,14 +106,18 @@ class ClipScorer:
 
     def _score_together(self, clips: Sequence[Clip]) -> list[Scored]:
         references = [name for pooling in self._poolings for name in pooling.references]
+        references += [self.words.memory] if self.words else []
         references.append(self.chain.roles["speech"])
         outputs = dict(zip(references, self.chain.compute(references, {AUDIO: self._batch(clips)})))
         described = [
             pooling.describe([outputs[name] for name in pooling.references]) for pooling in self._poolings
         ]
         vectors = outputs[references[0]].vectors.cpu().double().numpy()
+        memories: Sequence[Tensor | None] = [None] * len(clips)
+        if self.words:
+            memories = outputs[self.words.memory].unpadded()
         return [
-            Scored(vectors[row], seconds, [part[row].clone() for part in described])
+            Scored(vectors[row], seconds, [part[row].clone() for part in described], memories[row])
             for row, seconds in enumerate(outputs[references[-1]].seconds.tolist())
         ]
 

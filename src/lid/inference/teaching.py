@@ -14,7 +14,7 @@ import torch
 from lid.audio.decode import is_encoded
 from lid.audio.folders import audio_files
 from lid.core import checkpoint
-from lid.core.chain import MIN_SPEECH_SECONDS, Chain, joined
+from lid.core.chain import MIN_SPEECH_SECONDS, WORDS, Chain, joined
 from lid.core.stage import OUT_OF_SET
 from lid.inference.decision import Decider, known_languages
 from lid.inference.inputs import recordings
@@ -22,6 +22,7 @@ from lid.inference.loading import Named, load_chain, model_path
 from lid.inference.scorer import ClipScorer
 from lid.stages.whisper.taught import TaughtLanguage
 from lid.stages.whisper.unknown import UnknownLanguage
+from lid.stages.whisper.word_check import WordCheck
 from lid.support.console import progress
 from lid.support.devices import pick_device
 from lid.support.errors import AudioError, LidError
@@ -37,7 +38,7 @@ class Lesson:
     """What ``add_language`` did.
 
     Attributes:
-        language: The new label.
+        language: The label that was taught.
         path: The new checkpoint.
         clips: How many clips it was taught from.
         recognised: How many of them get the new language when each is left out of the teaching.
@@ -66,7 +67,7 @@ def add_language(
     """Write a copy of a ready model that also knows the language ``code``. Its other scores do not change.
 
     Args:
-        code: The new language's label.
+        code: The new language's label; or a language that the model has, to teach it your own variety.
         clips: Some ten recordings of it, best of several speakers: files, folders, bytes or waveforms.
         output: The new checkpoint.
         model: ``"default"``, ``"fast"``, or a checkpoint that this function or ``system=ready`` wrote.
@@ -83,7 +84,7 @@ def add_language(
         raise LidError(
             f"{model} cannot be taught. Name default, fast, or a model that system=ready trains now."
         )
-    _check_label(code, known_languages(chain))
+    code = _label(code, known_languages(chain))
     audios = _listed(clips)
     _check_output(path, [model_path(model), *audios])
     scores, points, warnings = _hear(chain, joined(unknown, "point"), audios, sample_rate)
@@ -97,21 +98,38 @@ def add_language(
     assert isinstance(node.stage, TaughtLanguage)
     left_out = node.stage.teach(points, chain.nodes[unknown].stage.get_buffer("landmarks"))
     chain.roles["scores"] = chain.add("taught", node)
+    _move_word_check(chain, earlier)
     after = Decider(chain, None, None, force=False)
     answers = [after.result(row, 1.0).language for row in node.stage.joined(scores, left_out).numpy()]
     checkpoint.save(chain, path)
     return Lesson(code, path, len(points), answers.count(code), taken_for.most_common(1)[0][0], warnings)
 
 
-def _check_label(code: str, known: list[str]) -> None:
+def _move_word_check(chain: Chain, earlier: str) -> None:
+    """Let it read the chain's scores in place of the ``earlier`` ones."""
+    if WORDS not in chain.roles:
+        return
+    moved = {earlier: chain.roles["scores"]}
+    languages = list(chain.nodes[earlier].stage.columns)
+    for name in (chain.nodes[chain.roles[WORDS]].inputs[-1], chain.roles[WORDS]):
+        old = chain.nodes.pop(name)
+        inputs, parents = ([moved.get(one, one) for one in names] for names in (old.inputs, old.parents))
+        node = chain.build(name, old.kind, old.settings, inputs, parents)
+        if isinstance(node.stage, WordCheck):
+            node.stage.learn_from(languages, old.stage.state_dict())
+            node.stage.unknown_weights = old.stage.get_buffer("unknown_weights")
+        chain.add(name, node)
+
+
+def _label(code: str, known: list[str]) -> str:
+    """The model's own label, for a language that it has."""
     if not isinstance(code, str) or not _LABEL.fullmatch(code) or code.casefold() == OUT_OF_SET:
         raise LidError(f"'{code}' cannot be a label. Use a code of up to 40 letters, digits and hyphens.")
     # A variety, such as de-CH or arz, may stand beside its language.
     same = spelled_as([code], known)[code]
     if "-" in code or base_code(same) != base_code(code):
         same = code
-    if taken := [name for name in known if name.casefold() == same.casefold()]:
-        raise LidError(f"The model already knows '{code}', as {taken[0]}. Choose another code.")
+    return next((name for name in known if name.casefold() == same.casefold()), code)
 
 
 def _listed(clips: Any) -> list[Any]:

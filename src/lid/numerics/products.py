@@ -1,5 +1,7 @@
 """Fast matrix products with no gradient. They use oneDNN where it works, and plain torch elsewhere."""
 
+from functools import cache
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -10,6 +12,7 @@ from lid.numerics import onednn
 _MIN_MULTIPLICATIONS = 1 << 26
 _INPUT_PEAK = 127
 _TINY = 1e-8
+_ALIGNMENT = 16  # bytes
 
 
 class FrozenLinear:
@@ -74,6 +77,44 @@ class IntegerLinear:
         levels = rows.div_(row_steps).add_(onednn.INPUT_ZERO + 0.5).to(torch.uint8)
         sums = onednn.integer_linear(levels, self.weight, self.steps)
         return torch.addcmul(self.bias, sums, row_steps, out=sums).unflatten(0, inputs.shape[:-1])
+
+
+def byte_weights(weight: Tensor, bias: Tensor) -> dict[str, Tensor]:
+    """The tensors of a ``ByteLinear`` for ``weight`` (outputs, inputs)."""
+    peaks = weight.float().abs().amax(1).clamp(min=_TINY)
+    steps = (peaks / _INPUT_PEAK).bfloat16().float()  # as the product holds them
+    levels = (weight / steps[:, None]).round_().clamp_(-_INPUT_PEAK, _INPUT_PEAK)
+    return {"weight": levels.to(torch.int8), "steps": steps, "bias": bias.float().clone()}
+
+
+class ByteLinear:
+    """A linear layer for a few rows on a CPU, with int8 weights and float inputs.
+
+    So few rows spend their time in reading the weight, and would not repay packing it.
+    """
+
+    def __init__(self, weight: Tensor, steps: Tensor, bias: Tensor) -> None:
+        # The operator crashes on a weight that is not aligned, as one in a mapped file may not be.
+        self.weight = weight.clone() if weight.data_ptr() % _ALIGNMENT else weight
+        self.steps = steps.bfloat16()
+        self.bias = bias
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        rows = inputs.flatten(0, -2).bfloat16().contiguous()
+        sums = torch.ops.aten._weight_int8pack_mm(rows, self.weight, self.steps)
+        return (sums + self.bias).unflatten(0, inputs.shape[:-1])
+
+
+@cache
+def multiplies_bytes(width: int) -> bool:
+    """Whether this torch has the private operator of ``ByteLinear``, and it suits inputs of ``width``."""
+    if width % _ALIGNMENT:
+        return False
+    ones = torch.ones(32, 32, device="cpu")
+    try:
+        return bool(((ByteLinear(**byte_weights(ones, ones[0]))(ones) - 33).abs() < 0.5).all())
+    except (AttributeError, RuntimeError, TypeError):
+        return False
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

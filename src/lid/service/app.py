@@ -53,7 +53,7 @@ def create_app(service: Service) -> FastAPI:
     @app.post("/identify", dependencies=guarded, openapi_extra=_audio_in("file"))
     async def identify(request: Request, query: Annotated[Identify, Query()]) -> Response:
         """The line of `lid identify --json`. With a channel or track of `each`, one line for each."""
-        parts = query.model_dump(include={"timeline", "min_turn", "listen", "channel", "track"})
+        parts = query.model_dump(include={"timeline", "min_turn", "listen", "words", "channel", "track"})
         name, results = await _identified(request, service, "file", query.for_decision() | parts, query.name)
         lines = "".join(json.dumps({"path": name} | json_fields(one, query.top)) + "\n" for one in results)
         kind = "application/x-ndjson" if EACH in (query.channel, query.track) else "application/json"

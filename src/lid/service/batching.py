@@ -11,15 +11,18 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 
 from lid.core.chain import Chain
 from lid.inference.scorer import Clip, ClipScorer, Scored, Speech
+from lid.inference.words import Doubt
 
+Task = Literal["score", "detect", "check words"]
 _SHORT_SECONDS = 30
+_WORD_CHECK_SECONDS = 8  # it takes about as long as scoring so much audio
 # By the device. A CPU gains nothing from a larger batch, and its first clip would wait for its last.
 _BATCH_SECONDS = {"cpu": 8, "gpu": 120}
 _WAIT_SECONDS = {"cpu": 0.0, "gpu": 0.005}  # for others to join a batch
@@ -32,11 +35,12 @@ class Abandoned(Exception):
 
 @dataclass(order=True)
 class _Work:
-    """One ``clip`` to score, or with ``detects`` to find the speech in. The earliest ``due`` goes first."""
+    """One ``item`` of so many ``seconds``, and what to do with it. The earliest ``due`` goes first."""
 
     due: float
-    clip: Clip = field(compare=False)
-    detects: bool = field(compare=False)
+    task: Task = field(compare=False)
+    item: Any = field(compare=False)
+    seconds: float = field(compare=False)
     abandoned: threading.Event = field(compare=False)
     result: Future = field(default_factory=Future, compare=False)
 
@@ -61,17 +65,18 @@ class Batcher:
         for thread in self._threads:
             thread.start()
 
-    def run(self, clips: Sequence[Clip], detects: bool, abandoned: threading.Event) -> list[Any]:
-        """Wait for each clip's scores or speech."""
+    def run(self, task: Task, items: Sequence[Clip | Doubt], abandoned: threading.Event) -> list[Any]:
+        """Wait for each item's result."""
         due = time.monotonic()
         works = []
         with self._changed:
             if abandoned.is_set() or self._closed:
                 raise Abandoned
-            for clip in clips:
-                due += _DELAY * self._seconds(clip)  # so a request of many clips takes turns with others
-                works.append(_Work(due, clip, detects, abandoned))
-                heapq.heappush(self._queues[self._seconds(clip) > _SHORT_SECONDS], works[-1])
+            for item in items:
+                seconds = self._seconds(item)
+                due += _DELAY * seconds  # so a request of many clips takes turns with others
+                works.append(_Work(due, task, item, seconds, abandoned))
+                heapq.heappush(self._queues[seconds > _SHORT_SECONDS], works[-1])
             self._changed.notify_all()
         return [work.result.result() for work in works]
 
@@ -98,11 +103,8 @@ class Batcher:
             self._changed.wait_for(lambda: queue or self._closed)
             self._changed.wait_for(lambda: self._closed, _WAIT_SECONDS[self._hardware])
             batch = [heapq.heappop(queue)] if queue else []
-            while queue and not (batch[0].detects or queue[0].detects):
-                if (
-                    sum(self._seconds(work.clip) for work in (*batch, queue[0]))
-                    > _BATCH_SECONDS[self._hardware]
-                ):
+            while queue and queue[0].task == batch[0].task != "detect":
+                if sum(work.seconds for work in (*batch, queue[0])) > _BATCH_SECONDS[self._hardware]:
                     break
                 batch.append(heapq.heappop(queue))
             self._busy[is_long] = True
@@ -127,16 +129,19 @@ class Batcher:
         for work, result in zip(wanted, results):
             work.result.set_result(result)
 
-    def _results(self, batch: list[_Work]) -> Sequence[Speech | Scored]:
-        if not batch or batch[0].detects:
-            return [self._scorer.detect(work.clip.waveform) for work in batch]
+    def _results(self, batch: list[_Work]) -> Sequence[Speech | Scored | np.ndarray]:
+        items = [work.item for work in batch]
+        if not batch or batch[0].task == "detect":
+            return [self._scorer.detect(clip.waveform) for clip in items]
+        if batch[0].task == "check words":
+            return self._scorer.check_words(items)
         with self._changed:
             self.batches += 1
             self.clips += len(batch)
-        return self._scorer.score([work.clip for work in batch])
+        return self._scorer.score(items)
 
-    def _seconds(self, clip: Clip) -> float:
-        return len(clip.waveform) / self.chain.sample_rate
+    def _seconds(self, item: Clip | Doubt) -> float:
+        return _WORD_CHECK_SECONDS if isinstance(item, Doubt) else len(item.waveform) / self.chain.sample_rate
 
 
 class QueuedScorer(ClipScorer):
@@ -148,7 +153,10 @@ class QueuedScorer(ClipScorer):
         self._batcher = batcher
 
     def score(self, clips: Sequence[Clip]) -> list[Scored]:
-        return self._batcher.run(clips, False, self.abandoned)
+        return self._batcher.run("score", clips, self.abandoned)
+
+    def check_words(self, doubts: Sequence[Doubt]) -> list[np.ndarray]:
+        return self._batcher.run("check words", doubts, self.abandoned)
 
     def detect(self, waveform: np.ndarray) -> Speech:
-        return self._batcher.run([Clip(waveform)], True, self.abandoned)[0]
+        return self._batcher.run("detect", [Clip(waveform)], self.abandoned)[0]

@@ -51,6 +51,7 @@ class Identify(Choices):
     timeline: Annotated[bool, Field(description="Also give the spans of language")] = False
     min_turn: Annotated[float | None, Field(description="The shortest turn of a timeline, in seconds")] = None
     listen: Annotated[str | None, Field(description="all, auto, or the most seconds of speech to use")] = None
+    words: Annotated[bool, Field(description="Settle a doubt by transcribing the first words")] = True
     channel: Annotated[NonNegativeInt | Literal["each"] | None, Field(description="From 0")] = None
     track: Annotated[NonNegativeInt | Literal["each"] | None, Field(description="From 0")] = None
     name: Annotated[
@@ -60,7 +61,7 @@ class Identify(Choices):
 
 
 class Live(Choices):
-    """``WS /stream``."""
+    """``WS /stream``, which has no word check."""
 
     rate: int = 16_000
     encoding: Literal["s16le", "mulaw", "alaw"] = "s16le"

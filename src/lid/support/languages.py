@@ -47,6 +47,14 @@ def covering_code(name: str, codes: Collection[str | None]) -> str | None:
     return next((found for found in (code, _macrolanguage(code)) if found and found in codes), None)
 
 
+def speakers(name: str) -> int | None:
+    """How many people speak a language, by the Unicode CLDR. None where it has no figure."""
+    import langcodes
+
+    code = base_code(name)
+    return (langcodes.Language.get(code).speaking_population() or None) if code else None
+
+
 def _usual_code(code: str) -> str:
     """The macrolanguage, for the one variety that its code usually means: ``zh`` for ``cmn``."""
     from langcodes.data_dicts import NORMALIZED_MACROLANGUAGES

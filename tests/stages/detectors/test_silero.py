@@ -84,3 +84,26 @@ def test_real_speech_in_noise_is_found_over_a_telephone():
     clips = [read(Source(path), 16_000) for path in paths]
     calls = [telephone(clip + 0.6 * noise[: len(clip)], 16_000) for clip in clips]
     assert detect(*calls).seconds.all()
+
+
+def seconds_found(waves, second_chance):
+    audio = Batch.of_waveforms([torch.from_numpy(level(wave.astype("float32"))) for wave in waves], 16_000)
+    return SileroDetector(context(Spec(1, 16_000)), second_chance=second_chance)(audio).seconds.tolist()
+
+
+def test_a_high_voice_and_one_beside_a_loud_beep_get_a_second_chance_and_sounds_do_not():
+    high = read(Source(str(shared("faults", "high-voice-ru.flac"))), 16_000)
+    usual = read(Source(str(shared("faults", "serbian-sr.opus"))), 16_000)
+    beside_a_beep = np.concatenate([np.sin(np.arange(16_000) * 0.4), 0.01 * usual])
+    folder = shared("wild", "nonspeech", "train")
+    sounds = [
+        read(Source(str(path)), 16_000)
+        for kind in ("baby-cry", "music")
+        for path in (folder / kind).iterdir()
+    ]
+    waves = [high, beside_a_beep, usual, *sounds]
+    first, second = seconds_found(waves, False), seconds_found(waves, True)
+    assert first[:2] == [0, 0]
+    assert min(second[:2]) > 4
+    assert second[2:] == first[2:]
+    assert seconds_found([high], True) == second[:1]

@@ -1,3 +1,5 @@
+import math
+from functools import partial
 from itertools import combinations
 
 import pytest
@@ -5,7 +7,7 @@ import torch
 from builders import InMemory, context, vectors
 
 from lid.core.batch import Batch
-from lid.stages.whisper import prototypes
+from lid.stages.whisper import prototypes, ready
 from lid.stages.whisper.heads import WhisperWithHead
 from lid.stages.whisper.prototypes import source_spread
 from lid.stages.whisper.ready import ReadyHead
@@ -116,3 +118,27 @@ def test_a_strange_language_is_unknown_until_it_is_taught_and_the_other_scores_s
     assert ((new[:, :-1].argmax(1) == 7) & ~is_unknown(new)).float().mean() > 0.85
     assert (old[:, :-1].argmax(1) == 7).float().mean() < 0.01
     assert torch.equal(old[:, :7], usual[""].vectors[:, :7])
+
+
+def test_an_added_languages_prior_follows_its_speakers(monkeypatch):
+    priors = []
+    for count in (1e3, 1e6, 5e6, None, 1e9):
+        monkeypatch.setattr(ready, "speakers", lambda _, count=count: count)
+        head = fitted(
+            partial(ReadyHead, margin=0, neighbour_margin=0, population_weight=1), planted(LABELS, SOURCES)
+        )
+        assert not head.language_prior[~head.added].any()
+        priors.append(head.language_prior[head.added].exp().item())
+    assert priors == pytest.approx([0.02, 0.2, 1, 1, 2])
+
+
+@torch.no_grad()
+def test_doubt_between_neighbours_is_not_ignorance():
+    inputs = planted(LABELS, SOURCES)
+    head = fitted(ReadyHead, inputs)
+    unknown = UnknownLanguage(context(7, 1, 6, 8, languages=CLASSES, parents=[head]), neighbours=2)
+    unknown.fit(data_of(head(*inputs), *inputs))
+    sure, split, lost = torch.tensor([[12.0, 0, 0, 0, 0, 0, 0], [12, 12, 0, 0, 0, 0, 0], [0] * 7])
+    scores = unknown(vectors(torch.stack([sure, split, lost])), *planted(LABELS[:3], SOURCES[:3]))[""].vectors
+    ratios = scores[:, -1] - scores[:, :-1].logsumexp(1) + math.log(7)
+    assert ratios[1] <= ratios[0] < ratios[2]

@@ -30,6 +30,7 @@ HYDRA_VERSION_BASE = "1.3"
 _HYDRA_STATE: tuple[type, ...] = (GlobalHydra, HydraConfig, JobRuntime, VersionBase)
 _ADDED_KEYS = (
     "init|attention|languages|prior|force|min_probability|listen|channel|track|precision|collar|min_turn"
+    "|words"
 )
 _PATH_OVERRIDE = re.compile(
     r"((?!-)[+~\w./@-]*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path|(?<![\w.])(?:init|prior)))=([^'\"].*)"

@@ -10,9 +10,6 @@ from lid.data.corpus import Corpus
 from lid.data.view import View
 from lid.evaluation.decisions import Decisions
 from lid.inference.decision import Decider
-from lid.inference.early_stopping import Budget
-from lid.inference.loading import LISTENS_UNTIL_SURE
-from lid.inference.options import EarlyStopping
 from lid.inference.recogniser import Recogniser
 from lid.inference.result import Result
 from lid.pipeline import ranks
@@ -32,6 +29,7 @@ class Choices(BaseModel):
     listen: str | float | None = None
     channel: NonNegativeInt | None = None
     track: NonNegativeInt | None = None
+    words: bool = True
 
     def given(self) -> dict[str, Any]:
         """The ones that are set."""
@@ -46,8 +44,9 @@ def check_choices(chain: Chain, choices: Choices) -> None:
 def decide(scorer: Scorer, corpus: Corpus, choices: Choices) -> Decisions:
     """Every rank calls this. Where the whole recording decides, the cached scores serve."""
     view = View("test", corpus)
-    stops_early = Budget.of(choices.listen, bool(scorer.chain.about.get(LISTENS_UNTIL_SURE)), EarlyStopping())
-    if stops_early or choices.channel is not None or choices.track is not None:
+    model = Recogniser(scorer.chain)
+    picks_a_part = choices.channel is not None or choices.track is not None
+    if model.budget(choices.listen) or model.checks_words or picks_a_part:
         results = _identified(scorer.chain, view, choices)
     else:
         decider = Decider(

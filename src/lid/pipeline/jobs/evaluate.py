@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pydantic import NonNegativeFloat, NonNegativeInt
 
+from lid.core.chain import WORDS
 from lid.core.stage import OUT_OF_SET
 from lid.data.annotations import kind_of
 from lid.data.labels import respelled
@@ -56,7 +57,7 @@ class Settings(Common, Choices):
     def refuse(self, names: Sequence[str], reason: str) -> None:
         """Those of the settings that are given would be ignored."""
         for name in names:
-            if getattr(self, name) not in (None, False, ()):
+            if getattr(self, name) not in ((True,) if name == WORDS else (None, False, ())):
                 raise LidError(f"{name}= {reason}")
 
 
@@ -112,6 +113,8 @@ def from_files(scores_path: str, key_path: str, settings: Settings, folder: Path
 def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratch: bool) -> None:
     """Score a corpus and measure the result. A ``scratch`` folder gets the metrics, but no report."""
     chain = load_chain(settings.checkpoint, settings.encoder, settings.precision).to(hardware.device)
+    if not settings.words:
+        chain.roles.pop(WORDS, None)
     check_choices(chain, settings)
     if settings.attention and "attention" not in chain.roles:
         raise LidError(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from lid.core.chain import MIN_SPEECH_SECONDS, Chain
+from lid.core.chain import MIN_SPEECH_SECONDS, WORDS, Chain
 from lid.core.pooling import Pooling
 from lid.data.corpus import Corpus
 from lid.data.view import View
@@ -52,8 +52,8 @@ class Scorer:
         return np.bincount(index["row"], counted, len(view.corpus))
 
     def scores(self, view: View) -> Scores:
-        """Each row's log-likelihoods."""
-        values = self.vectors("scores", view)
+        """Each row's log-likelihoods, after the word check if the chain has one."""
+        values = self.vectors(WORDS if WORDS in self.chain.roles else "scores", view)
         if not np.isfinite(values).all():
             raise LidError(f"The model gave NaN or infinite scores on {view.name}. Train it again.")
         # Rounded as in the file, so that scoring the file gives the same metrics.

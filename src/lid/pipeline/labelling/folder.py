@@ -145,6 +145,11 @@ class Folder:
             raise LidError(f"{path} is missing or damaged. Choose another --output.") from error
 
 
+def begun_by(path: Path) -> str | None:
+    """The fingerprint of the model that began a folder, or None for a new one."""
+    return _read_plan(path / _PLAN).model if os.path.isfile(path / _PLAN) else None
+
+
 @contextmanager
 def _locked(path: Path, wait: bool = True) -> Iterator[bool]:
     """The system releases the lock if the process dies."""

@@ -14,9 +14,11 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from lid.core.batch import Batch
+from lid.core.settings import Added
 from lid.core.stage import MAIN, Context, Share, Spec, Stage
 from lid.numerics.onednn import rounded_up
 from lid.numerics.stretches import stretch_sums, widened
+from lid.stages.detectors.retries import SLOWING, evened, slowed
 from lid.stages.frontends.resample import Resample
 from lid.support.errors import LidError
 
@@ -32,6 +34,10 @@ _GAIN = 2.0
 _CLEAR = 0.99  # speech nearly always reaches this probability somewhere, and music seldom does
 _PLAIN = 0.97  # a word on its own reaches this, and a sneeze or a cry often does not
 _STRAY_FRAMES = round(2 * FRAME_RATE)
+# A second chance counts only where so many frames are above these. Slowed, a baby's cry reaches 0.9.
+_RETRY_FRAMES = 10
+_SURE_EVENED = 0.9
+_SURE_SLOWED = 0.97
 _CHUNK_FRAMES = 512  # at once through the convolutions, which then stay in a CPU's cache
 
 
@@ -123,6 +129,8 @@ class SileroDetector(Stage):
         threshold: The probability above which a frame is surely speech.
         min_seconds: A stretch with less sure speech than this is a cough or a bark, and is dropped.
         margin: Seconds kept on each side of speech, for weak consonants.
+        second_chance: Where no speech is found, search again with the level evened out, for quiet speech
+            beside a loud sound, and with the audio slowed down, for high voices.
     """
 
     cached = True
@@ -136,8 +144,10 @@ class SileroDetector(Stage):
         threshold: Share = 0.8,
         min_seconds: NonNegativeFloat = 0.2,
         margin: NonNegativeFloat = 0.1,
+        second_chance: Added[bool] = False,
     ) -> None:
         super().__init__(context)
+        self.second_chance = second_chance
         self.floor = floor
         self.threshold = threshold
         self.min_frames = max(1, round(min_seconds * FRAME_RATE))
@@ -160,6 +170,8 @@ class SileroDetector(Stage):
         numbers = torch.arange(probabilities.shape[1], device=lengths.device)
         real = numbers < lengths[:, None]
         speech = self.decide(probabilities * real) * real
+        if self.second_chance:
+            speech = self._with_retries(audio, speech)
         seconds = torch.minimum(speech.sum(1) / FRAME_RATE, audio.seconds)
         times = ((numbers + 0.5) / FRAME_RATE).expand(len(audio), -1)
         return Batch(speech[..., None], lengths, times, seconds)
@@ -173,6 +185,31 @@ class SileroDetector(Stage):
         is_enough = speech.sum(1, keepdim=True) >= _STRAY_FRAMES
         is_plain = (speech & (probabilities > _PLAIN)).sum(1, keepdim=True) > 0
         return widened(speech & (is_enough | is_plain), self.margin).float()
+
+    def _with_retries(self, audio: Batch, speech: Tensor) -> Tensor:
+        """``speech`` (batch, frames), with new decisions for the items that have none."""
+        is_missed = speech.sum(1) == 0
+        if torch.compiler.is_exporting():  # a trace has one item, and no branches
+            return torch.where(is_missed[:, None], self._retried(audio.values[..., 0]), speech)
+        for row in is_missed.nonzero()[:, 0].tolist():
+            samples = audio.values[row : row + 1, : int(audio.lengths[row]), 0]
+            if samples.any():
+                found = self._retried(samples)[0]
+                speech[row, : len(found)] = found
+        return speech
+
+    def _retried(self, samples: Tensor) -> Tensor:
+        """One item (1, samples) to 1 or 0 (1, frames)."""
+        level = self.network(evened(samples))
+        low = self.network(with_harmonics(slowed(samples)))
+        middles = ((torch.arange(level.shape[1], device=samples.device) + 0.5) * SLOWING).long()
+        by_level = self._decide_if_sure(level, _SURE_EVENED)
+        by_pitch = self._decide_if_sure(low, _SURE_SLOWED)[:, middles.clamp(max=low.shape[1] - 1)]
+        return torch.maximum(by_level, by_pitch)
+
+    def _decide_if_sure(self, probabilities: Tensor, sure: float) -> Tensor:
+        is_sure = (probabilities > sure).sum(1, keepdim=True) >= _RETRY_FRAMES
+        return self.decide(probabilities) * is_sure
 
 
 def _strays(speech: Tensor, probabilities: Tensor) -> Tensor:

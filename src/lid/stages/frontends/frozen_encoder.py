@@ -15,6 +15,7 @@ from lid.core.stage import MAIN, Context, Spec, Stage
 from lid.support import hub
 from lid.support.errors import LidError
 
+MEMORY = "memory"  # an output that is too large to cache, and so is not among the specs
 SAMPLE_RATE = 16_000
 MAX_SECONDS = 30  # at once: the cost of attention grows with the square, and these models saw no more
 _GPU_BATCH_SECONDS = 480
@@ -30,10 +31,12 @@ class Encoded:
     frames: (frames, width), the mean of the chosen layers.
     vectors: by name, what the encoder gives once a chunk. With statistics, ``moments`` (layers, 2, width) is
     every layer's mean and mean square.
+    memory: (tokens, features), what a decoder needs to transcribe the chunk.
     """
 
     frames: Tensor
     vectors: dict[str, Tensor] = field(default_factory=dict)
+    memory: Tensor | None = None
 
 
 class FrozenEncoder(Stage):
@@ -152,6 +155,9 @@ class FrozenEncoder(Stage):
         outputs = {
             name: audio.with_vectors(torch.stack([one[name] for one in vectors])) for name in vectors[0]
         }
+        if memories := [item[0].memory for item in items if item[0].memory is not None]:
+            untimed = [torch.zeros_like(memory[:, 0]) for memory in memories]
+            outputs[MEMORY] = Batch.of(memories, untimed, audio.seconds)
         if self.frames:
             times = [
                 self.frame_times(own, len(item[0].frames), len(pieces[0]), kept)

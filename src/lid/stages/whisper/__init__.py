@@ -7,5 +7,7 @@ STAGES = {
     "ready_head": "ready.ReadyHead",
     "unknown_language": "unknown.UnknownLanguage",
     "taught_language": "taught.TaughtLanguage",
+    "transcripts": "transcripts.Transcripts",
+    "word_check": "word_check.WordCheck",
     "whisper_with_head": "heads.WhisperWithHead",
 }

@@ -4,10 +4,11 @@ import math
 from typing import Annotated
 
 import torch
-from pydantic import Field
+from pydantic import Field, PositiveInt
 from torch import Tensor
 
 from lid.core.batch import Batch
+from lid.core.settings import Added
 from lid.core.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Context, Data, Spec, Stage
 from lid.stages.backends.open_set import with_out_of_set
 from lid.stages.whisper.encoder import Whisper
@@ -18,6 +19,13 @@ from lid.support.languages import covering_code, current_code
 def whisper_codes(context: Context) -> list[str]:
     """The languages of the encoder that a stage uses, in the order of its logits."""
     return [current_code(code) for code in context.parent(Whisper).config.language_tokens]
+
+
+def likeliest_together(log_posteriors: Tensor, count: int) -> Tensor:
+    """(clips,): the log probability that one of the ``count`` likeliest languages is right."""
+    if count == 1:
+        return log_posteriors.amax(1)
+    return log_posteriors.topk(min(count, log_posteriors.shape[1]), dim=1).values.logsumexp(1)
 
 
 class WhisperLanguages(ClosedForm):
@@ -50,13 +58,19 @@ class WhisperDetection(Stage):
     """Whisper's log posteriors for all of its languages, not calibrated, and a column for none of them.
 
     Settings:
-        min_probability: No language is named where the best one's probability is lower than this.
+        min_probability: No language is named where the likeliest have less than this probability together.
+        neighbours: How many of them count.
     """
 
     def __init__(
-        self, context: Context, *, min_probability: Annotated[float, Field(gt=0, lt=1)] = 0.5
+        self,
+        context: Context,
+        *,
+        min_probability: Annotated[float, Field(gt=0, lt=1)] = 0.5,
+        neighbours: Added[PositiveInt] = 1,
     ) -> None:
         super().__init__(context)
+        self.neighbours = neighbours
         self.min_probability = min_probability
 
     @property
@@ -67,8 +81,13 @@ class WhisperDetection(Stage):
     def specs(self) -> dict[str, Spec]:
         return {MAIN: Spec(len(self.columns))}
 
+    @property
+    def language_prior(self) -> Tensor:
+        """Flat, since the logits hold Whisper's own."""
+        return torch.zeros(len(self.columns) - 1)
+
     def forward(self, logits: Batch) -> Batch:
         scores = logits.vectors.log_softmax(1)
-        shortfall = math.log(self.min_probability) - scores.amax(1)
+        shortfall = math.log(self.min_probability) - likeliest_together(scores, self.neighbours)
         prior_log_odds = math.log(OUT_OF_SET_PRIOR / (1 - OUT_OF_SET_PRIOR))  # the recogniser adds these
         return logits.with_vectors(with_out_of_set(scores, shortfall - prior_log_odds))

@@ -1,5 +1,6 @@
 """Frames from a frozen Whisper encoder: today's form of the bottleneck feature."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Literal
 
@@ -10,9 +11,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from lid.core.stage import Context, Spec
 from lid.numerics import onednn
-from lid.stages.frontends.frozen_encoder import Encoded, FrozenEncoder, Size
+from lid.stages.frontends.frozen_encoder import MAX_SECONDS, Encoded, FrozenEncoder, Size
 from lid.stages.whisper import cutting
-from lid.stages.whisper.model import FRAME_RATE, FRAME_SAMPLES, MAX_SECONDS, SAMPLE_RATE, WhisperModel
+from lid.stages.whisper.model import FRAME_RATE, FRAME_SAMPLES, SAMPLE_RATE, WhisperModel
 from lid.stages.whisper.quantised import IntegerWhisper
 from lid.stages.whisper.weights import WhisperConfig
 from lid.support import hub
@@ -101,7 +102,11 @@ class Whisper(FrozenEncoder):
         states, logits = model.first_step(top, log_counts)
         for row, chunk in enumerate(encoded):
             chunk.vectors.update(state=states[row], logits=logits[row])
-        return encoded
+        memories = torch.cat([top, log_counts.exp()[..., None]], dim=2)
+        return [
+            replace(chunk, memory=memory[: clip.values.shape[0]])
+            for chunk, memory, clip in zip(encoded, memories, tokens)
+        ]
 
     def spoken(self, waveform: Tensor, decisions: Tensor | None) -> tuple[Tensor, Tensor | None]:
         if decisions is None:

@@ -16,16 +16,15 @@ from torch.nn import functional as F
 
 from lid.numerics.products import FrozenLinear
 from lid.numerics.spectra import mel_filters
+from lid.stages.frontends.frozen_encoder import SAMPLE_RATE as SAMPLE_RATE
 from lid.stages.whisper import padding
 from lid.stages.whisper.prepared import prepared
 from lid.stages.whisper.weights import Weights, WhisperConfig
 
-SAMPLE_RATE = 16_000
 FFT_SIZE = 400
 HOP = 160
 FRAME_RATE = 50
 FRAME_SAMPLES = SAMPLE_RATE // FRAME_RATE
-MAX_SECONDS = 30
 _DYNAMIC_RANGE = 8.0  # log10 units kept below the loudest bin
 
 Linear = Callable[[Tensor], Tensor]
@@ -52,7 +51,7 @@ class WhisperModel:
         self.weights = Weights(folder)
         self.device = device
         self.dtype = dtype
-        self._tensor = cache(self._read)
+        self.tensor = cache(self._read)
         self._linear = cache(self.make_linear)
         tokens = [self.config.start_token, *self.config.language_tokens.values()]
         self._token_embeddings = self.weights["decoder.embed_tokens.weight"][tokens].to(device, torch.float32)
@@ -86,7 +85,7 @@ class WhisperModel:
 
     def tokens(self, waveform: Tensor, summarise_padding: bool) -> Tokens:
         """The convolutions and position embeddings, for a waveform (samples,) of at most 30 s."""
-        positions = self._tensor("encoder.embed_positions.weight")
+        positions = self.tensor("encoder.embed_positions.weight")
         frames = (max(len(waveform), FFT_SIZE) // HOP + 1) // 2
         if not summarise_padding:
             values = self._convolved(waveform) + positions[:frames]
@@ -111,23 +110,28 @@ class WhisperModel:
             hidden = hidden + self._self_attention(hidden, bias, layer)
             hidden += self._feed_forward(hidden, layer)
             is_last = number + 1 == self.config.encoder_layers
-            yield self._norm(hidden, "encoder.layer_norm") if is_last else hidden
+            yield self.norm(hidden, "encoder.layer_norm") if is_last else hidden
 
     def first_step(self, encoded: Tensor, log_counts: Tensor) -> tuple[Tensor, Tensor]:
         """The decoder's state after the start token (batch, width) and its logits (batch, languages)."""
-        start = self._token_embeddings[0] + self._tensor("decoder.embed_positions.weight")[0]
+        start = self._token_embeddings[0] + self.tensor("decoder.embed_positions.weight")[0]
         hidden = start.repeat(len(encoded), 1)
         for number in range(self.config.decoder_layers):
             layer = f"decoder.layers.{number}"
             # A single token attends only to itself, so self-attention is its own value.
             value = self._linear(f"{layer}.self_attn.v_proj")(
-                self._norm(hidden, f"{layer}.self_attn_layer_norm")
+                self.norm(hidden, f"{layer}.self_attn_layer_norm")
             )
             hidden += self._linear(f"{layer}.self_attn.out_proj")(value)
             hidden += self._cross_attention(hidden, encoded, log_counts, f"{layer}.encoder_attn")
             hidden += self._feed_forward(hidden, layer)
-        state = self._norm(hidden, "decoder.layer_norm")
+        state = self.norm(hidden, "decoder.layer_norm")
         return state, state @ self._token_embeddings[1:].T
+
+    def norm(self, hidden: Tensor, name: str) -> Tensor:
+        """The layer normalisation ``name``."""
+        weight, bias = self.tensor(f"{name}.weight"), self.tensor(f"{name}.bias")
+        return F.layer_norm(hidden, hidden.shape[-1:], weight, bias)
 
     def _convolved(self, waveform: Tensor) -> Tensor:
         """(samples,) to (frames, width), at 50 Hz."""
@@ -139,7 +143,7 @@ class WhisperModel:
 
     def _self_attention(self, hidden: Tensor, bias: Tensor | None, layer: str) -> Tensor:
         project = self._linear(*(f"{layer}.self_attn.{name}_proj" for name in "qkv"))
-        heads = project(self._norm(hidden, f"{layer}.self_attn_layer_norm"))
+        heads = project(self.norm(hidden, f"{layer}.self_attn_layer_norm"))
         query, key, value = heads.unflatten(2, (3, self.config.heads, -1)).permute(2, 0, 3, 1, 4)
         attended = F.scaled_dot_product_attention(query, key, value, bias)
         return self._linear(f"{layer}.self_attn.out_proj")(attended.transpose(1, 2).flatten(2))
@@ -147,23 +151,18 @@ class WhisperModel:
     def _cross_attention(self, hidden: Tensor, encoded: Tensor, log_counts: Tensor, name: str) -> Tensor:
         """With one query, the key and value matrices apply to it and to the weighted mean, not each frame."""
         by_head = (self.config.heads, -1)
-        query = self._linear(f"{name}.q_proj")(self._norm(hidden, f"{name}_layer_norm"))
+        query = self._linear(f"{name}.q_proj")(self.norm(hidden, f"{name}_layer_norm"))
         query = query.float().unflatten(1, by_head)
-        to_keys = self._tensor(f"{name}.k_proj.weight").unflatten(0, by_head)
-        to_values = self._tensor(f"{name}.v_proj.weight").unflatten(0, by_head)
+        to_keys = self.tensor(f"{name}.k_proj.weight").unflatten(0, by_head)
+        to_values = self.tensor(f"{name}.v_proj.weight").unflatten(0, by_head)
         logits = torch.einsum("bhk,hkw->bhw", query, to_keys) @ encoded.mT / query.shape[2] ** 0.5
         pooled = (logits + log_counts[:, None]).softmax(2) @ encoded
         attended = torch.einsum("bhw,hkw->bhk", pooled, to_values).flatten(1)
-        return self._linear(f"{name}.out_proj")(attended + self._tensor(f"{name}.v_proj.bias"))
+        return self._linear(f"{name}.out_proj")(attended + self.tensor(f"{name}.v_proj.bias"))
 
     def _feed_forward(self, hidden: Tensor, layer: str) -> Tensor:
-        expanded = self._linear(f"{layer}.fc1")(self._norm(hidden, f"{layer}.final_layer_norm"))
+        expanded = self._linear(f"{layer}.fc1")(self.norm(hidden, f"{layer}.final_layer_norm"))
         return self._linear(f"{layer}.fc2")(F.gelu(expanded))
-
-    def _norm(self, hidden: Tensor, name: str) -> Tensor:
-        return F.layer_norm(
-            hidden, hidden.shape[-1:], self._tensor(f"{name}.weight"), self._tensor(f"{name}.bias")
-        )
 
     def _read(self, name: str) -> Tensor:
         return self.weights[name].to(self.device, torch.float32)

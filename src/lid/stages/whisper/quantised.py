@@ -1,4 +1,4 @@
-"""Whisper with its encoder's layers in int8, for CPUs. The prepared weights are kept in the cache."""
+"""Whisper's layers in int8, for CPUs. The prepared weights are kept in the cache."""
 
 from pathlib import Path
 
@@ -7,14 +7,23 @@ import torch
 from torch import Tensor
 
 from lid.audio.waveform import level
-from lid.numerics.products import IntegerLinear, quantised
+from lid.numerics.products import ByteLinear, IntegerLinear, byte_weights, quantised
+from lid.stages.whisper.decoder import OUTPUT, Decoder
 from lid.stages.whisper.model import SAMPLE_RATE, Linear, WhisperModel
-from lid.stages.whisper.prepared import prepared
+from lid.stages.whisper.prepared import Tensors, prepared
 from lid.support.devices import CPU
 
 _VERSION = 1  # of the way that weights are prepared
-_LAYERS = "encoder.layers."  # the convolutions and the decoder cost little, and stay in float32
+_LAYERS = "encoder.layers."  # the convolutions and the decoder's first step cost little, and stay in float32
 _SYLLABLES = 40
+_FEW_ROWS = (  # the layers of the decoder that see a token at a time, with those that it joins
+    ("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj"),
+    ("self_attn.out_proj",),
+    ("encoder_attn.q_proj",),
+    ("encoder_attn.out_proj",),
+    ("fc1",),
+    ("fc2",),
+)
 
 
 class IntegerWhisper(WhisperModel):
@@ -22,6 +31,7 @@ class IntegerWhisper(WhisperModel):
 
     def __init__(self, folder: Path, weight_peak: int) -> None:
         super().__init__(folder, CPU, torch.float32)
+        self.weight_peak = weight_peak
         self.prepared = prepared(
             folder, ("int8", _VERSION, weight_peak), lambda: _quantise(folder, weight_peak)
         )
@@ -29,11 +39,40 @@ class IntegerWhisper(WhisperModel):
     def make_linear(self, *names: str) -> Linear:
         if not names[0].startswith(_LAYERS):
             return super().make_linear(*names)
-        prefix = f"{names[0]}/"
-        own = {
-            key.removeprefix(prefix): part for key, part in self.prepared.items() if key.startswith(prefix)
-        }
-        return IntegerLinear(**own)
+        return IntegerLinear(**_tensors_of(names[0], self.prepared))
+
+
+class IntegerDecoder(Decoder):
+    """The audio's keys and values have many rows, as the encoder's layers do. The others have a few."""
+
+    model: IntegerWhisper
+
+    def __init__(self, model: IntegerWhisper) -> None:
+        super().__init__(model)
+        recipe = ("int8 decoder", _VERSION, model.weight_peak, self.vocabulary.allowed)
+        self.prepared = prepared(model.weights.folder, recipe, self._quantise)
+
+    def make_linear(self, *names: str) -> Linear:
+        tensors = _tensors_of(names[0], self.prepared)
+        return IntegerLinear(**tensors) if "gains" in tensors else ByteLinear(**tensors)
+
+    def _quantise(self) -> Tensors:
+        tokens = self.model.tokens(torch.from_numpy(_vowels_and_hisses()), summarise_padding=True)
+        *_, encoded = self.model.layers(tokens.values[None], tokens.log_counts[None])
+        layers = {OUTPUT: byte_weights(*self.weights_of(OUTPUT))}
+        for number in range(self.model.config.decoder_layers):
+            for group in _FEW_ROWS:
+                names = [f"decoder.layers.{number}.{name}" for name in group]
+                layers[names[0]] = byte_weights(*self.weights_of(*names))
+            names = [f"decoder.layers.{number}.encoder_attn.{part}_proj" for part in "kv"]
+            weight, bias = (part.float() for part in self.weights_of(*names))
+            layers[names[0]] = quantised(weight, bias, encoded[0], self.model.weight_peak)
+        return {f"{name}/{key}": part for name, parts in layers.items() for key, part in parts.items()}
+
+
+def _tensors_of(layer: str, tensors: Tensors) -> Tensors:
+    prefix = f"{layer}/"
+    return {key.removeprefix(prefix): part for key, part in tensors.items() if key.startswith(prefix)}
 
 
 class _Quantiser(WhisperModel):

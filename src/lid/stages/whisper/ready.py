@@ -9,12 +9,16 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lid.core.batch import Batch
+from lid.core.settings import Added
 from lid.core.stage import Context, Data, Share
 from lid.numerics.optimise import fit_weights, minimise
 from lid.stages.whisper.prototypes import PrototypeHead, Terms
+from lid.support.languages import speakers
 
 _TYPICAL_SECONDS = 4.0
 _FITTED_SECONDS = (0.3, 10.0)  # the scale stays as it is beyond the durations that it is fitted on
+_USUAL_SPEAKERS = 5e6  # also of a language with no figure, since whoever trains on it expects to meet it
+_SPEAKER_LIMITS = (1e5, 1e7)  # so that no language is silenced, and none swamps its neighbours
 _IMPOSSIBLE = -1e4  # a log probability; finite, so that gradients are
 
 
@@ -46,11 +50,13 @@ class ReadyHead(PrototypeHead):
     is then fitted on those clips and on dev, with its cuts and distorted copies.
 
     The scores hold no prior. ``language_prior`` is for decisions: Whisper's languages are equally likely,
-    and an added one is rarer, the more so the more Whisper takes it for one other language.
+    and an added one is rarer, the more so the fewer people speak it.
 
     Settings:
         margin: The nats by which every added language is less likely than one of Whisper's.
         neighbour_margin: The further nats for one that Whisper always takes for the same language.
+        population_weight: The nats by which an added language is likelier for each factor of e in its
+            speakers, as langcodes counts them. The margins are those of one with five million.
     """
 
     reads_unknown = True  # so that it shares its views of dev with the stage after it
@@ -65,10 +71,12 @@ class ReadyHead(PrototypeHead):
         source_weight: NonNegativeFloat = 2.0,
         margin: NonNegativeFloat = 1.5,
         neighbour_margin: NonNegativeFloat = 2.0,
+        population_weight: Added[NonNegativeFloat] = 0.0,
     ) -> None:
         super().__init__(context, shrinkage=shrinkage, source_weight=source_weight)
         self.margin = margin
         self.neighbour_margin = neighbour_margin
+        self.population_weight = population_weight
         self.declare("weights", "language_prior")
 
     def fit(self, data: Data) -> None:
@@ -78,8 +86,7 @@ class ReadyHead(PrototypeHead):
         dev = self.terms(self.gather(data.dev))
         dev = dev.where(dev.labels >= 0)
         across = Terms.joined(held_out or [dev])
-        closeness = self.profiles.amax(1)
-        self.language_prior = self.added * -(self.margin + self.neighbour_margin * closeness)
+        self.language_prior = self._prior()
         start = dev.seconds.new_tensor(_START)
         self.weights = fit_weights(partial(self.scores, across), across.labels, start, _ALL_STEPS)
         self.weights = self._rescaled(Terms.joined([*held_out, dev]))
@@ -105,6 +112,12 @@ class ReadyHead(PrototypeHead):
         scales = (mix.log_scale + mix.growth * lengths.log()).exp()
         scores = scales * torch.where(terms.trained, corrected, terms.whisper)
         return scores.masked_fill(added & ~terms.trained, _IMPOSSIBLE)  # held out, while it is being fitted
+
+    def _prior(self) -> Tensor:
+        closeness = self.profiles.amax(1)
+        counts = closeness.new_tensor([speakers(name) or _USUAL_SPEAKERS for name in self.columns])
+        sizes = (counts.clamp(*_SPEAKER_LIMITS) / _USUAL_SPEAKERS).log()
+        return self.added * (self.population_weight * sizes - self.margin - self.neighbour_margin * closeness)
 
     def _rescaled(self, terms: Terms) -> Tensor:
         """The weights, with the scale that makes the probabilities best under the prior.

@@ -1,4 +1,4 @@
-"""One more language for a ready model, from a few clips."""
+"""One more language for a ready model, or a user's own variety of one that it has, from a few clips."""
 
 import math
 
@@ -21,6 +21,9 @@ class TaughtLanguage(Stage):
     sure the model is of another language, give its log odds against all else. They are calibrated with each
     clip left out of the discriminant in turn.
 
+    A language that the model has gets no column. Its likelihood is multiplied by one plus those odds, so it
+    takes only clips for which it was a candidate already, and not all that share the new clips' microphone.
+
     Settings:
         language: The new language's label.
         prior: How likely ``lid identify`` takes an unknown language to be, as in the model that is taught.
@@ -38,7 +41,13 @@ class TaughtLanguage(Stage):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return (*self.context.parents[0].columns[:-1], self.language, OUT_OF_SET)
+        earlier = self.context.parents[0].columns
+        return earlier if self.is_variety else (*earlier[:-1], self.language, OUT_OF_SET)
+
+    @property
+    def is_variety(self) -> bool:
+        """Whether the model has the language already."""
+        return self.language in self.context.parents[0].columns
 
     @property
     def specs(self) -> dict[str, Spec]:
@@ -47,7 +56,7 @@ class TaughtLanguage(Stage):
     @property
     def language_prior(self) -> Tensor:
         """Someone who teaches a language expects to meet it, so it has no margin against it."""
-        return F.pad(self._earlier_prior, (0, 1))
+        return self._earlier_prior if self.is_variety else F.pad(self._earlier_prior, (0, 1))
 
     @property
     def _earlier_prior(self) -> Tensor:
@@ -81,5 +90,9 @@ class TaughtLanguage(Stage):
         known = scores[:, :-1]
         ratios = scores[:, -1] - (known.logsumexp(1) - math.log(known.shape[1]))
         # What looked like an unknown language may be the new one, and is unknown only as far as it is not.
+        gain = F.softplus(log_odds)
+        if self.is_variety:
+            is_own = known.new_tensor([name == self.language for name in self.columns[:-1]])
+            return with_out_of_set(known + is_own * gain[:, None], ratios - gain)
         own = (known + self._earlier_prior).logsumexp(1) + log_odds
-        return with_out_of_set(torch.cat([known, own[:, None]], dim=1), ratios - F.softplus(log_odds))
+        return with_out_of_set(torch.cat([known, own[:, None]], dim=1), ratios - gain)

@@ -4,12 +4,15 @@ from copy import deepcopy
 from dataclasses import replace
 
 import torch
+from pydantic import PositiveInt
 from torch import Tensor
 
 from lid.core.batch import Batch
+from lid.core.settings import Added
 from lid.core.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Context, Data, Spec
 from lid.numerics.moments import principal_axes
 from lid.stages.backends.open_set import Prior, binary_logistic, with_out_of_set
+from lid.stages.whisper.detection import likeliest_together
 from lid.stages.whisper.prototypes import Clips, Terms
 from lid.stages.whisper.ready import ReadyHead
 
@@ -30,10 +33,10 @@ _AXIS_SHRINKAGE = 0.1  # keeps the weakest axes from counting as much as the str
 class UnknownLanguage(ClosedForm):
     """Adds the column ``oos`` to a ready head's scores. It takes those scores, then the head's own inputs.
 
-    A logistic regression reads the best language's probability and the seconds of speech: doubt after one
-    second means little, and after six it means much. Its known clips are those that the head gets right, on
-    dev and across sources. Its unknown ones come from languages that are held out of the head and hidden
-    from Whisper, and from any language of dev that train lacks.
+    A logistic regression reads the probability of the likeliest languages and the seconds of speech: doubt
+    after one second means little, and after six it means much. Its known clips are those whose language is
+    among them, on dev and across sources. Its unknown ones come from languages that are held out of the head
+    and hidden from Whisper, and from any language of dev that train lacks.
 
     The further output ``point`` is the clip along the whitened principal axes of all clips, then the log
     odds of its best language. ``landmarks`` keeps that for a sample of the clips, so that a new language can
@@ -41,6 +44,7 @@ class UnknownLanguage(ClosedForm):
 
     Settings:
         prior: How likely ``lid identify`` takes an unknown language to be, before it listens.
+        neighbours: So many of the likeliest count together, so that doubt between them is not ignorance.
     """
 
     reads_columns = ("source",)
@@ -50,8 +54,11 @@ class UnknownLanguage(ClosedForm):
     axes: Tensor  # (features, axes)
     landmarks: Tensor  # (clips, axes + 1)
 
-    def __init__(self, context: Context, *, prior: Prior = OUT_OF_SET_PRIOR) -> None:
+    def __init__(
+        self, context: Context, *, prior: Prior = OUT_OF_SET_PRIOR, neighbours: Added[PositiveInt] = 1
+    ) -> None:
         super().__init__(context)
+        self.neighbours = neighbours
         self.prior = prior
         self.declare("weights", "axes", "landmarks")
 
@@ -78,7 +85,7 @@ class UnknownLanguage(ClosedForm):
         known_dev = dev.where(dev.labels >= 0)
         scratch = deepcopy(head)
         known = Terms.joined([*scratch.across_sources(train), head.terms(known_dev)])
-        known = known.where(self._best(head.scores(known)) == known.labels)
+        known = known.where((self._likeliest(head.scores(known)) == known.labels[:, None]).any(1))
         real = head.terms(dev.where(dev.labels < 0))
         clips = Clips.joined([train, known_dev])
         held_out = _held_out(scratch, train, clips)
@@ -103,13 +110,14 @@ class UnknownLanguage(ClosedForm):
             "point": scores.with_vectors(self._points(clips, scores.vectors)),
         }
 
-    def _best(self, scores: Tensor) -> Tensor:
-        return (scores + self.language_prior).argmax(1)
+    def _likeliest(self, scores: Tensor) -> Tensor:
+        """(clips, neighbours): columns."""
+        return (scores + self.language_prior).topk(min(self.neighbours, scores.shape[1]), dim=1).indices
 
     def _features(self, seconds: Tensor, scores: Tensor) -> Tensor:
         """(clips, 2)."""
         log_seconds = seconds.clamp(*_FITTED_SECONDS).log()
-        return torch.stack([_best_log_odds(scores), log_seconds], dim=1)
+        return torch.stack([_best_log_odds(scores, self.neighbours), log_seconds], dim=1)
 
     def _ratios(self, seconds: Tensor, scores: Tensor) -> Tensor:
         return self._features(seconds, scores) @ self.weights[:-1] + self.weights[-1]
@@ -129,9 +137,12 @@ class UnknownLanguage(ClosedForm):
         self.landmarks = self._points(sample, self.head.scores(self.head.terms(sample))).half()
 
 
-def _best_log_odds(scores: Tensor) -> Tensor:
-    """(clips,), under a flat prior: mass on the added languages is itself a sign of an unknown one."""
-    best = scores.softmax(1).amax(1)
+def _best_log_odds(scores: Tensor, count: int = 1) -> Tensor:
+    """(clips,): of the ``count`` likeliest together.
+
+    The prior is flat, since mass on the added languages is itself a sign of an unknown one.
+    """
+    best = likeliest_together(scores.log_softmax(1), count).exp()
     return best.log() - (1 - best).clamp(min=_MIN_DOUBT).log()
 
 

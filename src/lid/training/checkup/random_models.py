@@ -22,6 +22,7 @@ _HEADS = 6
 _MELS = 80
 _POSITIONS = 1500
 _LANGUAGES = (*LANGUAGES, "es")
+_LETTERS = "abcdefghijklmnop"
 _VOCABULARY = 32
 _PHONES = 6
 _PHONE_RATE = 50
@@ -29,15 +30,17 @@ _PHONE_RATE = 50
 
 def write_whisper(folder: Path) -> dict[str, Any]:
     """A Whisper in Hugging Face's format."""
+    end = len(_LETTERS)
     config = {
         "d_model": _WIDTH,
         "num_mel_bins": _MELS,
         "encoder_attention_heads": _HEADS,
         "encoder_layers": _LAYERS,
         "decoder_layers": _LAYERS,
-        "decoder_start_token_id": 0,
+        "decoder_start_token_id": end + 1,
     }
-    tokens = {f"<|{code}|>": token for token, code in enumerate(_LANGUAGES, start=1)}
+    tokens = {f"<|{code}|>": token for token, code in enumerate(_LANGUAGES, start=end + 4)}
+    special = {"eos_token_id": end, "task_to_id": {"transcribe": end + 2}, "no_timestamps_token_id": end + 3}
     tensors = {}
     for name, shape in _whisper_shapes():
         is_gain = len(shape) == 1
@@ -46,7 +49,8 @@ def write_whisper(folder: Path) -> dict[str, Any]:
         tensors[f"{name}.bias"] = torch.zeros(shape[0])
     save_file(tensors, folder / "model.safetensors")
     (folder / "config.json").write_text(json.dumps(config))
-    (folder / "generation_config.json").write_text(json.dumps({"lang_to_id": tokens}))
+    (folder / "generation_config.json").write_text(json.dumps({"lang_to_id": tokens} | special))
+    (folder / "vocab.json").write_text(json.dumps({letter: token for token, letter in enumerate(_LETTERS)}))
     return {"model": str(folder)}
 
 

@@ -1,0 +1,132 @@
+"""lid beside faster-whisper, for docs/performance.md: python benchmarks/races.py WORLD_MANIFEST
+
+Run it on an idle machine. Times are medians of interleaved runs, and each side's errors are counted.
+"""
+
+import argparse
+import json
+import random
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import peer
+from pages import RESULTS, publish, table
+from recordings import clips_by_language, joined, write_mp3
+from serving import ask, serving
+from speed import medians
+
+from lid.data.corpus import Corpus
+from lid.data.manifest import read_corpus
+from lid.support.files import cache_folder
+from lid.support.languages import current_code
+
+CLIPS = 64
+RESIDENT_CLIPS = 16
+RECORDS = RESULTS / "races.json"
+Side = Callable[[], list[str]]
+
+
+def command(paths: list[str], *flags: str) -> Side:
+    def run() -> list[str]:
+        arguments = [sys.executable, "-m", "lid", "identify", "--json", "--force", *flags, *paths]
+        lines = subprocess.run(arguments, check=True, capture_output=True).stdout.splitlines()
+        return [json.loads(line)["language"] for line in lines]
+
+    return run
+
+
+def race(
+    ours: dict[str, Side], theirs: Side, truth: list[str], repeats: int, per: int = 1
+) -> dict[str, list]:
+    """By title: the seconds of lid and of the peer for ``per`` files, and the errors of each."""
+    sides = [*ours.values(), lambda: [*map(current_code, theirs())]]
+    errors = [0] * len(sides)
+
+    def counted(at: int) -> None:
+        errors[at] = int(np.not_equal(sides[at](), truth).sum())
+
+    seconds = medians([lambda at=at: counted(at) for at in range(len(sides))], repeats)
+    return {
+        title: [seconds[at] / per, seconds[-1] / per, errors[at], errors[-1]] for at, title in enumerate(ours)
+    }
+
+
+def spaced(test: Corpus, count: int) -> Corpus:
+    return test.take(range(0, len(test), len(test) // count)[:count])
+
+
+def one_clip(test: Corpus, repeats: int) -> dict[str, list]:
+    paths = test["path"][:1]
+    ours = {"One clip, whole command": command(paths)}
+    return race(ours, lambda: peer.languages(paths), test["language"][:1], 5 * repeats)
+
+
+def resident(test: Corpus, repeats: int) -> dict[str, list]:
+    clips = spaced(test, RESIDENT_CLIPS)
+    with (
+        serving("default") as (client, _),
+        subprocess.Popen(peer.command(), stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process,
+    ):
+
+        def theirs(path: str) -> str:
+            print(path, file=process.stdin, flush=True)
+            return process.stdout.readline().strip()
+
+        def ours() -> list[str]:
+            return [ask(client, Path(path).read_bytes(), force=True)[0] for path in clips["path"]]
+
+        ours(), theirs(clips["path"][0])  # both are then warm
+        title = f"One clip, both resident, lid over HTTP; the mean of {len(clips)}"
+        return race(
+            {title: ours}, lambda: [*map(theirs, clips["path"])], clips["language"], repeats, len(clips)
+        )
+
+
+def many_clips(test: Corpus, repeats: int) -> dict[str, list]:
+    clips = spaced(test, CLIPS)
+    paths = clips["path"]
+    ours = {f"{CLIPS} clips, `--no-words`": command(paths, "--no-words"), f"{CLIPS} clips": command(paths)}
+    return race(ours, lambda: peer.languages(paths), clips["language"], repeats)
+
+
+def long_file(test: Corpus, hours: int, title: str, repeats: int) -> dict[str, list]:
+    path = cache_folder() / f"{hours} hours.mp3"
+    language, paths = next(iter(clips_by_language(test).items()))
+    if not path.exists():
+        write_mp3(path, np.tile(joined(paths, 600, random.Random(0)), 6 * hours))
+    return race({title: command([str(path)])}, lambda: peer.languages([path]), [language], repeats)
+
+
+def text(records: dict[str, dict[str, list]]) -> str:
+    rows = [
+        [title, f"{own:.3g} s", f"{other:.3g} s", f"{other / own:.1f}", f"{own_errors}, {other_errors}"]
+        for name in RACES
+        for title, (own, other, own_errors, other_errors) in records.get(name, {}).items()
+    ]
+    return table(["Work", "lid", "faster-whisper", "Times as fast", "Errors of each"], rows)
+
+
+RACES = {
+    "one": one_clip,
+    "resident": resident,
+    "many": many_clips,
+    "hour": lambda test, repeats: long_file(test, 1, "One hour of MP3", 3 * repeats),
+    "ten": lambda test, repeats: long_file(test, 10, "Ten hours of MP3", repeats),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("manifest")
+    parser.add_argument("--only", nargs="+", choices=RACES, default=list(RACES))
+    parser.add_argument("--repeats", type=int, default=1, help="of the long races; the short ones have more")
+    options = parser.parse_args()
+    test = read_corpus(options.manifest).split("test")
+    command(test["path"][:1])(), peer.languages(test["path"][:1])  # so that both have their weights on disk
+    records = json.loads(RECORDS.read_text()) if RECORDS.exists() else {}
+    for name in options.only:
+        records[name] = RACES[name](test, options.repeats)
+        RECORDS.write_text(json.dumps(records, indent=1) + "\n")
+        publish("performance.md", "races", text(records))

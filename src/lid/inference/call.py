@@ -1,0 +1,186 @@
+"""One call of ``identify_many``: recordings share batches on their way from audio to results."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from lid.audio.decode import seekable_seconds
+from lid.audio.waveform import PIECE_SECONDS
+from lid.inference.decision import Decider
+from lid.inference.early_stopping import Answer, Budget, EarlyStopper, noting_mixture
+from lid.inference.inputs import Recording
+from lid.inference.options import EarlyStopping, Turns
+from lid.inference.result import Result
+from lid.inference.scorer import Clip, ClipScorer, Scored
+from lid.inference.timeline.finding import with_timeline
+from lid.inference.words import Doubt
+from lid.support.errors import AudioError
+from lid.support.prefetch import run_ahead
+
+
+@dataclass
+class _Progress:
+    """What has been gathered of one recording. ``answer`` is set where a part of it has decided."""
+
+    recording: Recording
+    waiting: list[Clip] = field(default_factory=list)
+    parts: list[Scored] = field(default_factory=list)
+    answer: Answer | None = None
+
+
+class Call:
+    """A ``budget`` makes it stop early, ``turns`` give timelines, and ``words`` allows the word check."""
+
+    def __init__(
+        self,
+        scorer: ClipScorer,
+        decider: Decider,
+        options: EarlyStopping,
+        budget: Budget | None,
+        turns: Turns | None,
+        words: bool,
+    ) -> None:
+        self._scorer = scorer
+        self._decider = decider
+        self._options = options
+        self._early = EarlyStopper(scorer, decider, budget, options) if budget else None
+        self._turns = turns
+        self._words = scorer.words if words else None
+        self._piece_samples = PIECE_SECONDS * scorer.sample_rate
+
+    def results(self, opened: Iterable[Recording]) -> Iterator[Result]:
+        """One for each, in order."""
+        for group in self._scored(opened):
+            results = self._checked([*map(self._answer, group)])
+            for progress, result in zip(group, results):
+                yield self._finished(progress.recording, result)
+
+    def _scored(self, opened: Iterable[Recording]) -> Iterator[list[_Progress]]:
+        """Short recordings wait for each other, to share a batch. Only a few pieces are ever in memory."""
+        unfinished: list[_Progress] = []
+        for recording in opened:
+            progress = _Progress(recording)
+            unfinished.append(progress)
+            try:
+                for clip in self._clips(progress):
+                    progress.waiting.append(clip)
+                    samples = sum(len(clip.waveform) for one in unfinished for clip in one.waiting)
+                    if samples >= self._piece_samples:
+                        self._score_waiting(unfinished)
+                        yield unfinished[:-1]
+                        unfinished = [progress]
+            except AudioError as error:
+                recording.error = str(error)
+                progress.waiting = []
+            if progress.answer or not any(one.waiting for one in unfinished):
+                self._score_waiting(unfinished)
+                yield unfinished
+                unfinished = []
+        self._score_waiting(unfinished)
+        yield unfinished
+
+    def _clips(self, progress: _Progress) -> Iterator[Clip]:
+        """The pieces to score whole. A recording that stops early gives none, and gets its answer here."""
+        recording, early = progress.recording, self._early
+        if recording.error:
+            return
+        if early and not self._turns and (answer := _by_seeking(recording, early)):
+            progress.answer = answer
+            return
+        pieces = recording.pieces(self._scorer.sample_rate)
+        first = next(pieces)
+        # A thread decodes the next piece while the chain is busy; a short file is not worth one.
+        is_long = len(first) == self._piece_samples
+        with closing(run_ahead(pieces, lambda piece: 1, room=1) if is_long else pieces) as later:
+            if early and len(first) > early.budget.whole * self._scorer.sample_rate:
+                progress.answer = early.from_pieces(chain([first], later))
+                return
+            for number, piece in enumerate(chain([first], later)):
+                yield Clip(piece, recording.name, number * PIECE_SECONDS)
+
+    def _score_waiting(self, unfinished: list[_Progress]) -> None:
+        """With early stopping each recording is one clip, which its samples may decide."""
+        if self._early:
+            waiting = [progress for progress in unfinished if progress.waiting]
+            answers = self._early.from_samples([progress.waiting[0] for progress in waiting])
+            for progress, answer in zip(waiting, answers):
+                if answer:
+                    progress.answer = answer
+                    progress.waiting = []
+        scored = iter(self._scorer.score([clip for progress in unfinished for clip in progress.waiting]))
+        for progress in unfinished:
+            for _ in progress.waiting:
+                _add_part(progress.parts, next(scored))
+            progress.waiting = []
+
+    def _answer(self, progress: _Progress) -> Answer:
+        if progress.recording.error:
+            return Answer(Result(), [])
+        if progress.answer:
+            return progress.answer
+        result = self._decider.result(*self._scorer.pool(progress.parts))
+        # All of it was asked for, so the pooled answer stands, as in an evaluation.
+        noted = noting_mixture(result, progress.parts, self._decider, self._options.sure)
+        return Answer(replace(result, warnings=noted.warnings), progress.parts)
+
+    def _checked(self, answers: list[Answer]) -> list[Result]:
+        """The results, of which the doubtful ones are revised by their words in one batch."""
+        results = [answer.result for answer in answers]
+        doubts = {at: doubt for at, answer in enumerate(answers) if (doubt := self._doubt(answer))}
+        for at, scores in zip(doubts, self._scorer.check_words([*doubts.values()])):
+            before = results[at]
+            results[at] = replace(
+                self._decider.result(scores, before.heard_seconds),
+                speech_seconds=before.speech_seconds,
+                estimated=before.estimated,
+                words_checked=True,
+            )
+        return results
+
+    def _doubt(self, answer: Answer) -> Doubt | None:
+        """The words of one part cannot speak for a recording that is mixed, which is what a warning says."""
+        result = answer.result
+        if not self._words or not result.log_likelihoods or result.warnings:
+            return None
+        scores = np.array([*result.log_likelihoods.values()])
+        longest = max(answer.parts, key=lambda part: part.seconds)
+        if longest.memory is None or not self._words.is_doubtful(scores, self._decider.contest_prior):
+            return None
+        return Doubt(scores, self._decider.contest_prior, longest.memory, longest.seconds)
+
+    def _finished(self, recording: Recording, result: Result) -> Result:
+        marks: dict[str, Any] = {"channel": recording.channel, "track": recording.track}
+        if recording.error:
+            return Result(error=recording.error, **marks)
+        if self._turns:
+            try:
+                result = with_timeline(result, self._scorer, recording, self._decider, self._turns)
+            except AudioError as error:  # the file changed since it was first read
+                return Result(error=str(error), **marks)
+        marks["duration"] = round(recording.seconds, 2)
+        return replace(self._decider.final(result), warnings=recording.warnings + result.warnings, **marks)
+
+
+def _by_seeking(recording: Recording, early: EarlyStopper) -> Answer | None:
+    """None for a recording that must be read from its start. That also reports whatever hindered this."""
+    with suppress(AudioError):
+        length = seekable_seconds(recording.source) if recording.source else 0.0
+        if length >= early.options.min_seek_seconds:
+            recording.seconds = length
+            return early.from_excerpts(recording, length)
+    recording.warnings.clear()
+    return None
+
+
+def _add_part(parts: list[Scored], part: Scored) -> None:
+    """Only the piece with the most speech keeps the encoder's output, so that memory stays flat."""
+    parts.append(part)
+    holding = (
+        [at for at, one in enumerate(parts) if one.memory is not None] if part.memory is not None else []
+    )
+    for at in sorted(holding, key=lambda at: -parts[at].seconds)[1:]:
+        parts[at] = replace(parts[at], memory=None)

@@ -1,0 +1,143 @@
+"""Whisper's decoder: the first words of a clip, greedily, in each of several languages.
+
+A clip's languages share its keys and values, and so attend to it as further queries. The summarised padding
+is a bias on that attention, as it is in the encoder.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+from torch.nn.utils.rnn import pad_sequence
+
+from lid.numerics.products import FrozenLinear
+from lid.stages.whisper.model import Linear, WhisperModel
+from lid.stages.whisper.vocabulary import Vocabulary
+
+OUTPUT = "decoder.embed_tokens"  # the layer that gives the logits
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """``tokens`` and their ``log_probabilities`` are (clips, languages, steps).
+
+    ``lengths`` (clips, languages) count the end token too. After it the log probabilities are 0.
+    """
+
+    tokens: Tensor
+    log_probabilities: Tensor
+    lengths: Tensor
+
+
+@dataclass
+class _Layer:
+    """Keys and values, stacked in that order.
+
+    audio: (2, clips, heads, tokens, size). text: (2, clips × languages, heads, positions, size).
+    """
+
+    name: str
+    audio: Tensor
+    text: Tensor
+
+
+class Decoder:
+    """Computes in the type of its ``model``, which also holds its weights."""
+
+    def __init__(self, model: WhisperModel) -> None:
+        self.model = model
+        self.vocabulary = Vocabulary(model.weights.folder)
+        self._linear = cache(self.make_linear)
+        self._allowed = torch.tensor(self.vocabulary.allowed, device=model.device)
+        self._not_first = torch.isin(self._allowed, self._allowed.new_tensor(self.vocabulary.not_first))
+
+    def make_linear(self, *names: str) -> Linear:
+        """The projections ``names`` as one layer. A subclass may compute it in another way."""
+        weight, bias = (part.to(self.model.device, self.model.dtype) for part in self.weights_of(*names))
+        return FrozenLinear(weight, bias)
+
+    def weights_of(self, *names: str) -> tuple[Tensor, Tensor]:
+        """The weight and bias. ``OUTPUT`` has rows only for the tokens that a transcript may hold."""
+        weight, bias = self.model.weights.linear(*names)
+        rows = self.vocabulary.allowed if names == (OUTPUT,) else slice(None)
+        return weight[rows], bias[rows]
+
+    def decode(self, memories: Sequence[Tensor], languages: Tensor, steps: int) -> Decoded:
+        """Up to ``steps`` tokens of each clip, after each of its ``languages``' tokens (clips, languages).
+
+        A memory (tokens, width + 1) is the encoder's output, then how many positions each token stands for.
+        """
+        start, task = self.model.config.start_token, self.vocabulary.task
+        tokens = languages.new_tensor([start, 0, *task]).repeat(*languages.shape, 1)
+        tokens[..., 1] = languages
+        padded = pad_sequence(list(memories), batch_first=True)
+        bias = padded[:, None, None, :, -1].log().to(self.model.dtype)
+        layers = self._layers(padded[..., :-1].contiguous(), languages.numel(), tokens.shape[2] + steps)
+        position = 0
+        is_open = torch.ones_like(languages, dtype=torch.bool)
+        chosen, log_probabilities, counted = [], [], []
+        for step in range(steps):
+            logits = self._logits(tokens, position, layers, bias)
+            position += tokens.shape[2]
+            if step == 0:
+                logits = logits.masked_fill(self._not_first, -torch.inf)
+            best, places = logits.max(2)
+            chosen.append(torch.where(is_open, self._allowed[places], self.vocabulary.end))
+            log_probabilities.append((best - logits.logsumexp(2)) * is_open)
+            counted.append(is_open)
+            tokens = chosen[-1][..., None]
+            is_open = chosen[-1] != self.vocabulary.end
+            if not is_open.any():
+                break
+        return Decoded(torch.stack(chosen, 2), torch.stack(log_probabilities, 2), torch.stack(counted).sum(0))
+
+    @cached_property
+    def _embeddings(self) -> Tensor:
+        """A CPU reads its few rows from the mapped file."""
+        return self.model.weights[f"{OUTPUT}.weight"].to(self.model.device)
+
+    def _layers(self, encoded: Tensor, rows: int, positions: int) -> list[_Layer]:
+        heads = self.model.config.heads
+        layers = []
+        for number in range(self.model.config.decoder_layers):
+            name = f"decoder.layers.{number}"
+            both = self._linear(f"{name}.encoder_attn.k_proj", f"{name}.encoder_attn.v_proj")(encoded)
+            audio = both.unflatten(2, (2, heads, -1)).permute(2, 0, 3, 1, 4).contiguous()
+            layers.append(_Layer(name, audio, audio.new_zeros(2, rows, heads, positions, audio.shape[4])))
+        return layers
+
+    def _logits(self, tokens: Tensor, position: int, layers: list[_Layer], bias: Tensor) -> Tensor:
+        """(clips, languages, allowed), after ``tokens`` (clips, languages, count) from ``position`` on."""
+        norm = self.model.norm
+        positions = self.model.tensor("decoder.embed_positions.weight")[position : position + tokens.shape[2]]
+        hidden = self._embeddings[tokens].float() + positions
+        for layer in layers:
+            name = layer.name
+            hidden += self._self_attention(norm(hidden, f"{name}.self_attn_layer_norm"), position, layer)
+            hidden += self._cross_attention(norm(hidden, f"{name}.encoder_attn_layer_norm"), bias, layer)
+            expanded = self._linear(f"{name}.fc1")(norm(hidden, f"{name}.final_layer_norm"))
+            hidden += self._linear(f"{name}.fc2")(F.gelu(expanded.float()))
+        return self._linear(OUTPUT)(norm(hidden[:, :, -1], "decoder.layer_norm")).float()
+
+    def _self_attention(self, hidden: Tensor, position: int, layer: _Layer) -> Tensor:
+        """Also keeps the keys and values of ``hidden`` (clips, languages, count, width)."""
+        name = f"{layer.name}.self_attn"
+        projected = self._linear(*(f"{name}.{part}_proj" for part in "qkv"))(hidden.flatten(0, 1))
+        by_head = projected.to(layer.text.dtype).unflatten(2, (3, self.model.config.heads, -1))
+        by_head = by_head.permute(2, 0, 3, 1, 4)
+        end = position + hidden.shape[2]
+        layer.text[:, :, :, position:end] = by_head[1:]
+        keys, values = layer.text[:, :, :, :end]
+        attended = F.scaled_dot_product_attention(by_head[0], keys, values, is_causal=position == 0)
+        return self._linear(f"{name}.out_proj")(attended.transpose(1, 2).reshape(hidden.shape))
+
+    def _cross_attention(self, hidden: Tensor, bias: Tensor, layer: _Layer) -> Tensor:
+        name = f"{layer.name}.encoder_attn"
+        queries = self._linear(f"{name}.q_proj")(hidden.flatten(1, 2)).to(layer.audio.dtype)
+        queries = queries.unflatten(2, (self.model.config.heads, -1)).transpose(1, 2)
+        keys, values = layer.audio
+        attended = F.scaled_dot_product_attention(queries, keys, values, bias)
+        return self._linear(f"{name}.out_proj")(attended.transpose(1, 2).reshape(hidden.shape))

@@ -1,0 +1,116 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+from builders import ROOT
+
+import lid
+from lid.cli.main import main
+from lid.evaluation.score_files import Scores
+from lid.inference.decision import Decider
+from lid.inference.loading import load_chain
+from lid.inference.recogniser import Recogniser
+from lid.pipeline.labelling.work import label
+from lid.stages.whisper.model import WhisperModel
+
+FIXTURES = ROOT / "tests" / "fixtures"
+CLIP = FIXTURES / "clip.flac"
+
+
+@pytest.fixture(scope="module")
+def ready(train, writing_whisper):
+    settings = ["system.transcripts.sure=1", "augment.kinds=[telephone]"]
+    return train("system=ready", f"frontend.model={writing_whisper}", *settings) / "model.ckpt"
+
+
+def test_the_check_changes_only_the_transcribed_languages_and_reuses_the_encoders_pass(ready, monkeypatch):
+    model, passes = lid.load(ready), []
+    plain = model.identify(CLIP, words=False, listen="all")
+    layers = WhisperModel.layers
+    monkeypatch.setattr(WhisperModel, "layers", lambda *given: passes.append(1) or layers(*given))
+    model.identify(CLIP, listen="all")  # which may prepare the decoder's weights
+    passes.clear()
+    checked = model.identify(CLIP, listen="all")
+    assert (len(passes), checked.words_checked, plain.words_checked) == (1, True, False)
+    changed = [name for name, p in plain.probabilities.items() if abs(checked.probabilities[name] - p) > 1e-6]
+    assert sorted(changed) == sorted([*plain.probabilities][:3])
+
+
+def test_a_sure_answer_is_not_checked(ready):
+    model = lid.load(ready)
+    probability = model.identify(CLIP, words=False, force=True).probability
+    for sure, expected in ((probability - 0.01, False), (probability + 0.01, True)):
+        model.chain.nodes["transcripts"].stage.sure = sure
+        assert model.identify(CLIP).words_checked == expected
+
+
+@pytest.mark.parametrize("words", [True, False])
+def test_an_evaluation_has_the_scores_of_identify(words, ready, manifest, corpus, tmp_path):
+    arguments = [f"checkpoint={ready}", manifest(), f"words={words}", "conditions=none", "resamples=0"]
+    assert main(["evaluate", *arguments, f"output_dir={tmp_path / 'e'}"]) == 0
+    results = lid.load(ready).identify_many(corpus.split("test")["path"], words=words)
+    expected = [[*result.log_likelihoods.values()] for result in results]
+    np.testing.assert_allclose(Scores.read(tmp_path / "e" / "scores.tsv").values, expected, atol=1e-3)
+
+
+def test_the_flag_turns_it_off_and_a_stream_says_that_it_has_none(writing_whisper, tmp_path, capsys):
+    def said(*flags):
+        assert main(["identify", "--model", str(writing_whisper), "--json", *flags]) == 0
+        return capsys.readouterr()
+
+    assert json.loads(said(str(CLIP)).out)["words_checked"]
+    assert "words_checked" not in json.loads(said(str(CLIP), "--no-words").out)
+    (tmp_path / "live").write_bytes(bytes(16_000))
+    assert "no word check" in said("--stream", str(tmp_path / "live")).err
+
+
+def test_a_copy_of_the_encoder_with_no_vocabulary_still_works_and_says_so(
+    ready, whisper_folder, tmp_path, capsys
+):
+    model = lid.load(ready, encoder=shutil.copytree(whisper_folder, tmp_path / "copy"))
+    assert model.identify(CLIP) == lid.load(ready).identify(CLIP, words=False)
+    assert "has no vocab.json" in capsys.readouterr().err
+
+
+def test_a_taught_model_keeps_the_check(ready, corpus, tmp_path):
+    lid.add_language("qu", corpus["path"][:4], tmp_path / "new.ckpt", model=ready)
+    before, after = lid.load(ready), lid.load(tmp_path / "new.ckpt")
+    old, new = (model.identify(CLIP) for model in (before, after))
+    assert new.words_checked
+    assert [new.log_likelihoods[name] for name in before.languages] == pytest.approx(
+        [old.log_likelihoods[name] for name in before.languages]
+    )
+
+
+def test_listed_languages_that_hold_the_probability_are_never_unknown(ready):
+    chain = load_chain(ready)
+    scores = np.full(len(chain.languages), -9.0)
+    scores[[chain.languages.index("de"), chain.languages.index("nl")]] = 0
+    scores[-1] = 5
+    assert Decider(chain, None, None, False).result(scores, 1).reason == "not a language that the model knows"
+    assert Decider(chain, "de,nl", None, False).result(scores, 1).probability == pytest.approx(0.5)
+    assert Decider(chain, "de,en", None, False).result(scores, 1).language is None
+
+
+def test_a_folder_that_was_begun_before_the_word_check_is_finished_without_it(
+    writing_whisper, tmp_path, capsys
+):
+    (tmp_path / "list.txt").write_text(f"{CLIP}\n")
+    earlier = Recogniser(load_chain(writing_whisper, earlier=True))
+    label(earlier, tmp_path / "list.txt", tmp_path / "out", {})
+    results = (tmp_path / "out" / "results.tsv").read_text()
+    (tmp_path / "out" / "results.tsv").unlink()
+    arguments = [
+        "identify",
+        "--model",
+        str(writing_whisper),
+        "--manifest",
+        str(tmp_path / "list.txt"),
+        "--output",
+    ]
+    assert main([*arguments, str(tmp_path / "out")]) == 0
+    assert "earlier version" in capsys.readouterr().err
+    assert (tmp_path / "out" / "results.tsv").read_text() == results
+    assert main([*arguments, str(tmp_path / "new")]) == 0
+    assert main([*arguments, str(tmp_path / "new"), "--no-words"]) == 1
