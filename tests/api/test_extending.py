@@ -321,7 +321,7 @@ def test_the_example_script_compares_two_systems(tmp_path, monkeypatch, capsys):
 
 
 def manual(language):
-    text = (ROOT / "docs" / "python.md").read_text()
+    text = (ROOT / "docs" / "architecture.md").read_text()
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
@@ -336,6 +336,6 @@ def test_the_manuals_stages_train(number, manifest, tmp_path, monkeypatch):
 
 def test_the_manuals_yaml_is_a_system(tmp_path, capsys):
     (tmp_path / "system").mkdir()
-    (tmp_path / "system" / "i-lda-cosine.yaml").write_text(*manual("yaml"))
+    (tmp_path / "system" / "i-lda-cosine.yaml").write_text(manual("yaml")[-1])
     assert main(["systems", "i-lda-cosine", "--config-dir", str(tmp_path)]) == 0
     assert "classifier (stage cosine; reads lda; gives raw)" in capsys.readouterr().out

@@ -1,1 +1,1 @@
-"""The Python interface. ``lid`` gives these names on first use; docs/python.md is their manual."""
+"""The Python interface. ``lid`` gives these names on first use; docs/reference.md lists them."""
