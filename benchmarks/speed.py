@@ -200,7 +200,7 @@ def encoder(device: torch.device) -> dict:
         def plain(layer: Callable = layer, rows: torch.Tensor = rows, levels: torch.Tensor = levels) -> None:
             for _ in range(20):
                 if isinstance(layer, IntegerLinear):
-                    onednn.integer_linear(levels, layer.weight, layer.steps)
+                    onednn.integer_linear(levels, layer.packed, layer.steps)
                 else:
                     layer(rows)
 

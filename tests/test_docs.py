@@ -49,6 +49,7 @@ def desk(corpus, manifest, writing_whisper, tmp_path, monkeypatch):
     monkeypatch.setattr(recogniser, "load_chain", lambda model, *rest: load(model or writing_whisper, *rest))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", ["identify", "training", "corpora", "cluster", "systems", "results", "reference"]
 )
@@ -58,6 +59,7 @@ def test_the_worked_example_runs(page, desk, whisper_folder):
         assert (program, main([command, *arguments, *small * (command == "train")])) == ("lid", 0)
 
 
+@pytest.mark.slow
 def test_the_worked_example_of_serving_runs(desk, writing_whisper, capsys):
     if not shutil.which("curl"):
         pytest.skip("needs curl")

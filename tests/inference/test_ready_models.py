@@ -11,12 +11,14 @@ from builders import shared
 from lid.data.manifest import read_corpus
 
 pytestmark = pytest.mark.slow
+ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "HF_HUB_CACHE"} | {
+    "HF_HUB_OFFLINE": "1"
+}
 
 
 def identify(model, *arguments):
-    environment = {name: value for name, value in os.environ.items() if name != "HF_HUB_CACHE"}
     command = [sys.executable, "-m", "lid", "identify", "--json", "--model", model, *map(str, arguments)]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
     if "Connect once" in done.stderr:
         pytest.skip(f"the Whisper of '{model}' is not cached; run lid identify --model {model} once")
     assert done.returncode == 0, done.stderr
@@ -41,3 +43,9 @@ def test_the_clips_that_are_easy_to_get_wrong():
     assert {*[*lines[1]["probabilities"]][:3]} == {"sr", "hr", "bs"}
     (word,) = identify("default", "--languages", "tr,en", shared("faults", "word-tr.flac"))
     assert word["language"] in ("tr", "en")
+
+
+def test_starting_imports_neither_the_hubs_client_nor_torchs_symbolic_shapes():
+    identify("fast", shared("faults", "serbian-sr.opus"))
+    code = "import sys, lid; lid.load('fast'); assert not {'huggingface_hub', 'sympy'} & sys.modules.keys()"
+    subprocess.run([sys.executable, "-c", code], env=ENVIRONMENT, check=True)

@@ -52,3 +52,15 @@ def test_int8_survives_outlying_channels_and_rows():
     exact = (rows @ weight.T + bias)[1:]
     assert (layer(rows)[1:] - exact).std() < 0.03 * exact.std(0).mean()
     assert torch.equal(layer(rows)[1:], layer(rows[1:]))
+
+
+def test_the_integer_product_is_the_same_before_and_after_its_weight_is_packed():
+    if not onednn.integer_weight_peak():
+        pytest.skip("this processor has no fast int8")
+    inputs = torch.randn(45, 96)
+    layer = IntegerLinear(
+        **quantised(torch.randn(50, 96), torch.randn(50), inputs, onednn.integer_weight_peak())
+    )
+    first, *later = (layer(inputs) for _ in range(10))
+    assert "packed" in vars(layer)
+    assert all(torch.equal(first, one) for one in later)

@@ -23,6 +23,7 @@ from lid.inference.result import Result
 from lid.support.console import printable, progress, say, warn
 from lid.support.errors import LidError
 from lid.support.files import atomic
+from lid.support.packages import importing
 
 if TYPE_CHECKING:  # --server imports no torch
     from lid.inference.recogniser import Recogniser
@@ -102,7 +103,8 @@ def main(arguments: list[str]) -> int:
     parts = {"channel": options.channel, "track": options.track}
     if options.server:
         return _report(_from_server(options.server, paths, choices | parts), paths, options)
-    from lid.inference.recogniser import Recogniser
+    with importing("torch"):
+        from lid.inference.recogniser import Recogniser
 
     model = Recogniser.load(options.model, label.device(options.device), options.encoder, options.precision)
     if options.manifest:

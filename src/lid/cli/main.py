@@ -1,7 +1,6 @@
 """``lid COMMAND``. A command's module is imported only when it runs, so ``identify`` starts quickly."""
 
 import ctypes
-import gc
 import io
 import os
 import signal
@@ -10,12 +9,12 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
-from types import ModuleType
 
 from lid import __version__
 from lid.support.console import printable
 from lid.support.errors import LidError, suggest
 from lid.support.files import system_error
+from lid.support.packages import importing
 from lid.support.tasks import ReportedElsewhere
 
 COMMANDS = {
@@ -91,7 +90,10 @@ def _run(command: str, arguments: list[str]) -> int:
     if command in ("identify", "serve", "train"):
         _reuse_freed_memory()
     with _failing_on_sigterm():
-        return _imported("lid.cli." + command.replace("-", "_")).main(arguments) or 0
+        name = "lid.cli." + command.replace("-", "_")
+        with importing(name):
+            module = import_module(name)
+        return module.main(arguments) or 0
 
 
 @contextmanager
@@ -125,15 +127,3 @@ def _reuse_freed_memory() -> None:
             mallopt = ctypes.CDLL(None).mallopt
             mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most that it takes
             mallopt(_M_TRIM_THRESHOLD, 256 << 20)
-
-
-def _imported(name: str) -> ModuleType:
-    """Importing torch makes a million lasting objects, which the collector would walk again and again."""
-    if name in sys.modules or not gc.isenabled():
-        return import_module(name)
-    gc.disable()
-    try:
-        return import_module(name)
-    finally:
-        gc.freeze()
-        gc.enable()

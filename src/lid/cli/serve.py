@@ -12,9 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from lid.audio.waveform import level
 from lid.cli.identify import add_model_arguments
 from lid.cli.remote import KEY_VARIABLE, check_address
 from lid.inference.recogniser import Recogniser
+from lid.inference.scorer import Clip, ClipScorer
+from lid.inference.words import Doubt
 from lid.service.limits import Limits
 from lid.support.errors import LidError
 
@@ -85,4 +88,7 @@ def main(arguments: list[str]) -> None:
 def _warm_up(model: Recogniser) -> None:
     """Reads the weights now, and refuses a model that does not work from the audio."""
     model.stream(model.sample_rate)
-    model.identify(np.random.default_rng(0).normal(size=model.sample_rate), model.sample_rate)
+    scorer = ClipScorer(model.chain)
+    (noise,) = scorer.score([Clip(level(np.random.default_rng(0).normal(size=model.sample_rate)))])
+    if scorer.words and scorer.words.can_read and noise.memory is not None:
+        scorer.check_words([Doubt(noise.vector, np.zeros(len(model.languages)), noise.memory, 1.0)])

@@ -18,6 +18,9 @@ NO_SPEECH = "no speech"
 UNSURE = "unsure"
 _OUTSIDE_LIST_ODDS = 9.0  # a user's list is overruled when the other languages hold 90% of the probability
 _LIST_HOLDS_ALL = 0.9  # of the probability; the language is then no unknown one
+# A word or two fit a hundred languages a little, which is no reason to overrule a list.
+_WORD_MARGIN = 5.0  # nats, for no speech at all
+_ENOUGH_SECONDS = 2.0  # from which there is no such margin
 _AGAINST_UNKNOWN = 2.0  # the weight, in a timeline, of evidence that a language is known
 _log_sum = np.logaddexp.reduce
 
@@ -84,7 +87,7 @@ class Decider:
         self._force = force
         self.is_listed = languages is not None
         # Among the few languages of a trained model, any clip's probability may fall within a list.
-        self._list_rules_out_unknown = self.is_listed and _own_prior(chain) is not None
+        self._is_short_list = self.is_listed and _own_prior(chain) is not None
         # (languages,): on what terms all of them compete, those outside the list too.
         self.contest_prior = np.where(self._allowed, chosen, default - np.log(_OUTSIDE_LIST_ODDS))
 
@@ -95,6 +98,8 @@ class Decider:
         posteriors = self.ranked(self.log_posteriors(scores))
         ranked = {name: float(np.exp(posterior)) for name, posterior in posteriors.items()}
         unknown, outside = self._rivals(scores)
+        if self._is_short_list:
+            margin += _WORD_MARGIN * max(0.0, 1 - speech_seconds / _ENOUGH_SECONDS)
         reason = None
         if not self._force and unknown > margin:
             reason = "not a language that the model knows"
@@ -147,6 +152,6 @@ class Decider:
             others = _log_sum(known[~self._allowed] + self._outside_prior)
             against_list = others - _log_sum(known[self._allowed])
             outside = against_list - np.log(_OUTSIDE_LIST_ODDS)
-            if self._list_rules_out_unknown:
+            if self._is_short_list:
                 unknown = min(unknown, against_list + np.log(_LIST_HOLDS_ALL / (1 - _LIST_HOLDS_ALL)))
         return unknown, outside

@@ -37,6 +37,11 @@ class WordChecker:
         self._transcripts = reader.stage
         self.memory = joined(reader.parents[0], MEMORY)
 
+    @property
+    def can_read(self) -> bool:
+        """Whether its Whisper has a vocabulary."""
+        return self._transcripts.can_read
+
     def is_doubtful(self, scores: np.ndarray, log_prior: np.ndarray) -> bool:
         """Whether a clip is worth transcribing."""
         joint = torch.from_numpy(scores[: len(log_prior)] + log_prior)

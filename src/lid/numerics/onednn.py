@@ -56,6 +56,26 @@ def integer_linear(inputs: Tensor, packed: Tensor, steps: Tensor) -> Tensor:
     return _in_few_sizes(lambda rows: torch.ops.onednn.qlinear_pointwise(rows, *others), inputs)
 
 
+def unpacked_integer_linear(inputs: Tensor, weight: Tensor, steps: Tensor) -> Tensor:
+    """``integer_linear`` for rows (rows, inputs) and a weight that is not packed."""
+    signed = (inputs ^ INPUT_ZERO).view(torch.int8)
+    return _in_few_sizes(lambda rows: torch._int_mm(rows, weight.T), signed) * steps
+
+
+@cache
+def multiplies_unpacked() -> bool:
+    """Whether that is fast here, as it is only with VNNI, and equal to the packed product to the last bit."""
+    inputs = (torch.arange(32 * 64, device="cpu") * 37 % 256).to(torch.uint8).view(32, 64)
+    weight, steps = inputs.view(torch.int8).flip(0), torch.linspace(0.01, 1, 32, device="cpu")
+    try:
+        if not (torch.backends.mkldnn.enabled and torch.cpu._is_vnni_supported()):
+            return False
+        packed = integer_linear(inputs, pack_integers(weight), steps)
+        return torch.equal(unpacked_integer_linear(inputs, weight, steps), packed)
+    except (AttributeError, RuntimeError, TypeError):
+        return False
+
+
 @cache
 def multiplies(dtype: torch.dtype) -> bool:
     """Whether this torch has the float operators, and this processor can run them on ``dtype``."""

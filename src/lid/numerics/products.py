@@ -1,6 +1,6 @@
 """Fast matrix products with no gradient. They use oneDNN where it works, and plain torch elsewhere."""
 
-from functools import cache
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ _MIN_MULTIPLICATIONS = 1 << 26
 _INPUT_PEAK = 127
 _TINY = 1e-8
 _ALIGNMENT = 16  # bytes
+_UNPACKED_CALLS = 6  # packing a weight takes as long as several products, which one clip does not repay
 
 
 class FrozenLinear:
@@ -63,11 +64,17 @@ class IntegerLinear:
     """
 
     def __init__(self, weight: Tensor, steps: Tensor, gains: Tensor, shifts: Tensor, bias: Tensor) -> None:
-        self.weight = onednn.pack_integers(weight)
+        self.weight = weight
+        self._unpacked_calls = _UNPACKED_CALLS if onednn.multiplies_unpacked() else 0
         self.steps = steps
         self.gains = gains
         self.shifts = shifts
         self.bias = bias
+
+    @cached_property
+    def packed(self) -> Tensor:
+        """The weight in oneDNN's own layout."""
+        return onednn.pack_integers(self.weight)
 
     def __call__(self, inputs: Tensor) -> Tensor:
         rows = torch.addcmul(self.shifts, inputs.flatten(0, -2), self.gains)
@@ -75,7 +82,11 @@ class IntegerLinear:
         row_steps = peaks.clamp(min=_TINY) / _INPUT_PEAK
         # The cast truncates, so adding a half makes it round.
         levels = rows.div_(row_steps).add_(onednn.INPUT_ZERO + 0.5).to(torch.uint8)
-        sums = onednn.integer_linear(levels, self.weight, self.steps)
+        if self._unpacked_calls > 0:
+            self._unpacked_calls -= 1
+            sums = onednn.unpacked_integer_linear(levels, self.weight, self.steps)
+        else:
+            sums = onednn.integer_linear(levels, self.packed, self.steps)
         return torch.addcmul(self.bias, sums, row_steps, out=sums).unflatten(0, inputs.shape[:-1])
 
 

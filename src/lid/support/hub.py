@@ -3,6 +3,9 @@
 import errno
 import hashlib
 import json
+import os
+import re
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -46,6 +49,8 @@ def model_folder(model: str, revision: str | None = None) -> Path:
         if not _has_model(folder):
             raise LidError(wrong_format(model, _config_in(folder) or {}))
         return folder
+    if whole := _whole_commit(model, revision):
+        return whole
     cached = cached_folder(model, revision)
     if cached and _has_model(cached) and not _unsettled(model, cached):
         return cached
@@ -151,6 +156,16 @@ def cached_folder(model: str, revision: str | None) -> Path | None:
         if isinstance(found, str):
             return Path(found).parent
     return None
+
+
+def _whole_commit(model: str, revision: str | None) -> Path | None:
+    """A commit with all its files in the cache, found without the hub's client, which is slow to import."""
+    if "huggingface_hub" in sys.modules or not re.fullmatch("[0-9a-f]{40}", revision or ""):
+        return None
+    home = os.environ.get("HF_HOME") or Path(os.environ.get("XDG_CACHE_HOME", "~/.cache"), "huggingface")
+    root = os.environ.get("HF_HUB_CACHE") or os.environ.get("HUGGINGFACE_HUB_CACHE") or Path(home, "hub")
+    folder = Path(root, f"models--{model.replace('/', '--')}", "snapshots", revision or "").expanduser()
+    return folder if all(os.path.isfile(folder / name) for name in (_SINGLE, *_DESCRIPTIONS)) else None
 
 
 def _latest_snapshot(model: str) -> Path | None:

@@ -1,6 +1,9 @@
 """Importing the packages that only some stages need, with a remedy where one is absent or broken."""
 
+import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
@@ -8,6 +11,23 @@ from lid.support.errors import LidError
 
 # A torchaudio that was built for another torch raises all of these.
 _BROKEN = (ImportError, OSError, RuntimeError)
+
+
+@contextmanager
+def importing(name: str) -> Iterator[None]:
+    """Around a command's import of ``name``.
+
+    Importing torch makes a million lasting objects, which the collector would walk again and again.
+    """
+    if name in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def torchaudio() -> ModuleType:

@@ -17,7 +17,7 @@ from lid.stages.whisper.transcripts import NONE, Readings, own_prior
 _IMPOSSIBLE = -1e4  # a log probability; finite, so that gradients are
 _WELL_WRITTEN = (-0.5, 0.85)  # the usual fit and text of a language that Whisper transcribes well
 _WELL_WRITTEN_CLIPS = 2  # a language's own clips are averaged with so many such ones
-_REAL_WEIGHT = 4  # a really unknown clip counts as this many whose language was only not among the likeliest
+_REAL_WEIGHT = 4  # a really unknown clip counts as this many that only stand in for one
 _MIN_UNKNOWN_CLIPS = 20
 _FITTED_SECONDS = (0.5, 6.0)
 # What holds until they are fitted, as for a bare Whisper. The order is that of the formula, and of _signs.
@@ -60,11 +60,11 @@ class WordCheck(ClosedForm):
     unknown_weights: Tensor
 
     def __init__(
-        self, context: Context, *, doubtful_share: Annotated[float, Field(gt=0, le=1)] = 0.5
+        self, context: Context, *, doubtful_share: Annotated[float, Field(gt=0, le=1)] = 0.6
     ) -> None:
         super().__init__(context)
         self.doubtful_share = doubtful_share
-        self.register_buffer("usual", torch.tensor(_WELL_WRITTEN).repeat(context.input.dim - 1, 1))
+        self.register_buffer("usual", torch.tensor([_WELL_WRITTEN] * (context.input.dim - 1)))
         self.register_buffer("weights", torch.tensor(_WEIGHTS))
         self.register_buffer("unknown_weights", torch.tensor(_UNKNOWN_WEIGHTS))
 
@@ -170,13 +170,14 @@ class WordCheck(ClosedForm):
             self.notes[f"dev errors among the candidates, {name}"] = int(is_own.sum() - is_right.sum())
 
     def _fit_unknown(self, dev: _Clips) -> None:
-        """A clip whose language is not among the likeliest looks like one of an unknown language."""
+        """A language that is never transcribed stands in for an unknown one, where the head misses it."""
         log_prior = own_prior(self.context.parents[0], dev.scores)
         joint = dev.scores[:, :-1] + log_prior
         after = self._shared_out(_of_candidates(joint, dev.readings), dev.readings, self.weights)
         signs = self._signs(dev.scores, after, dev.readings, dev.seconds)
         likeliest = joint.topk(min(after.shape[1], joint.shape[1]), dim=1).indices
-        is_unknown = ~(likeliest == dev.labels[:, None]).any(1)
+        is_missed = ~(likeliest == dev.labels[:, None]).any(1)
+        is_unknown = is_missed & ~torch.isin(dev.labels, dev.readings.columns[dev.readings.columns != NONE])
         if min(is_unknown.sum(), (~is_unknown).sum()) >= _MIN_UNKNOWN_CLIPS:
             rows = torch.where(dev.labels < 0, _REAL_WEIGHT, 1)
             labels = is_unknown.long().repeat_interleave(rows)

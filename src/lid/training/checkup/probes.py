@@ -74,7 +74,12 @@ PROBES = (
     Probe("whisper_detection", ["whisper.logits"], uses=["whisper"]),
     Probe("whisper_with_head", _HEAD_INPUTS, uses=["whisper"]),
     Probe("ready_head", _HEAD_INPUTS, uses=["whisper"]),
-    Probe("unknown_language", ["ready_head", *_HEAD_INPUTS], uses=["ready_head"]),
+    Probe(
+        "unknown_language",
+        ["ready_head", *_HEAD_INPUTS],
+        {"neighbours": 2},
+        uses=["ready_head"],
+    ),
     Probe(
         "taught_language",
         ["unknown_language", "unknown_language.point"],
