@@ -16,6 +16,7 @@ import torch
 from padded_whisper import PaddedWhisper
 from pages import publish, table
 from scipy.special import softmax
+from systems_table import Records
 
 import lid
 from lid.audio.augment import Telephone
@@ -130,27 +131,29 @@ def test_views(test: Corpus) -> dict[str, tuple[str, View]]:
     }
 
 
-def accuracy(test: Corpus, padded: list[str]) -> str:
-    rows = []
-    for key, (name, view) in test_views(test).items():
+def accuracy(test: Corpus, wanted: list[str] | None, padded: list[str]) -> str:
+    """Each row is kept as it comes."""
+    kept, views = Records("ready"), test_views(test)
+    for key in views if wanted is None else wanted:
+        name, view = views[key]
         model, truth = Model(name), np.array(view.corpus["language"])
         results, languages = model.identified(view), model.recogniser.languages
         ours = np.array([[result.probabilities.get(code, 0) for code in languages] for result in results])
         alone = model.whisper_alone(view)
-        rows.append(
-            [
-                f"`{name}`, {view.name}",
-                len(truth),
-                count(forced(results) != truth),
-                count(printed(results) != truth),
-                f"{np.mean([result.words_checked for result in results]):.0%}",
-                count(forced(model.identified(view, words=False)) != truth),
-                count(model.named(alone) != truth),
-                count(model.named(model.padded_whisper(view)) != truth) if key in padded else "not run",
-                calibration_error(ours, languages, truth),
-                calibration_error(alone, [*model.codes], truth),
-            ]
-        )
+        cells = [
+            f"`{name}`, {view.name}",
+            len(truth),
+            count(forced(results) != truth),
+            count(printed(results) != truth),
+            f"{np.mean([result.words_checked for result in results]):.0%}",
+            count(forced(model.identified(view, words=False)) != truth),
+            count(model.named(alone) != truth),
+            count(model.named(model.padded_whisper(view)) != truth) if key in padded else "not run",
+            calibration_error(ours, languages, truth),
+            calibration_error(alone, [*model.codes], truth),
+        ]
+        kept.keep(key, {"cells": cells})
+    rows = [kept.records[key]["cells"] for key in views if key in kept.records]
     header = [
         "Model and audio",
         "Clips",
@@ -279,12 +282,13 @@ if __name__ == "__main__":
     parser.add_argument(
         "--padded", nargs="*", default=["whole", "3s", "telephone"], help="rows to run it for"
     )
+    parser.add_argument("--rows", nargs="*", help="of the accuracy table: whole, 3s, telephone, 1s, fast")
     options = parser.parse_args()
     torch.set_grad_enabled(False)
     world = read_corpus(options.manifest)
     test, _ = measured(world.split("test"), EXTRACTOR, "test")
     work = {
-        "accuracy": lambda: accuracy(test, options.padded),
+        "accuracy": lambda: accuracy(test, options.rows, options.padded),
         "early-stopping": lambda: early_stopping(test),
         "added": lambda: added(world.split("dev")),
         "wild": lambda: wild(test, options.wild, options.accents),

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,21 @@ def shared(*parts):
     if not path.exists():
         pytest.skip(f"{path} is absent; set LID_SHARED to the folder of reference data")
     return path
+
+
+def chromium(profile):
+    """The command for a headless browser that asks nothing of the network by itself."""
+    browser = (
+        shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("Chromium is not installed")
+    )
+    off = ["gpu", "quic", "sync", "background-networking", "component-update"]
+    flags = [
+        "--headless",
+        "--no-first-run",
+        f"--user-data-dir={profile}",
+        *(f"--disable-{name}" for name in off),
+    ]
+    return [browser, *flags, *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)]
 
 
 def context(*specs, languages="abc", parents=()):

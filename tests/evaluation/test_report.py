@@ -1,10 +1,9 @@
-import os
 import re
-import shutil
 import subprocess
 
 import numpy as np
 import pytest
+from builders import chromium
 
 from lid.cli.main import main
 from lid.evaluation.run import Run
@@ -65,21 +64,8 @@ def test_users_text_stays_text_and_nothing_is_fetched(report):
 
 
 def test_chromium_renders_it(report, tmp_path):
-    browser = (
-        shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("Chromium is not installed")
-    )
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-    ]
-    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path}", "--dump-dom"]
-    flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    page = subprocess.run(
-        [browser, *flags, report.as_uri()], capture_output=True, text=True, timeout=120
-    ).stdout
+    command = [*chromium(tmp_path), "--dump-dom", report.as_uri()]
+    page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     assert "<title>Language recognition: &lt;script&gt;" in page
     assert page.count("<img alt=") == 6
     assert 'class="differs"' in page

@@ -89,8 +89,17 @@ def test_listed_languages_that_hold_the_probability_are_never_unknown(ready):
     scores[[chain.languages.index("de"), chain.languages.index("nl")]] = 0
     scores[-1] = 5
     assert Decider(chain, None, None, False).result(scores, 1).reason == "not a language that the model knows"
-    assert Decider(chain, "de,nl", None, False).result(scores, 1).probability == pytest.approx(0.5)
-    assert Decider(chain, "de,en", None, False).result(scores, 1).language is None
+    assert Decider(chain, "de,nl", None, False).result(scores, 5).probability == pytest.approx(0.5)
+    assert Decider(chain, "de,en", None, False).result(scores, 5).language is None
+
+
+def test_a_word_is_too_little_to_overrule_a_list(ready):
+    chain = load_chain(ready)
+    scores = np.zeros(len(chain.languages))
+    scores[[chain.languages.index("de"), chain.languages.index("nl"), -1]] = -3
+    decider = Decider(chain, "de,nl", None, False)
+    assert decider.result(scores, 5).reason == "not one of the listed languages"
+    assert decider.result(scores, 0.6).probability == pytest.approx(0.5)
 
 
 def test_a_folder_that_was_begun_before_the_word_check_is_finished_without_it(

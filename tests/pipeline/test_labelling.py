@@ -35,6 +35,7 @@ class StandIn:
     """Answers from a row's start. Like rounding, its probability depends on the place in the batch."""
 
     languages = ("de", "fr")
+    checks_words = False
 
     def __init__(self, lives=None, fingerprint="a"):
         self.lives = lives

@@ -1,7 +1,5 @@
 import io
 import json
-import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -15,7 +13,7 @@ import httpx
 import numpy as np
 import pytest
 import soundfile
-from builders import ROOT
+from builders import ROOT, chromium
 from tones import RATE, Pitch, spoken
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
@@ -304,22 +302,7 @@ def test_sigterm_finishes_the_work_in_hand():
 
 
 def test_the_page_shows_a_dropped_recording_and_plays_a_span(serve, tmp_path):
-    browser = (
-        shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("Chromium is not installed")
-    )
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-    ]
-    flags += [
-        f"--user-data-dir={tmp_path}",
-        "--remote-debugging-port=0",
-        "--autoplay-policy=no-user-gesture-required",
-    ]
-    flags += ["--no-sandbox"] if os.geteuid() == 0 else []
+    command = [*chromium(tmp_path), "--remote-debugging-port=0", "--autoplay-policy=no-user-gesture-required"]
     script = """(async () => {
         const until = async found => { while (!found()) await new Promise(done => setTimeout(done, 20)); };
         const dataTransfer = new DataTransfer();
@@ -331,7 +314,7 @@ def test_the_page_shows_a_dropped_recording_and_plays_a_span(serve, tmp_path):
         return [document.body.innerText, timeline.children.length, player.currentTime, player.paused];
     })()""".replace("AUDIO", str(list(wav(("de", 7), ("fr", 5)))))
     port = tmp_path / "DevToolsActivePort"
-    with subprocess.Popen([browser, *flags, str(serve().base_url)], stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen([*command, str(serve().base_url)], stderr=subprocess.DEVNULL) as process:
         try:
             until(lambda: port.exists() and port.read_text())
             listing = f"http://127.0.0.1:{port.read_text().split()[0]}/json"

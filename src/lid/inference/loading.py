@@ -50,7 +50,7 @@ def load_chain(
         raise LidError(f"'{precision}' is not a precision. {suggest(str(precision), get_args(Precision))}")
     path = model_path(model)
     if earlier and _is_ready(model):
-        path = path.parent / "earlier" / path.name
+        path = Path(__file__).parent / "earlier_models" / path.name
     if path.is_dir() or (not path.exists() and _is_hub_model(model)):
         chain = _bare_whisper(os.fspath(encoder or model or ""), earlier)
     else:

@@ -7,6 +7,7 @@ has, as a projection feeds a network, it is kept as it is, or the later weights 
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from lid.core import checkpoint
 from lid.core.chain import Chain, Node
@@ -33,8 +34,8 @@ class Start:
         stage = self.node.stage
         given = self.earlier.stage.state_dict()
         same_languages = stage.context.languages == self.earlier.stage.context.languages
-        twin = _declared(self.node, more=("another",))
-        if not isinstance(stage, Network) and not same_languages and twin.specs != _declared(self.node).specs:
+        declared, twin = _declared(self.node), _declared(self.node, more=("another",))
+        if not isinstance(stage, Network) and not same_languages and twin.specs != declared.specs:
             return self._declined("its output depends on the languages, which differ")
         if isinstance(stage, ClosedForm):
             same_inputs = stage.context.inputs == self.earlier.stage.context.inputs
@@ -44,7 +45,7 @@ class Start:
             stage.notes[NOTE] = f"kept as it is in {self.path}"
             return True
         own = stage.state_dict()
-        new = self._new_tensors(twin, same_languages)
+        new = self._new_tensors(declared.state_dict(), twin.state_dict(), same_languages)
         taken = [name for name in own if name not in new]
         if differing := [name for name in taken if name not in given or given[name].shape != own[name].shape]:
             return self._declined(f"its sizes differ ({some(differing, 2)})")
@@ -55,10 +56,10 @@ class Start:
         )
         return True
 
-    def _new_tensors(self, twin: Stage, same_languages: bool) -> set[str]:
+    def _new_tensors(
+        self, declared: dict[str, Tensor], other: dict[str, Tensor], same_languages: bool
+    ) -> set[str]:
         """Those that are sized by the languages. A buffer of that size, such as a prior, is of the corpus."""
-        other = twin.state_dict()
-        declared = _declared(self.node).state_dict()
         by_language = {
             name for name in declared if name not in other or other[name].shape != declared[name].shape
         }

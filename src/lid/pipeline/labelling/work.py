@@ -78,7 +78,7 @@ def _flags(model: Recogniser, choices: Mapping[str, Any]) -> dict[str, Any]:
     """The choices that are set, by their meaning: ``fr,German`` is ``de,fr``, and a prior is its shares."""
     flags = {name: value for name, value in choices.items() if value is not None and value is not False}
     flags.pop("words", None)  # on unless it is turned off, and folders of format 1 do not mention it
-    if model.checks_words and not choices.get("words", True):
+    if not choices.get("words", True) and model.checks_words:
         flags["no_words"] = True
     if listed := flags.get("languages"):
         names = listed.split(",") if isinstance(listed, str) else listed

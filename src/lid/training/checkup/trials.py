@@ -169,7 +169,7 @@ def _outputs(stage: Stage, examples: Examples) -> list[Tensor]:
     results = []
     for name, batch in outputs.items():
         values = batch.values[batch.mask].cpu()
-        if stage.specs[name].units:
+        if name in stage.specs and stage.specs[name].units:
             # Only the weights count: of two units that are as good as tied, a device may name the other.
             _indices, values = values.chunk(2, dim=1)
         results.append(values)
