@@ -34,7 +34,7 @@ system:
     input: [open_set, transcripts]
     uses: open_set
     fit: {augment_dev: true, dev_durations: [1]}
-    doubtful_share: 0.6
+    doubtful_share: 0.8
   outputs: {raw: head, scores: head, words: words, speech: speech, embeddings: features.state}
 
 frontend:

@@ -60,7 +60,7 @@ class WordCheck(ClosedForm):
     unknown_weights: Tensor
 
     def __init__(
-        self, context: Context, *, doubtful_share: Annotated[float, Field(gt=0, le=1)] = 0.6
+        self, context: Context, *, doubtful_share: Annotated[float, Field(gt=0, le=1)] = 0.8
     ) -> None:
         super().__init__(context)
         self.doubtful_share = doubtful_share
