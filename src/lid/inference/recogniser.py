@@ -184,10 +184,11 @@ class Recogniser:
     ) -> Iterator[Result]:
         """``identify_many`` for inputs that are divided into channels and tracks already: one result each."""
         decider = Decider(self.chain, languages, prior, force, min_probability)
-        if self.budget(listen):
+        budget = self.budget(listen)
+        if budget:
             self._require_sound("listen to part of a recording")
         turns = self._turns(min_turn) if timeline or min_turn is not None else None
-        call = Call(self._scorer, decider, self.options.early_stopping, self.budget(listen), turns, words)
+        call = Call(self._scorer, decider, self.options.early_stopping, budget, turns, words)
         return (replace(result, calibrated=self.calibrated) for result in call.results(opened))
 
     def budget(self, listen: Listen) -> Budget | None:

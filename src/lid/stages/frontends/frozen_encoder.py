@@ -143,10 +143,10 @@ class FrozenEncoder(Stage):
         return centres / SAMPLE_RATE
 
     def forward(self, audio: Batch, speech: Batch | None = None) -> dict[str, Batch]:
-        waveforms = [wave[:length, 0] for wave, length in zip(audio.values, audio.lengths.tolist())]
+        waveforms = [wave[:, 0] for wave in audio.unpadded()]
         decisions: list[Tensor | None] = [None] * len(audio)
         if speech is not None:
-            decisions = [item[:length, 0] for item, length in zip(speech.values, speech.lengths.tolist())]
+            decisions = [item[:, 0] for item in speech.unpadded()]
         spoken, origins = zip(*map(self.spoken, waveforms, decisions))
         chunks = [list(waveform.split(self.chunk_samples(len(waveform)))) for waveform in spoken]
         items = self._encode_items(chunks, audio.values.device)
