@@ -195,7 +195,7 @@ def encoder(device: torch.device) -> dict:
         tokens = len(model.tokens(audio.values[0, :, 0], True).values)
         layer = model.make_linear("encoder.layers.0.fc1")
         rows = torch.randn(tokens, width, device=device)
-        levels = torch.randint(256, (tokens, width), dtype=torch.uint8)
+        levels = torch.randint(-127, 128, (tokens, width), dtype=torch.int8)
 
         def plain(layer: Callable = layer, rows: torch.Tensor = rows, levels: torch.Tensor = levels) -> None:
             for _ in range(20):

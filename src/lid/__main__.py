@@ -1,4 +1,4 @@
-from lid.cli.main import main
+from lid.cli.main import program
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(program())

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from lid.numerics import onednn
-from lid.numerics.products import FrozenLinear, IntegerLinear, product, quantised
+from lid.numerics.products import FrozenLinear, IntegerLinear, bfloat16_attention, product, quantised
 
 
 @pytest.mark.parametrize("rows", [0, 3, 512])
@@ -64,3 +64,13 @@ def test_the_integer_product_is_the_same_before_and_after_its_weight_is_packed()
     first, *later = (layer(inputs) for _ in range(10))
     assert "packed" in vars(layer)
     assert all(torch.equal(first, one) for one in later)
+
+
+@pytest.mark.parametrize("tokens", [40, 1200])  # the longer one is taken in groups of heads
+def test_attention_in_bfloat16_is_near_torchs_and_hides_what_the_bias_hides(tokens):
+    query, key, value = torch.randn(3, 2, 3, tokens, 16)
+    bias = torch.randn(2, 1, 1, tokens)
+    bias[1, ..., tokens // 2 :] = -torch.inf
+    value[1, :, tokens // 2 :] = 1000
+    expected = torch.nn.functional.scaled_dot_product_attention(query, key, value, bias)
+    assert (bfloat16_attention(query, key, value, bias) - expected).norm() < 0.02 * expected.norm()

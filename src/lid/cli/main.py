@@ -1,5 +1,6 @@
 """``lid COMMAND``. A command's module is imported only when it runs, so ``identify`` starts quickly."""
 
+import atexit
 import ctypes
 import io
 import os
@@ -67,6 +68,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"Error: {printable(system_error(error))}", file=sys.stderr)
         _drop_unwritable_output()
         return 1
+
+
+def program() -> int:
+    """``main`` as a whole process. After ``identify``, Python would spend 0.2 s on taking torch apart."""
+    finished: list[int] = []
+
+    def leave() -> None:
+        if finished and sys.argv[1:2] == ["identify"]:
+            with suppress(OSError):
+                sys.stdout.flush()
+                sys.stderr.flush()
+            os._exit(finished[0])
+
+    atexit.register(leave)  # before those of the command, so that it runs after them
+    finished.append(main())
+    return finished[0]
 
 
 def _drop_unwritable_output() -> None:

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 _TYPICAL_ROWS = 300  # the packed layout is tuned for inputs of about this many rows
 _SMALLEST_STEP = 8
 _SIZE_BITS = 5  # sixteen sizes to an octave
-INPUT_ZERO = 128  # integer inputs are unsigned, and this one stands for 0
+_INPUT_ZERO = 128  # the packed product takes unsigned inputs, and this one stands for 0
 # Without VNNI, x86 adds pairs of products in 16 bits. Weights of 7 bits cannot overflow that sum.
 _WEIGHT_PEAKS = (127, 63)
 
@@ -50,23 +50,23 @@ def pack_integers(weight: Tensor) -> Tensor:
 
 
 def integer_linear(inputs: Tensor, packed: Tensor, steps: Tensor) -> Tensor:
-    """``(inputs - INPUT_ZERO) @ weight.T * steps`` in float32, for uint8 inputs and steps (outputs,)."""
+    """``inputs @ weight.T * steps`` in float32, for int8 inputs and steps (outputs,)."""
+    unsigned = inputs.view(torch.uint8) ^ _INPUT_ZERO
     zeros = torch.zeros_like(steps, dtype=torch.long)
-    others = [1.0, INPUT_ZERO, packed, steps, zeros, None, 1.0, 0, torch.float32, "none", [], ""]
-    return _in_few_sizes(lambda rows: torch.ops.onednn.qlinear_pointwise(rows, *others), inputs)
+    others = [1.0, _INPUT_ZERO, packed, steps, zeros, None, 1.0, 0, torch.float32, "none", [], ""]
+    return _in_few_sizes(lambda rows: torch.ops.onednn.qlinear_pointwise(rows, *others), unsigned)
 
 
 def unpacked_integer_linear(inputs: Tensor, weight: Tensor, steps: Tensor) -> Tensor:
     """``integer_linear`` for rows (rows, inputs) and a weight that is not packed."""
-    signed = (inputs ^ INPUT_ZERO).view(torch.int8)
-    return _in_few_sizes(lambda rows: torch._int_mm(rows, weight.T), signed) * steps
+    return _in_few_sizes(lambda rows: torch._int_mm(rows, weight.T), inputs) * steps
 
 
 @cache
 def multiplies_unpacked() -> bool:
     """Whether that is fast here, as it is only with VNNI, and equal to the packed product to the last bit."""
-    inputs = (torch.arange(32 * 64, device="cpu") * 37 % 256).to(torch.uint8).view(32, 64)
-    weight, steps = inputs.view(torch.int8).flip(0), torch.linspace(0.01, 1, 32, device="cpu")
+    inputs = (torch.arange(32 * 64, device="cpu") * 37 % 256 - 128).to(torch.int8).view(32, 64)
+    weight, steps = inputs.flip(0), torch.linspace(0.01, 1, 32, device="cpu")
     try:
         if not (torch.backends.mkldnn.enabled and torch.cpu._is_vnni_supported()):
             return False
@@ -92,13 +92,13 @@ def integer_weight_peak() -> int | None:
     if not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
         return None
     size = 64
-    inputs = torch.full((size, size), 255, dtype=torch.uint8, device="cpu")
+    inputs = torch.full((size, size), 127, dtype=torch.int8, device="cpu")
     for peak in _WEIGHT_PEAKS:
         weight = torch.full((size, size), peak, dtype=torch.int8, device="cpu")
         try:
             sums = integer_linear(inputs, pack_integers(weight), torch.ones(size, device="cpu"))
         except (AttributeError, RuntimeError, TypeError):
             return None
-        if (sums == size * peak * (255 - INPUT_ZERO)).all():
+        if (sums == size * peak * 127).all():
             return peak
     return None

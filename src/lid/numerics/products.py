@@ -13,6 +13,7 @@ _MIN_MULTIPLICATIONS = 1 << 26
 _INPUT_PEAK = 127
 _TINY = 1e-8
 _ALIGNMENT = 16  # bytes
+_MOST_LOGITS = 1 << 22  # at once, so that they stay in the processor's cache
 _UNPACKED_CALLS = 6  # packing a weight takes as long as several products, which one clip does not repay
 
 
@@ -80,8 +81,7 @@ class IntegerLinear:
         rows = torch.addcmul(self.shifts, inputs.flatten(0, -2), self.gains)
         peaks = torch.maximum(rows.amax(1, keepdim=True), -rows.amin(1, keepdim=True))
         row_steps = peaks.clamp(min=_TINY) / _INPUT_PEAK
-        # The cast truncates, so adding a half makes it round.
-        levels = rows.div_(row_steps).add_(onednn.INPUT_ZERO + 0.5).to(torch.uint8)
+        levels = rows.mul_(1 / row_steps).round_().to(torch.int8)  # five times as fast as a cast to uint8
         if self._unpacked_calls > 0:
             self._unpacked_calls -= 1
             sums = onednn.unpacked_integer_linear(levels, self.weight, self.steps)
@@ -126,6 +126,21 @@ def multiplies_bytes(width: int) -> bool:
         return bool(((ByteLinear(**byte_weights(ones, ones[0]))(ones) - 33).abs() < 0.5).all())
     except (AttributeError, RuntimeError, TypeError):
         return False
+
+
+def bfloat16_attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor) -> Tensor:
+    """``scaled_dot_product_attention`` on (batch, heads, tokens, size), for a CPU that has bfloat16.
+
+    Torch's fused kernel leaves its products to MKL, which takes twice as long as oneDNN does for these.
+    """
+    parts = (query * query.shape[3] ** -0.5, key, value, bias.expand(-1, query.shape[1], -1, -1))
+    heads = max(1, _MOST_LOGITS // key.shape[2] ** 2)
+    groups = zip(*(part.bfloat16().flatten(0, 1).split(heads) for part in parts))
+    attended = [
+        torch.baddbmm(biases, queries, keys.mT).softmax(2) @ values
+        for queries, keys, values, biases in groups
+    ]
+    return torch.cat(attended).unflatten(0, query.shape[:2])
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

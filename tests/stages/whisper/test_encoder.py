@@ -160,13 +160,15 @@ def test_long_stretches_without_speech_are_cut_and_short_pauses_stay(whisper):
     assert stage(audio(noise), sequences([torch.zeros(2000, 1)]))["logits"].vectors.isfinite().all()
 
 
-def test_int8_is_near_float32_and_does_not_depend_on_the_batch(whisper):
-    waves = bursts(2), bursts(3, seed=1)
-    exact = whisper(padding="summary")(audio(*waves))["pooled"].vectors
-    stage = whisper(padding="summary", precision="int8")
-    found = stage(audio(*waves))["pooled"].vectors
+@pytest.mark.parametrize("output", ["pooled", "state"])
+@pytest.mark.parametrize("padding", ["summary", "none"])
+def test_int8_is_near_float32_and_does_not_depend_on_the_batch(whisper, padding, output):
+    waves = bursts(2.1), bursts(3, seed=1)
+    exact = whisper(padding=padding)(audio(*waves))[output].vectors
+    stage = whisper(padding=padding, precision="int8")
+    found = stage(audio(*waves))[output].vectors
     assert (found - exact).norm() < 0.03 * exact.norm()
-    assert torch.equal(found[:1], stage(audio(waves[0]))["pooled"].vectors)
+    assert torch.equal(found[:1], stage(audio(waves[0]))[output].vectors)
 
 
 def test_without_exact_int8_or_native_bfloat16_the_encoder_runs_in_floats(

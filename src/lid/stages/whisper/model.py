@@ -133,6 +133,10 @@ class WhisperModel:
         weight, bias = self.tensor(f"{name}.weight"), self.tensor(f"{name}.bias")
         return F.layer_norm(hidden, hidden.shape[-1:], weight, bias)
 
+    def attend(self, query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None) -> Tensor:
+        """On the encoder's (batch, heads, tokens, size). A subclass may compute it in another way."""
+        return F.scaled_dot_product_attention(query, key, value, bias)
+
     def _convolved(self, waveform: Tensor) -> Tensor:
         """(samples,) to (frames, width), at 50 Hz."""
         hidden = self.log_mel(waveform)
@@ -145,7 +149,7 @@ class WhisperModel:
         project = self._linear(*(f"{layer}.self_attn.{name}_proj" for name in "qkv"))
         heads = project(self.norm(hidden, f"{layer}.self_attn_layer_norm"))
         query, key, value = heads.unflatten(2, (3, self.config.heads, -1)).permute(2, 0, 3, 1, 4)
-        attended = F.scaled_dot_product_attention(query, key, value, bias)
+        attended = self.attend(query, key, value, bias)
         return self._linear(f"{layer}.self_attn.out_proj")(attended.transpose(1, 2).flatten(2))
 
     def _cross_attention(self, hidden: Tensor, encoded: Tensor, log_counts: Tensor, name: str) -> Tensor:

@@ -1,20 +1,24 @@
 """Whisper's layers in int8, for CPUs. The prepared weights are kept in the cache."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from lid.audio.waveform import level
+from lid.numerics import onednn, products
 from lid.numerics.products import ByteLinear, IntegerLinear, byte_weights, quantised
 from lid.stages.whisper.decoder import OUTPUT, Decoder
 from lid.stages.whisper.model import SAMPLE_RATE, Linear, WhisperModel
 from lid.stages.whisper.prepared import Tensors, prepared
-from lid.support.devices import CPU
+from lid.support.devices import CPU, has_bfloat16
 
 _VERSION = 1  # of the way that weights are prepared
-_LAYERS = "encoder.layers."  # the convolutions and the decoder's first step cost little, and stay in float32
+_LAYERS = "encoder.layers."  # the convolutions cost little, and stay in float32
 _SYLLABLES = 40
 _FEW_ROWS = (  # the layers of the decoder that see a token at a time, with those that it joins
     ("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj"),
@@ -32,14 +36,47 @@ class IntegerWhisper(WhisperModel):
     def __init__(self, folder: Path, weight_peak: int) -> None:
         super().__init__(folder, CPU, torch.float32)
         self.weight_peak = weight_peak
+        self.has_byte_layers = products.multiplies_bytes(self.config.width)
         self.prepared = prepared(
             folder, ("int8", _VERSION, weight_peak), lambda: _quantise(folder, weight_peak)
         )
 
     def make_linear(self, *names: str) -> Linear:
-        if not names[0].startswith(_LAYERS):
+        if names[0].startswith(_LAYERS):
+            return IntegerLinear(**_tensors_of(names[0], self.prepared))
+        if names[0].startswith("encoder") or not self.has_byte_layers:
             return super().make_linear(*names)
-        return IntegerLinear(**_tensors_of(names[0], self.prepared))
+        if names[0].endswith("v_proj"):  # which is stored with the queries and keys
+            joined = _tensors_of(names[0].replace("v_proj", "q_proj"), self._byte_layers)
+            return ByteLinear(**{key: part.chunk(3)[2] for key, part in joined.items()})
+        return ByteLinear(**_tensors_of(names[0], self._byte_layers))
+
+    def layers(self, hidden: Tensor, log_counts: Tensor | None) -> Iterator[Tensor]:
+        """Hidden tokens fill the clip to one of oneDNN's few sizes, so that no layer has to pad it."""
+        count = hidden.shape[1]
+        spare = onednn.rounded_up(count) - count
+        log_counts = hidden.new_zeros(hidden.shape[:2]) if log_counts is None else log_counts
+        padded = F.pad(hidden, (0, 0, 0, spare)), F.pad(log_counts, (0, spare), value=-torch.inf)
+        return (layer[:, :count] for layer in super().layers(*padded))
+
+    def attend(self, query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None) -> Tensor:
+        if bias is None or not has_bfloat16(CPU):
+            return super().attend(query, key, value, bias)
+        return products.bfloat16_attention(query, key, value, bias)
+
+    @cached_property
+    def _byte_layers(self) -> Tensors:
+        """The decoder's. Even its first step spends its time in reading them."""
+
+        def quantise() -> Tensors:
+            groups = [
+                [f"decoder.layers.{number}.{name}" for name in group]
+                for number in range(self.config.decoder_layers)
+                for group in _FEW_ROWS
+            ]
+            return _flat({names[0]: byte_weights(*self.weights.linear(*names)) for names in groups})
+
+        return prepared(self.weights.folder, ("int8 decoder layers", _VERSION), quantise)
 
 
 class IntegerDecoder(Decoder):
@@ -49,11 +86,12 @@ class IntegerDecoder(Decoder):
 
     def __init__(self, model: IntegerWhisper) -> None:
         super().__init__(model)
-        recipe = ("int8 decoder", _VERSION, model.weight_peak, self.vocabulary.allowed)
+        recipe = ("int8 decoder ends", _VERSION, model.weight_peak, self.vocabulary.allowed)
         self.prepared = prepared(model.weights.folder, recipe, self._quantise)
 
     def make_linear(self, *names: str) -> Linear:
-        tensors = _tensors_of(names[0], self.prepared)
+        if not (tensors := _tensors_of(names[0], self.prepared)):
+            return self.model.make_linear(*names)
         return IntegerLinear(**tensors) if "gains" in tensors else ByteLinear(**tensors)
 
     def _quantise(self) -> Tensors:
@@ -61,13 +99,14 @@ class IntegerDecoder(Decoder):
         *_, encoded = self.model.layers(tokens.values[None], tokens.log_counts[None])
         layers = {OUTPUT: byte_weights(*self.weights_of(OUTPUT))}
         for number in range(self.model.config.decoder_layers):
-            for group in _FEW_ROWS:
-                names = [f"decoder.layers.{number}.{name}" for name in group]
-                layers[names[0]] = byte_weights(*self.weights_of(*names))
             names = [f"decoder.layers.{number}.encoder_attn.{part}_proj" for part in "kv"]
             weight, bias = (part.float() for part in self.weights_of(*names))
             layers[names[0]] = quantised(weight, bias, encoded[0], self.model.weight_peak)
-        return {f"{name}/{key}": part for name, parts in layers.items() for key, part in parts.items()}
+        return _flat(layers)
+
+
+def _flat(layers: dict[str, Tensors]) -> Tensors:
+    return {f"{name}/{key}": part for name, parts in layers.items() for key, part in parts.items()}
 
 
 def _tensors_of(layer: str, tensors: Tensors) -> Tensors:
@@ -88,8 +127,8 @@ class _Quantiser(WhisperModel):
             weight, bias = (part.float() for part in self.weights.linear(*names))
             if names[0].startswith(_LAYERS):
                 parts = quantised(weight, bias, inputs.flatten(0, -2), self.weight_peak)
-                self.prepared |= {f"{names[0]}/{key}": part for key, part in parts.items()}
-            return torch.nn.functional.linear(inputs, weight, bias)
+                self.prepared |= _flat({names[0]: parts})
+            return F.linear(inputs, weight, bias)
 
         return linear
 

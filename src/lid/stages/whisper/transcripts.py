@@ -13,7 +13,6 @@ from torch import Tensor
 from lid.core.batch import Batch
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.core.stage import MAIN, OUT_OF_SET, Context, Share, Spec, Stage
-from lid.numerics.products import multiplies_bytes
 from lid.stages.frontends.frozen_encoder import MEMORY
 from lid.stages.whisper.decoder import Decoded, Decoder
 from lid.stages.whisper.detection import whisper_codes
@@ -67,7 +66,7 @@ class _Transcript(NamedTuple):
 @lru_cache(maxsize=2)
 def load_decoder(model: WhisperModel) -> Decoder:
     """In int8 where the encoder is."""
-    if isinstance(model, IntegerWhisper) and multiplies_bytes(model.config.width):
+    if isinstance(model, IntegerWhisper) and model.has_byte_layers:
         return IntegerDecoder(model)
     return Decoder(model)
 
