@@ -7,7 +7,7 @@ import pytest
 import torch
 from builders import ROOT
 
-from lid.support.threads import sparing_a_core
+from lid.support.threads import keep_to_one_core, sparing_a_core
 
 FORKING = """
 import os, signal, sys, torch, lid
@@ -30,14 +30,44 @@ def test_a_child_that_is_forked_after_its_parent_has_identified_goes_on():
     subprocess.run([sys.executable, "-c", FORKING], cwd=ROOT / "tests" / "fixtures", check=True)
 
 
+def in_a_thread(work):
+    thread = threading.Thread(target=work)
+    thread.start()
+    thread.join()
+
+
+def test_a_thread_that_keeps_to_one_core_leaves_the_others_theirs():
+    before = torch.get_num_threads()
+    counts = []
+    torch.set_num_threads(4)
+    try:
+        in_a_thread(lambda: (keep_to_one_core(), counts.append(torch.get_num_threads())))
+        in_a_thread(lambda: counts.append(torch.get_num_threads()))
+        assert [*counts, torch.get_num_threads()] == [1, 4, 4]
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts GNU OpenMP's threads")
+def test_ended_helpers_are_gone():
+    script = """
+import os, time, torch
+from lid.support.threads import end_helpers
+torch.set_num_threads(4)
+count = lambda: len(os.listdir("/proc/self/task"))
+torch.ones(1 << 20).exp()
+helped = count()
+end_helpers()
+deadline = time.monotonic() + 20
+while count() > helped - 3:
+    assert time.monotonic() < deadline
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_overlapping_calls_lose_no_threads():
     before = torch.get_num_threads()
     counts = []
-
-    def in_a_thread(work):
-        thread = threading.Thread(target=work)
-        thread.start()
-        thread.join()
 
     def second_caller():
         with sparing_a_core():

@@ -37,6 +37,7 @@ _BY_SIGNAL = 128  # shells give this plus the signal's number as the status
 _SIGPIPE = 13
 _M_TRIM_THRESHOLD = -1  # from glibc's malloc.h
 _M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 _SHOW_CURSOR = "\x1b[?25h"
 
 
@@ -105,7 +106,7 @@ def _run(command: str, arguments: list[str]) -> int:
     if command not in COMMANDS:
         raise LidError(f"'{command}' is not a command. {suggest(command, COMMANDS)}")
     if command in ("identify", "serve", "train"):
-        _reuse_freed_memory()
+        _reuse_freed_memory(in_any_thread=command == "serve")
     with _failing_on_sigterm():
         name = "lid.cli." + command.replace("-", "_")
         with importing(name):
@@ -137,10 +138,12 @@ def _failing_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def _reuse_freed_memory() -> None:
+def _reuse_freed_memory(in_any_thread: bool) -> None:
     """glibc gives each layer's tensors back to the system, and faults their pages in again for the next."""
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):  # another C library
             mallopt = ctypes.CDLL(None).mallopt
             mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most that it takes
             mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+            if in_any_thread:  # the arenas of other threads ignore those limits
+                mallopt(_M_ARENA_MAX, 1)

@@ -20,6 +20,7 @@ from lid.inference.scorer import Clip, ClipScorer
 from lid.inference.words import Doubt
 from lid.service.limits import Limits
 from lid.support.errors import LidError
+from lid.support.threads import end_helpers
 
 _PACKAGES = ("fastapi", "httpx", "prometheus_client", "python_multipart", "uvicorn", "websockets")
 
@@ -71,6 +72,7 @@ def main(arguments: list[str]) -> None:
     with bound(options.host, options.port) as listener:
         model = Recogniser.load(options.model, options.device, options.encoder, options.precision)
         _warm_up(model)
+        end_helpers()
         server = Server(Service(model, Path(options.model or "default").name, limits, key, options.asr))
         host, port = listener.getsockname()[:2]
         if not key and not ipaddress.ip_address(host).is_loopback:

@@ -19,6 +19,7 @@ import torch
 from lid.core.chain import Chain
 from lid.inference.scorer import Clip, ClipScorer, Scored, Speech
 from lid.inference.words import Doubt
+from lid.support.threads import end_helpers
 
 Task = Literal["score", "detect", "check words"]
 _SHORT_SECONDS = 30
@@ -92,8 +93,12 @@ class Batcher:
         while batch := self._next_batch(is_long):
             # Torch's threads spin while they wait, so the two queues must not both take every core.
             shares = is_long or self._busy[True]
-            torch.set_num_threads(max(1, self._cores // 2) if shares else self._cores)
+            threads = max(1, self._cores // 2) if shares else self._cores
+            if threads != torch.get_num_threads():  # setting it drops oneDNN's kernels
+                torch.set_num_threads(threads)
             self._compute(batch)
+            if is_long and threads > 1:
+                end_helpers()
 
     def _next_batch(self, is_long: bool) -> list[_Work]:
         """Empty once the batcher is closed."""

@@ -17,6 +17,7 @@ from lid.inference.recogniser import Recogniser
 from lid.inference.result import Result
 from lid.service.batching import Abandoned, Batcher, QueuedScorer
 from lid.service.limits import Limits, Places, Refusal
+from lid.support.threads import keep_to_one_core
 
 T = TypeVar("T")
 _LATENCIES = (0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120, 600)
@@ -37,7 +38,9 @@ class Service:
         self.closing = asyncio.Event()
         self.batcher = Batcher(model.chain)
         self._key = key
-        self._threads = ThreadPoolExecutor(limits.max_requests + limits.max_streams)
+        self._threads = ThreadPoolExecutor(
+            limits.max_requests + limits.max_streams, initializer=keep_to_one_core
+        )
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self._replies = Counter("lid_requests", "Replies", ["route", "status"], registry=registry)

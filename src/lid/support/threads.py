@@ -3,7 +3,7 @@
 import ctypes
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 
@@ -35,6 +35,21 @@ def _set_own_threads(count: int, default: int) -> None:
         other.join()
 
 
+def keep_to_one_core() -> None:
+    """For the rest of this thread's life, torch starts no helpers for it."""
+    with _changing:
+        _set_own_threads(1, default=torch.get_num_threads())
+
+
+def end_helpers() -> None:
+    """Ends the OpenMP threads that have helped this one. It starts new ones when it next needs them.
+
+    While more exist than there are cores, even idle ones, GNU OpenMP lets them sleep after every operation.
+    """
+    if pause := _omp_pause():
+        pause(_OMP_PAUSE_HARD)
+
+
 @cache
 def survive_forks() -> None:
     """Lets a child compute after its parent has. GNU OpenMP would wait there for threads that are gone."""
@@ -43,10 +58,15 @@ def survive_forks() -> None:
     os.register_at_fork(
         before=_changing.acquire, after_in_parent=_changing.release, after_in_child=_changing.release
     )
-    try:
-        end_threads = ctypes.CDLL(torch._C.__file__).omp_pause_resource_all
-    except (OSError, AttributeError):
-        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+    if _omp_pause():
+        os.register_at_fork(before=end_helpers)
     else:
-        # Parent and child each start new ones when they next need them.
-        os.register_at_fork(before=lambda: end_threads(_OMP_PAUSE_HARD))
+        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+
+
+@cache
+def _omp_pause() -> Callable[[int], int] | None:
+    try:
+        return ctypes.CDLL(torch._C.__file__).omp_pause_resource_all
+    except (OSError, AttributeError):
+        return None

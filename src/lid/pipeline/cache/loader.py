@@ -17,6 +17,7 @@ from lid.data.transfer import on_batch, pinning
 from lid.data.view import View
 from lid.support.errors import AudioError
 from lid.support.prefetch import map_ahead, run_ahead
+from lid.support.threads import keep_to_one_core
 
 # Of padded audio: what bounds the memory of every stage.
 _CPU_BATCH_SECONDS = 120
@@ -111,6 +112,7 @@ class Loader:
 
     def _portions(self) -> Generator[Portion | None, None, None]:
         """Every shard's batches, and then a None."""
+        keep_to_one_core()  # this runs in the loader's own thread, beside the chain's
         rows = ((shard, row) for shard in self.shards for row in self.view.shards[shard])
         with closing(map_ahead(self._decode, rows, _decoders(self.device))) as recordings:
             for shard in self.shards:
