@@ -79,9 +79,9 @@ def call_lag(port: int, samples: np.ndarray, query: str) -> float:
     frames = np.array_split(
         (samples * 32767).clip(-32768, 32767).astype("<i2"), len(samples) / RATE / FRAME_SECONDS
     )
-    with connect(
-        f"ws://127.0.0.1:{port}/stream?rate={RATE}&top=1{query}", proxy=None, max_queue=None
-    ) as call:
+    address = f"ws://127.0.0.1:{port}/stream?rate={RATE}&top=1{query}"
+    # A service that falls behind stops reading, and so answers no ping.
+    with connect(address, proxy=None, max_queue=None, ping_interval=None) as call:
         began = time.monotonic()
         for number, frame in enumerate(frames, start=1):
             time.sleep(max(0, began + number * FRAME_SECONDS - time.monotonic()))
@@ -92,7 +92,7 @@ def call_lag(port: int, samples: np.ndarray, query: str) -> float:
 
 
 def calls_kept_up_with(port: int, speech: np.ndarray, query: str, seconds: float) -> int:
-    """By bisection. Every call speaks all the time, and they begin a little apart."""
+    """By doubling, then bisection, so that no trial falls far behind. Every call speaks all the time."""
 
     def keeps_up(calls: int) -> bool:
         def one(number: int) -> float:
@@ -104,7 +104,7 @@ def calls_kept_up_with(port: int, speech: np.ndarray, query: str, seconds: float
 
     most, too_many = 0, MAX_CALLS + 1
     while too_many - most > 1:
-        middle = (most + too_many) // 2
+        middle = min(max(2, 2 * most), (most + too_many) // 2)
         most, too_many = (middle, too_many) if keeps_up(middle) else (most, middle)
     return most
 
