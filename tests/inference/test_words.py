@@ -90,6 +90,9 @@ def test_listed_languages_that_hold_the_probability_are_never_unknown(ready):
     scores[-1] = 5
     assert Decider(chain, None, None, False).result(scores, 1).reason == "not a language that the model knows"
     assert Decider(chain, "de,nl", None, False).result(scores, 5).probability == pytest.approx(0.5)
+    assert Decider(chain, None, {"de": 3, "nl": 1}, False).result(scores, 5).probability == pytest.approx(
+        0.75
+    )
     assert Decider(chain, "de,en", None, False).result(scores, 5).language is None
 
 

@@ -167,7 +167,7 @@ def precision_against_coverage(runs: Sequence[Run]) -> str | None:
             axes.plot(coverage, precision, "-o", markersize=2, label=short(run.name))
     if not axes.lines:
         return None
-    axes.set(xlim=(0, 102))
+    axes.set(xlim=(0, 102), ylim=(min(axes.get_ylim()[0], 95), 100.5))
     axes.legend(loc="lower left", fontsize=8)
     return _uri(axes)
 

@@ -87,7 +87,7 @@ class Decider:
         self._force = force
         self.is_listed = languages is not None
         # Among the few languages of a trained model, any clip's probability may fall within a list.
-        self._is_short_list = self.is_listed and _own_prior(chain) is not None
+        self._is_narrowed = not self._allowed.all() and _own_prior(chain) is not None
         # (languages,): on what terms all of them compete, those outside the list too.
         self.contest_prior = np.where(self._allowed, chosen, default - np.log(_OUTSIDE_LIST_ODDS))
 
@@ -98,7 +98,7 @@ class Decider:
         posteriors = self.ranked(self.log_posteriors(scores))
         ranked = {name: float(np.exp(posterior)) for name, posterior in posteriors.items()}
         unknown, outside = self._rivals(scores)
-        if self._is_short_list:
+        if self._is_narrowed:
             margin += _WORD_MARGIN * max(0.0, 1 - speech_seconds / _ENOUGH_SECONDS)
         reason = None
         if not self._force and unknown > margin:
@@ -152,6 +152,6 @@ class Decider:
             others = _log_sum(known[~self._allowed] + self._outside_prior)
             against_list = others - _log_sum(known[self._allowed])
             outside = against_list - np.log(_OUTSIDE_LIST_ODDS)
-            if self._is_short_list:
+            if self._is_narrowed:
                 unknown = min(unknown, against_list + np.log(_LIST_HOLDS_ALL / (1 - _LIST_HOLDS_ALL)))
         return unknown, outside
