@@ -1,6 +1,5 @@
 """Tasks as launchers describe them, ranks that fail, and a command that is told to stop."""
 
-import re
 import signal
 import subprocess
 import sys
@@ -131,7 +130,7 @@ if __name__ == "__main__":
         try:
             launch(work, trainer, fate)
         except Exception as error:
-            print(f"{type(error).__name__}: {error}; left: {multiprocessing.active_children()}", end="\\f")
+            print(f"\\f{type(error).__name__}: {error}; left: {multiprocessing.active_children()}", end="\\f")
 """
 
 
@@ -141,8 +140,7 @@ def test_the_first_failure_of_any_rank_is_reported_and_no_rank_is_left(tmp_path)
     done = subprocess.run(
         [sys.executable, tmp_path / "ranks.py"], capture_output=True, text=True, timeout=400
     )
-    own_lines = re.sub(r"\[Gloo\].*\n|^\n", "", done.stdout, flags=re.MULTILINE)  # torch 2.9 prints some too
-    raised, killed, _ = own_lines.split("\f")
+    raised, killed = done.stdout.split("\f")[1::2]  # torch 2.9 prints lines of its own between them
     assert raised.startswith("RankError: Rank 1 failed:\nTraceback")
     assert raised.endswith("ZeroDivisionError: the first real error; left: []")
     assert killed.startswith("LidError: Rank 1 was ended by signal 9")

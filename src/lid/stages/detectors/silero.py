@@ -109,7 +109,8 @@ def pretrained_weights() -> dict[str, Tensor]:
     path = Path(package.origin if package and package.origin else "").parent / _WEIGHTS
     if package is None or not path.is_file():
         raise LidError("speech=silero needs Silero's weights: pip install 'silero-vad>=6.3'")
-    weights = load_file(path)
+    with torch.device("cpu"):  # older safetensors would take torch's default device
+        weights = load_file(path)
     del weights["stft_conv.weight"]  # a Fourier transform under a Hann window
     return {
         f"lstm.{name.removeprefix('lstm_cell.')}_l0" if name.startswith("lstm_cell.") else name: tensor

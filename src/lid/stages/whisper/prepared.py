@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
@@ -34,7 +35,8 @@ def _read(path: Path) -> Tensors | None:
     """None where the file is absent or damaged."""
     with suppress(OSError, SafetensorError, TypeError, KeyError):
         file = safe_open(path, "pt")
-        tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        with torch.device("cpu"):  # older safetensors would take torch's default device
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         if file.metadata()["checksum"] == _checksum(tensors):
             return tensors
     return None
