@@ -76,7 +76,7 @@ class Turns:
     language_cost: float = 12.0
     listed_language_cost: float = 5.0
     language_cost_a_second: float = 0.02
-    naming_seconds: float = 15.0
+    naming_seconds: float = 25.0
     names_apart: float = 6.0
     none_margin: float = 3.0
     min_turn: float = 1.0
