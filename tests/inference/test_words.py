@@ -3,6 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
+import soundfile
 from builders import ROOT
 
 import lid
@@ -11,6 +12,7 @@ from lid.evaluation.score_files import Scores
 from lid.inference.decision import Decider
 from lid.inference.loading import load_chain
 from lid.inference.recogniser import Recogniser
+from lid.inference.words import WordChecker
 from lid.pipeline.labelling.work import label
 from lid.stages.whisper.model import WhisperModel
 
@@ -43,6 +45,19 @@ def test_a_sure_answer_is_not_checked(ready):
     for sure, expected in ((probability - 0.01, False), (probability + 0.01, True)):
         model.chain.nodes["transcripts"].stage.sure = sure
         assert model.identify(CLIP).words_checked == expected
+
+
+def test_a_long_recording_gets_the_mean_of_three_windows_checks(ready, monkeypatch):
+    def revised(self, doubts):
+        return [doubt.scores - 9 * (number == 0) for number, doubt in enumerate(doubts)]
+
+    monkeypatch.setattr(WordChecker, "revised", revised)
+    model = lid.load(ready)
+    samples, rate = soundfile.read(CLIP)
+    long = np.resize(samples, 90 * rate)
+    plain, checked = (model.identify(long, rate, words=words, listen=40) for words in (False, True))
+    changes = np.subtract([*checked.log_likelihoods.values()], [*plain.log_likelihoods.values()])
+    np.testing.assert_allclose(changes, -3, atol=1e-4)
 
 
 @pytest.mark.parametrize("words", [True, False])

@@ -10,6 +10,7 @@ import numpy as np
 
 from lid.audio.decode import seekable_seconds
 from lid.audio.waveform import PIECE_SECONDS
+from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.inference.decision import Decider
 from lid.inference.early_stopping import Answer, Budget, EarlyStopper, noting_mixture
 from lid.inference.inputs import Recording
@@ -20,6 +21,8 @@ from lid.inference.timeline.finding import with_timeline
 from lid.inference.words import Doubt
 from lid.support.errors import AudioError
 from lid.support.prefetch import run_ahead
+
+_CHECKED_PARTS = 3  # of a long recording, so that one odd transcript cannot overrule minutes of speech
 
 
 @dataclass
@@ -130,9 +133,11 @@ class Call:
     def _checked(self, answers: list[Answer]) -> list[Result]:
         """The results, of which the doubtful ones are revised by their words in one batch."""
         results = [answer.result for answer in answers]
-        doubts = {at: doubt for at, answer in enumerate(answers) if (doubt := self._doubt(answer))}
-        for at, scores in zip(doubts, self._scorer.check_words([*doubts.values()])):
+        doubts = {at: found for at, answer in enumerate(answers) if (found := self._doubts(answer))}
+        revised = iter(self._scorer.check_words([doubt for found in doubts.values() for doubt in found]))
+        for at, found in doubts.items():
             before = results[at]
+            scores = np.mean([next(revised) for _ in found], axis=0)
             results[at] = replace(
                 self._decider.result(scores, before.heard_seconds),
                 speech_seconds=before.speech_seconds,
@@ -141,16 +146,19 @@ class Call:
             )
         return results
 
-    def _doubt(self, answer: Answer) -> Doubt | None:
-        """The words of one part cannot speak for a recording that is mixed, which is what a warning says."""
-        result = answer.result
+    def _doubts(self, answer: Answer) -> list[Doubt]:
+        """One for each part to transcribe. They cannot speak for a recording that a warning calls mixed."""
+        result, prior = answer.result, self._decider.contest_prior
         if not self._words or not result.log_likelihoods or result.warnings:
-            return None
+            return []
         scores = np.array([*result.log_likelihoods.values()])
-        longest = max(answer.parts, key=lambda part: part.seconds)
-        if longest.memory is None or not self._words.is_doubtful(scores, self._decider.contest_prior):
-            return None
-        return Doubt(scores, self._decider.contest_prior, longest.memory, longest.seconds)
+        longest = sorted(answer.parts, key=lambda part: -part.seconds)[:_CHECKED_PARTS]
+        doubts = [
+            Doubt(scores, prior, part.memory, part.seconds)
+            for part in longest
+            if part.memory is not None and part.seconds >= MIN_SPEECH_SECONDS
+        ]
+        return doubts if doubts and self._words.is_doubtful(scores, prior) else []
 
     def _finished(self, recording: Recording, result: Result) -> Result:
         marks: dict[str, Any] = {"channel": recording.channel, "track": recording.track}
@@ -177,10 +185,10 @@ def _by_seeking(recording: Recording, early: EarlyStopper) -> Answer | None:
 
 
 def _add_part(parts: list[Scored], part: Scored) -> None:
-    """Only the piece with the most speech keeps the encoder's output, so that memory stays flat."""
+    """Only the pieces with the most speech keep the encoder's output, so that memory stays flat."""
     parts.append(part)
     holding = (
         [at for at, one in enumerate(parts) if one.memory is not None] if part.memory is not None else []
     )
-    for at in sorted(holding, key=lambda at: -parts[at].seconds)[1:]:
+    for at in sorted(holding, key=lambda at: -parts[at].seconds)[_CHECKED_PARTS:]:
         parts[at] = replace(parts[at], memory=None)
