@@ -3,10 +3,10 @@ import shutil
 
 import numpy as np
 import pytest
-import soundfile
 from builders import ROOT
 
 import lid
+from lid.audio.waveform import read
 from lid.cli.main import main
 from lid.evaluation.score_files import Scores
 from lid.inference.decision import Decider
@@ -47,15 +47,14 @@ def test_a_sure_answer_is_not_checked(ready):
         assert model.identify(CLIP).words_checked == expected
 
 
-def test_a_long_recording_gets_the_mean_of_three_windows_checks(ready, monkeypatch):
+def test_a_long_recording_gets_the_mean_of_three_windows_checks(ready, corpus, monkeypatch):
     def revised(self, doubts):
         return [doubt.scores - 9 * (number == 0) for number, doubt in enumerate(doubts)]
 
     monkeypatch.setattr(WordChecker, "revised", revised)
     model = lid.load(ready)
-    samples, rate = soundfile.read(CLIP)
-    long = np.resize(samples, 90 * rate)
-    plain, checked = (model.identify(long, rate, words=words, listen=40) for words in (False, True))
+    long = np.concatenate([read(source, 16_000) for source in corpus.sources()[:60]])
+    plain, checked = (model.identify(long, 16_000, words=words, listen=40) for words in (False, True))
     changes = np.subtract([*checked.log_likelihoods.values()], [*plain.log_likelihoods.values()])
     np.testing.assert_allclose(changes, -3, atol=1e-4)
 
