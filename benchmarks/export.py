@@ -56,7 +56,7 @@ def compare(options: argparse.Namespace, clips: list[Path], seconds: int | None)
         command = [options.python, "-I", "-c", BARE, options.folder, *files]
         printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
         answers, scores = zip(*map(json.loads, printed.splitlines()))
-        results = [list(model.identify_many(files, listen="all")) for model in (exact, shipped)]
+        results = [list(model.identify_many(files, listen="all", words=False)) for model in (exact, shipped)]
     same = [
         sum(answer == (result.language or result.reason) for answer, result in zip(answers, found))
         for found in results
