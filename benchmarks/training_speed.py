@@ -80,7 +80,7 @@ def theirs(size: dict[str, int], crops: Tensor, labels: Tensor) -> tuple[nn.Modu
     if "width" in size:
         widths = [*[size["width"]] * 4, size["pooled"]]
         embed = Xvector.Xvector(tdnn_channels=widths, lin_neurons=dim, in_channels=BANDS)
-        classify = Xvector.Classifier([None, 1, dim], lin_neurons=dim, out_neurons=len(LANGUAGES))
+        classify = Xvector.Classifier([CROPS, 1, dim], lin_neurons=dim, out_neurons=len(LANGUAGES))
         network = nn.Sequential(embed, classify)
         return network, lambda: nn.functional.nll_loss(network(crops)[:, 0].float(), labels)
     embed = ECAPA_TDNN.ECAPA_TDNN(
