@@ -13,6 +13,7 @@ from lid.data.manifest import read_corpus
 
 CLIPS = 20  # of each language of the small corpus
 NETWORK = "frontend=fbank"
+UNCALIBRATED = "+system.outputs.scores=xvector"  # half of the large corpus's languages have no dev clips
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -21,7 +22,8 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=Path, default=Path("runs/warm-start"))
     options = parser.parse_args()
     held_out = ",".join(sorted(set(read_corpus(options.small)["language"])))
-    large = {"large": Row("x-post", "`fbank`", "large", f"{NETWORK} test=false data.held_out=[{held_out}]")}
+    overrides = f"{NETWORK} {UNCALIBRATED} test=false data.held_out=[{held_out}]"
+    large = {"large": Row("x-post", "`fbank`", "large", overrides)}
     start = Bench("warm-start", large, [f"data.manifest={options.large}"], options.runs).train("large")
     rows = {
         "cold": Row("x-post", "`fbank`", "cold", NETWORK, "cold start"),

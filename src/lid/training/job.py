@@ -131,6 +131,8 @@ def _planned(job: Job, cache: Cache) -> Divisions:
     """The divided corpus, after every check that needs no audio."""
     settings = job.settings
     divisions = Divisions.of(open_corpus(settings.data, cache), settings.data)
+    if not settings.test:
+        divisions = divisions.without_test()
     corpus = divisions.model
     clusters_of(corpus)
     if divisions.folds:
@@ -143,7 +145,7 @@ def _planned(job: Job, cache: Cache) -> Divisions:
     chose_a_system = any(override.lstrip("+").startswith("system") for override in job.config["overrides"])
     if settings.data.manifest and job.plan.name == _DEFAULT_SYSTEM and not chose_a_system:
         say("The default system needs no download. On real speech, system=auto is far more accurate.")
-    return divisions if settings.test else divisions.without_test()
+    return divisions
 
 
 @dataclass
