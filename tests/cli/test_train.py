@@ -64,6 +64,11 @@ def test_mistakes_in_the_corpus(keep, cause, corpus, manifest, refused):
     assert cause in refused("train", manifest(corpus.where(map(keep, corpus["language"], corpus["split"]))))
 
 
+def test_a_language_that_only_an_unused_test_has_is_no_mistake(manifest, tmp_path):
+    train_in(tmp_path, manifest(), "data.held_out=[de]")
+    assert "de" not in lid.load(tmp_path / "model.ckpt").languages
+
+
 def test_no_transcripts_names_the_ways_to_bring_a_recogniser(corpus, manifest, refused):
     message = refused("train", "system=prsvm", manifest(corpus.with_columns(text=[""] * len(corpus))))
     assert all(f"phones={way}" in message for way in ("checkpoint", "hub", "archive"))

@@ -83,6 +83,14 @@ def test_samples_decide_a_plain_clip_and_a_doubtful_one_is_scored_whole(planted)
     assert planted.identify(plain, RATE, listen="all").heard_seconds == 8
 
 
+def test_halves_that_are_sure_of_one_language_spare_the_whole_clip(planted):
+    wave = spoken(("de", 4), ("fr", 2), ("de", 14))  # the first sample is mostly French
+    planted.options = Options(EarlyStopping(sure_of_sample=0.9))
+    result = planted.identify(wave, RATE, listen="auto")
+    assert (result.language, result.warnings, result.heard_seconds) == ("de", [], 20)
+    assert Pitch.encoded_seconds == 6 + 20
+
+
 @pytest.mark.parametrize("pause", [0, 40])
 def test_a_clip_of_two_halves_brings_the_warning(planted, pause):
     result = planted.identify(spoken(("de", 8), (None, pause), ("fr", 7)), RATE, listen="auto")

@@ -63,7 +63,7 @@ def test_fine_windows_are_spent_only_around_the_changes(planted):
     names, starts = turns_of(result)
     assert names == ["de", "fr", "fr", "it"]
     assert starts == pytest.approx([0, 110.5, 130.5, 150.5], abs=0.2)
-    assert Pitch.encoded_seconds <= 180.5 + 1 + 2 * 4 * 8 + 2 * 3 * 25
+    assert Pitch.encoded_seconds <= 180.5 + 1 + 2 * 4 * 8 + 2 * 3 * planted.options.turns.naming_seconds
 
 
 def test_one_language_costs_the_coarse_windows_alone(planted):

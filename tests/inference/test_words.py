@@ -6,12 +6,16 @@ import pytest
 from builders import ROOT
 
 import lid
+from lid.audio.decode import Source
 from lid.audio.waveform import read
 from lid.cli.main import main
 from lid.evaluation.score_files import Scores
 from lid.inference.decision import Decider
 from lid.inference.loading import load_chain
+from lid.inference.options import FaintSpeech, Options
 from lid.inference.recogniser import Recogniser
+from lid.inference.scorer import Clip, ClipScorer
+from lid.inference.timeline.naming import Namer
 from lid.inference.words import WordChecker
 from lid.pipeline.labelling.work import label
 from lid.stages.whisper.model import WhisperModel
@@ -57,6 +61,47 @@ def test_a_long_recording_gets_the_mean_of_three_windows_checks(ready, corpus, m
     plain, checked = (model.identify(long, 16_000, words=words, listen=40) for words in (False, True))
     changes = np.subtract([*checked.log_likelihoods.values()], [*plain.log_likelihoods.values()])
     np.testing.assert_allclose(changes, -3, atol=1e-4)
+
+
+def test_a_timeline_checks_the_words_of_the_audio_that_names_a_language(ready):
+    model = lid.load(ready)
+    scorer, decider = ClipScorer(model.chain), Decider(model.chain, None, None, force=True)
+    joined = scorer.score([Clip(read(Source(str(CLIP)), 16_000))])
+    for words in (False, True):
+        (name,) = Namer(scorer, decider, model.options.turns, words).names(joined)
+        expected = model.identify(CLIP, listen="all", force=True, words=words)
+        assert name.answer.words_checked == words
+        assert name.answer.probabilities == pytest.approx(expected.probabilities)
+
+
+def test_a_trace_of_speech_is_named_only_where_the_model_is_sure_of_a_language(ready):
+    model = lid.load(ready)
+    model.chain.nodes["speech"].stage.min_frames = 10_000  # so that it finds none
+
+    def identified(audio=CLIP, timeline=False, **options):
+        model.options = Options(faint_speech=FaintSpeech(**options))
+        return model.identify(audio, 16_000, force=True, words=False, timeline=timeline)
+
+    found = identified(sure=0)
+    assert found.speech_seconds == found.duration
+    assert "only a trace of speech" in found.warnings[0]
+    assert identified(sure=found.probability - 0.01) == found
+    refused = [
+        identified(sure=found.probability + 0.01),
+        identified(sure=0, most_seconds=1),
+        identified(sure=0, timeline=True),
+        identified(np.sin(np.arange(32_000) * 0.2), sure=0),
+    ]
+    assert [(result.reason, result.warnings) for result in refused] == [("no speech", [])] * 4
+
+
+def test_a_trace_changes_no_other_clip_of_its_batch(ready):
+    scorer = ClipScorer(lid.load(ready).chain)
+    wave = np.pad(read(Source(str(CLIP)), 16_000), (0, 32_000))
+    (alone,) = scorer.score([Clip(wave)])
+    plain, traced = scorer.score([Clip(wave), Clip(wave, trace=0.5)])
+    assert plain.seconds == alone.seconds < traced.seconds == pytest.approx(len(wave) / 16_000)
+    np.testing.assert_allclose(plain.vector, alone.vector, atol=1e-4)
 
 
 @pytest.mark.parametrize("words", [True, False])

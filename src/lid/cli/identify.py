@@ -8,7 +8,7 @@ import os
 import sys
 from collections import deque
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from lid.audio.folders import walk
 from lid.audio.live import live_blocks
 from lid.audio.source import Source
 from lid.cli import answers, label
+from lid.inference.head_start import head_start
 from lid.inference.inputs import EACH, Choice, Recording, recordings
 from lid.inference.messages import Changes, stream_fields
 from lid.inference.result import Result
@@ -29,6 +30,8 @@ if TYPE_CHECKING:  # --server imports no torch
     from lid.inference.recogniser import Recogniser
 
 _NOT_REMOTE = ("model", "encoder", "precision", "stream", "manifest", "cut")
+_HEAD_START_FILES = 200
+Opened = tuple[str, float, Recording]  # the path, and the recording's share of that file
 Answer = tuple[str, float, Source | None, Result]  # the path, the result's share of that file, and its audio
 
 
@@ -103,17 +106,25 @@ def main(arguments: list[str]) -> int:
     parts = {"channel": options.channel, "track": options.track}
     if options.server:
         return _report(_from_server(options.server, paths, choices | parts), paths, options)
+    if options.manifest:
+        return label.run(options, _loaded(options), choices | parts)
+    if options.stream:
+        return _follow(_loaded(options), paths[0], options, decision)
+    # Opening a pipe may wait for its writer, so only plain files are opened before the model is.
+    files = list(islice(takewhile(os.path.isfile, paths), _HEAD_START_FILES))
+    first = deque(_opened(files, options))
+    with head_start([recording for _, _, recording in first]):
+        model = _loaded(options)
+    taken = (first.popleft() for _ in range(len(first)))  # so that their samples are freed
+    opened = chain(taken, _opened(paths[len(files) :], options))
+    return _report(_from_model(model, opened, choices), paths, options)
+
+
+def _loaded(options: argparse.Namespace) -> Recogniser:
     with importing("torch"):
         from lid.inference.recogniser import Recogniser
 
-    model = Recogniser.load(options.model, label.device(options.device), options.encoder, options.precision)
-    if options.manifest:
-        return label.run(options, model, choices | parts)
-    if options.stream:
-        if options.words and model.checks_words:
-            say("A stream is judged by its sound alone, with no word check.")
-        return _follow(model, paths[0], options, decision)
-    return _report(_from_model(model, paths, options, choices), paths, options)
+    return Recogniser.load(options.model, label.device(options.device), options.encoder, options.precision)
 
 
 def _files(path: str) -> list[str]:
@@ -147,21 +158,24 @@ def _check(options: argparse.Namespace, paths: list[str]) -> None:
         raise LidError("--stream follows one input, with no timeline, --listen, --track or --channel each.")
 
 
-def _from_model(
-    model: Recogniser, paths: list[str], options: argparse.Namespace, choices: dict[str, Any]
-) -> Iterator[Answer]:
+def _opened(paths: list[str], options: argparse.Namespace) -> Iterator[Opened]:
+    for path in paths:
+        if os.path.isdir(path):
+            parts = [Recording(error=_no_audio(path))]
+        else:
+            parts = recordings(path, None, options.channel, options.track)
+        yield from ((path, 1 / len(parts), part) for part in parts)
+
+
+def _from_model(model: Recogniser, opened: Iterator[Opened], choices: dict[str, Any]) -> Iterator[Answer]:
     awaited: deque[tuple[str, float, Source | None]] = deque()
 
-    def opened() -> Iterator[Recording]:
-        for path in paths:
-            if os.path.isdir(path):
-                parts = [Recording(error=_no_audio(path))]
-            else:
-                parts = recordings(path, None, options.channel, options.track)
-            awaited.extend((path, 1 / len(parts), part.source) for part in parts)
-            yield from parts
+    def noted() -> Iterator[Recording]:
+        for path, share, recording in opened:
+            awaited.append((path, share, recording.source))
+            yield recording
 
-    return ((*awaited.popleft(), result) for result in model.identify_recordings(opened(), **choices))
+    return ((*awaited.popleft(), result) for result in model.identify_recordings(noted(), **choices))
 
 
 def _from_server(url: str, paths: list[str], choices: dict[str, Any]) -> Iterator[Answer]:
@@ -215,6 +229,8 @@ def _print(path: str, name: str, result: Result, options: argparse.Namespace) ->
 
 def _follow(model: Recogniser, path: str, options: argparse.Namespace, choices: dict[str, Any]) -> int:
     """A line when the language changes, and when it becomes sure."""
+    if options.words and model.checks_words:
+        say("A stream is judged by its sound alone, with no word check.")
     if path == "-" and sys.stdin.isatty():
         raise LidError("Nothing is piped in. Try: arecord -f S16_LE -r 16000 | lid identify --stream -")
     changes = Changes()

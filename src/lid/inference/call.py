@@ -13,8 +13,9 @@ from lid.audio.waveform import PIECE_SECONDS
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.inference.decision import Decider
 from lid.inference.early_stopping import Answer, Budget, EarlyStopper, noting_mixture
+from lid.inference.faint_speech import faint_speech
 from lid.inference.inputs import Recording
-from lid.inference.options import EarlyStopping, Turns
+from lid.inference.options import Options, Turns
 from lid.inference.result import Result
 from lid.inference.scorer import Clip, ClipScorer, Scored
 from lid.inference.timeline.finding import with_timeline
@@ -42,7 +43,7 @@ class Call:
         self,
         scorer: ClipScorer,
         decider: Decider,
-        options: EarlyStopping,
+        options: Options,
         budget: Budget | None,
         turns: Turns | None,
         words: bool,
@@ -50,7 +51,7 @@ class Call:
         self._scorer = scorer
         self._decider = decider
         self._options = options
-        self._early = EarlyStopper(scorer, decider, budget, options) if budget else None
+        self._early = EarlyStopper(scorer, decider, budget, options.early_stopping) if budget else None
         self._turns = turns
         self._words = scorer.words if words else None
         self._piece_samples = PIECE_SECONDS * scorer.sample_rate
@@ -125,9 +126,13 @@ class Call:
             return Answer(Result(), [])
         if progress.answer:
             return progress.answer
+        # A timeline would have no span for it.
+        if not self._turns and all(part.seconds < MIN_SPEECH_SECONDS for part in progress.parts):
+            faint = faint_speech(progress.recording, self._scorer, self._options.faint_speech)
+            progress.parts = [faint] if faint else progress.parts
         result = self._decider.result(*self._scorer.pool(progress.parts))
         # All of it was asked for, so the pooled answer stands, as in an evaluation.
-        noted = noting_mixture(result, progress.parts, self._decider, self._options.sure)
+        noted = noting_mixture(result, progress.parts, self._decider, self._options.early_stopping.sure)
         return Answer(replace(result, warnings=noted.warnings), progress.parts)
 
     def _checked(self, answers: list[Answer]) -> list[Result]:
@@ -152,7 +157,7 @@ class Call:
         if not self._words or not result.log_likelihoods or result.warnings:
             return []
         scores = np.array([*result.log_likelihoods.values()])
-        longest = sorted(answer.parts, key=lambda part: -part.seconds)[:_CHECKED_PARTS]
+        longest = [answer.parts[at] for at in _by_speech(answer.parts)[:_CHECKED_PARTS]]
         doubts = [
             Doubt(scores, prior, part.memory, part.seconds)
             for part in longest
@@ -166,7 +171,8 @@ class Call:
             return Result(error=recording.error, **marks)
         if self._turns:
             try:
-                result = with_timeline(result, self._scorer, recording, self._decider, self._turns)
+                words = self._words is not None
+                result = with_timeline(result, self._scorer, recording, self._decider, self._turns, words)
             except AudioError as error:  # the file changed since it was first read
                 return Result(error=str(error), **marks)
         marks["duration"] = round(recording.seconds, 2)
@@ -187,8 +193,12 @@ def _by_seeking(recording: Recording, early: EarlyStopper) -> Answer | None:
 def _add_part(parts: list[Scored], part: Scored) -> None:
     """Only the pieces with the most speech keep the encoder's output, so that memory stays flat."""
     parts.append(part)
-    holding = (
-        [at for at, one in enumerate(parts) if one.memory is not None] if part.memory is not None else []
-    )
-    for at in sorted(holding, key=lambda at: -parts[at].seconds)[_CHECKED_PARTS:]:
-        parts[at] = replace(parts[at], memory=None)
+    if part.memory is not None:
+        for at in _by_speech(parts)[_CHECKED_PARTS:]:
+            parts[at] = replace(parts[at], memory=None)
+
+
+def _by_speech(parts: list[Scored]) -> list[int]:
+    """The places of those that have the encoder's output, from the most speech to the least."""
+    holding = [at for at, part in enumerate(parts) if part.memory is not None]
+    return sorted(holding, key=lambda at: -parts[at].seconds)

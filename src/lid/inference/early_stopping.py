@@ -112,13 +112,10 @@ class EarlyStopper:
         candidates = [*windows.kept, windows.rest]
         if sum(map(len, candidates)) <= self.budget.whole * self.scorer.sample_rate:
             whole = Clip(level(np.concatenate(candidates)))
-            halves = (
-                self._mixed_halves(whole.waveform)
-                if speech_seconds >= self.options.two_samples_seconds
-                else None
-            )
-            parts = halves or self.scorer.score([whole] if speech_seconds else [])
-            return self._answer(parts, speech_seconds, is_mixed=bool(halves))
+            may_be_mixed = speech_seconds >= self.options.two_samples_seconds
+            if may_be_mixed and (answer := self._from_halves(whole.waveform, speech_seconds)):
+                return answer
+            return self._answer(self.scorer.score([whole] if speech_seconds else []), speech_seconds)
         if len(windows.rest) < windows.samples / 2:
             candidates.pop()
         return self._answer(
@@ -162,12 +159,10 @@ class EarlyStopper:
         answers: list[Answer | None] = [None] * len(clips)
         for number, (spoken, seconds, samples) in sampled.items():
             parts = [next(scored) for _ in samples]
-            together = self.decider.result(*self.scorer.pool(parts))
-            best = {self._best(part) for part in parts}
-            if len(best) == 1 and (together.probability or 0) >= self.options.sure_of_sample:
-                answers[number] = Answer(replace(together, speech_seconds=round(seconds, 2)), parts)
-            elif len(best) > 1 and (halves := self._mixed_halves(spoken)):
-                answers[number] = self._answer(halves, seconds, is_mixed=True)
+            if self._agree(parts):
+                answers[number] = self._if_sure(parts, seconds)
+            else:
+                answers[number] = self._from_halves(spoken, seconds)
         return answers
 
     @property
@@ -197,17 +192,23 @@ class EarlyStopper:
         size = round(length * self.scorer.sample_rate)
         return [Clip(level(_middle(part, size))) for part in np.array_split(spoken, count)]
 
-    def _mixed_halves(self, spoken: np.ndarray) -> list[Scored] | None:
-        """The scores of the two halves, if each is clearly in another language than the other."""
+    def _from_halves(self, spoken: np.ndarray, seconds: float) -> Answer | None:
+        """Where the two halves are sure of one language, or each is clearly in another."""
         halves = self.scorer.score([Clip(level(half)) for half in np.array_split(spoken, 2)])
+        if self._agree(halves):
+            return self._if_sure(halves, seconds)
         if any(self.decider.result(half.vector, half.seconds).language is None for half in halves):
             return None
         first, second = (self.decider.log_posteriors(half.vector) for half in halves)
         apart = min(first.max() - first[second.argmax()], second.max() - second[first.argmax()])
-        return halves if apart >= self.options.halves_apart else None
+        return self._answer(halves, seconds, is_mixed=True) if apart >= self.options.halves_apart else None
 
-    def _best(self, part: Scored) -> int:
-        return int(self.decider.log_posteriors(part.vector).argmax())
+    def _agree(self, parts: list[Scored]) -> bool:
+        return len({int(self.decider.log_posteriors(part.vector).argmax()) for part in parts}) == 1
+
+    def _if_sure(self, parts: list[Scored], seconds: float) -> Answer | None:
+        answer = self._answer(parts, seconds)
+        return answer if (answer.result.probability or 0) >= self.options.sure_of_sample else None
 
     def _until_sure(self, windows: Iterable[np.ndarray]) -> list[Scored]:
         """Scores windows until enough are sure together, and none is sure of something else."""

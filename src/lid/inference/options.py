@@ -17,7 +17,7 @@ class EarlyStopping:
         sample_seconds: The sample from the middle of a clip, which is scored first.
         two_samples_seconds: From this length a clip may hold two languages, so each half is sampled.
         half_sample_seconds: The sample of a half.
-        sure_of_sample: The probability at which the samples decide.
+        sure_of_sample: The probability at which the samples decide, or else the halves.
         halves_apart: Nats by which each half must prefer its language to the other's, for a warning.
         min_seek_seconds: A file at least this long is decoded only around its windows.
         excerpt_seconds: The audio that is decoded and searched for one window.
@@ -36,6 +36,21 @@ class EarlyStopping:
     halves_apart: float = 4.0
     min_seek_seconds: float = 600.0
     excerpt_seconds: float = 20.0
+
+
+@dataclass(frozen=True)
+class FaintSpeech:
+    """When a ready model or a bare Whisper names a recording in which its detector finds no speech.
+
+    Attributes:
+        most_seconds: The longest such recording.
+        trace: The probability of speech that the detector must give some frame. Most sounds stay under it.
+        sure: The probability that one language must get, among all of the model's.
+    """
+
+    most_seconds: float = 30.0
+    trace: float = 0.5
+    sure: float = 0.8
 
 
 @dataclass(frozen=True)
@@ -121,3 +136,4 @@ class Options:
     early_stopping: EarlyStopping = EarlyStopping()
     turns: Turns = Turns()
     live: Live = Live()
+    faint_speech: FaintSpeech = FaintSpeech()

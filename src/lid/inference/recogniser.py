@@ -34,7 +34,7 @@ Languages = Sequence[str] | str | None
 class Recogniser:
     """Made by ``lid.load``. ``path`` is its checkpoint, if it has one.
 
-    ``options`` are the thresholds of early stopping, timelines and streams.
+    ``options`` are the thresholds of early stopping, timelines, streams and faint speech.
     """
 
     def __init__(self, chain: Chain, path: Path | None = None, scorer: ClipScorer | None = None) -> None:
@@ -188,7 +188,7 @@ class Recogniser:
         if budget:
             self._require_sound("listen to part of a recording")
         turns = self._turns(min_turn) if timeline or min_turn is not None else None
-        call = Call(self._scorer, decider, self.options.early_stopping, budget, turns, words)
+        call = Call(self._scorer, decider, self.options, budget, turns, words)
         return (replace(result, calibrated=self.calibrated) for result in call.results(opened))
 
     def budget(self, listen: Listen) -> Budget | None:

@@ -176,6 +176,21 @@ def test_it_equals_its_formula_and_leaves_the_other_languages_alone():
         )
 
 
+def test_a_poor_fit_does_not_make_a_confirmed_language_unknown():
+    scores = torch.tensor([[2.0, 0, 0, 0, 0, 0]] * 3)
+    text = torch.tensor([[0.99, 0, 0], [0.5, 0, 0], [0, 0.99, 0]])
+    check = word_check()
+    check.weights[2] = 0  # so that the first language stays the likeliest
+
+    def unknown_odds(fit):
+        read = readings(torch.arange(3).expand(3, 3), torch.full((3, 3), fit), text, torch.ones(3, 3))
+        found = check(vectors(scores), read).vectors
+        return (found[:, -1] - found[:, :-1].logsumexp(1)) - (scores[:, -1] - scores[:, :-1].logsumexp(1))
+
+    assert unknown_odds(-1.5).tolist() == pytest.approx([0, 0.5, 0.5], abs=1e-5)
+    assert unknown_odds(-0.1).tolist() == pytest.approx([-0.2] * 3, abs=1e-5)
+
+
 def planted(count):
     """The right language reads better by 0.4. Whisper cannot write c, and label -1 is an unknown language."""
     labels = torch.randint(-1, 3, (count,))

@@ -3,11 +3,11 @@
 1. Coarse windows cover the speech. Fine ones are added where those doubt or disagree.
 2. Languages are taken up one by one, as long as each makes the best path better by enough.
 3. Short windows tell languages apart better than they name them. So each language's audio is joined and
-   named as one clip, and the path is found again among those names.
+   named as one clip, with the word check, and the path is found again among those names.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from lid.inference.inputs import Recording
 from lid.inference.options import Turns
 from lid.inference.result import Result, Span
 from lid.inference.scorer import ClipScorer
+from lid.inference.timeline.naming import Name, Namer
 from lid.inference.timeline.paths import Steps, best_path, best_totals, without_short_turns
 from lid.inference.timeline.windows import Stretch, Window, Windows
 
@@ -28,14 +29,14 @@ _BASE_TURN_SECONDS = 2.0  # a longer ``min_turn`` makes changes dearer in propor
 
 
 def with_timeline(
-    whole: Result, scorer: ClipScorer, recording: Recording, decider: Decider, options: Turns
+    whole: Result, scorer: ClipScorer, recording: Recording, decider: Decider, options: Turns, words: bool
 ) -> Result:
     """``whole`` is the answer for the recording as one. That of the result is the language spoken longest."""
     windows = Windows(scorer, recording)
     coarse = windows.coarse(options.coarse_seconds) if whole.speech_seconds else []
     if not coarse:
         return replace(whole, timeline=[])
-    search = _Search(windows, coarse, decider, options)
+    search = _Search(windows, coarse, Namer(scorer, decider, options, words), decider, options)
     doubtful = search.doubtful()
     first = max(_MIN_REFINED, round(options.first_share * len(coarse)))
     search.refine(doubtful[:first])
@@ -45,17 +46,12 @@ def with_timeline(
     return search.result(names, whole)
 
 
-@dataclass(frozen=True)
-class _Name:
-    """A ``state``, as ``Decider.states`` numbers them, with the ``answer`` for its joined audio."""
-
-    state: int
-    answer: Result | None = None
-
-
 class _Search:
-    def __init__(self, windows: Windows, coarse: list[Window], decider: Decider, options: Turns) -> None:
+    def __init__(
+        self, windows: Windows, coarse: list[Window], namer: Namer, decider: Decider, options: Turns
+    ) -> None:
         self._windows = windows
+        self._namer = namer
         self._coarse = coarse
         self._fine: list[Window] = []
         self._refined: set[float] = set()  # the starts of the coarse windows that have fine ones
@@ -80,7 +76,7 @@ class _Search:
         urgency = np.maximum(urgency, disagrees / 2)
         return [self._coarse[at] for at in np.argsort(-urgency, kind="stable") if urgency[at]]
 
-    def near_changes(self, names: list[_Name]) -> list[Window]:
+    def near_changes(self, names: list[Name]) -> list[Window]:
         """The coarse windows close to a change, where a further short turn is likeliest to hide."""
         path = self._path([name.state for name in names])
         changes = self._steps.starts[np.flatnonzero(np.diff(path)) + 1]
@@ -105,25 +101,17 @@ class _Search:
         self._fine += self._windows.at([(max(0.0, middle - half), middle + half) for middle in middles])
         return bool(doubtful)
 
-    def languages(self) -> list[_Name]:
+    def languages(self) -> list[Name]:
         """Those that are spoken, the longest first."""
         states = self._worth_their_cost()
         if len(states) == 1:
-            return [_Name(states[0])]
+            return [Name(states[0])]
         path = self._path(states)
         spoken = [number for number in np.argsort(-self._seconds(path, len(states))) if number in path]
-        names: list[_Name] = []
-        for joined in self._windows.joined([self._sample(path == number) for number in spoken]):
-            if joined.seconds < MIN_SPEECH_SECONDS:
-                continue
-            scores = self._decider.states(joined.vector)
-            answer = self._decider.result(joined.vector, joined.seconds, self._options.none_margin)
-            state = self._labels.index(answer.language)
-            if all(scores[state] - scores[name.state] >= self._options.names_apart for name in names):
-                names.append(_Name(state, answer))
-        return names or [_Name(states[0])]
+        joined = self._windows.joined([self._sample(path == number) for number in spoken])
+        return self._namer.names(joined) or [Name(states[0])]
 
-    def result(self, names: list[_Name], whole: Result) -> Result:
+    def result(self, names: list[Name], whole: Result) -> Result:
         """The spans among ``names``, each language's share, and the answer that follows from them."""
         states = [name.state for name in names]
         path = self._path(states)

@@ -5,6 +5,7 @@ thread count to one. It takes 32 ms a call, whereas all but the LSTM can take a 
 weights that are part of the stage go into the checkpoint, whose scores then outlive the package's releases.
 """
 
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from lid.numerics.stretches import stretch_sums, widened
 from lid.stages.detectors.retries import SLOWING, evened, slowed
 from lid.stages.frontends.resample import Resample
 from lid.support.errors import LidError
+from lid.support.tensor_files import TensorFile
 
 SAMPLE_RATE = 16_000
 FRAME_SAMPLES = 512
@@ -103,14 +105,11 @@ def with_harmonics(samples: Tensor) -> Tensor:
 
 def pretrained_weights() -> dict[str, Tensor]:
     """From the files of the silero-vad package, which is not imported."""
-    from safetensors.torch import load_file
-
     package = find_spec("silero_vad")
     path = Path(package.origin if package and package.origin else "").parent / _WEIGHTS
     if package is None or not path.is_file():
         raise LidError("speech=silero needs Silero's weights: pip install 'silero-vad>=6.3'")
-    with torch.device("cpu"):  # older safetensors would take torch's default device
-        weights = load_file(path)
+    weights = TensorFile(path).tensors()
     del weights["stft_conv.weight"]  # a Fourier transform under a Hann window
     return {
         f"lstm.{name.removeprefix('lstm_cell.')}_l0" if name.startswith("lstm_cell.") else name: tensor
@@ -176,6 +175,13 @@ class SileroDetector(Stage):
         seconds = torch.minimum(speech.sum(1) / FRAME_RATE, audio.seconds)
         times = ((numbers + 0.5) / FRAME_RATE).expand(len(audio), -1)
         return Batch(speech[..., None], lengths, times, seconds)
+
+    def with_traces(self, audio: Batch, speech: Batch, traces: Tensor) -> Batch:
+        """Its output ``speech``, but all of an item where some frame is above its ``traces`` (batch,)."""
+        probabilities = self.network(with_harmonics(audio.values[..., 0]))[:, : speech.values.shape[1]]
+        is_whole = (probabilities * speech.mask).amax(1) > traces
+        values = torch.where(is_whole[:, None, None], speech.mask[..., None].float(), speech.values)
+        return replace(speech, values=values, seconds=torch.where(is_whole, audio.seconds, speech.seconds))
 
     def decide(self, probabilities: Tensor) -> Tensor:
         """(batch, frames) to 1 or 0: the stretches that are sure for long enough, with their margins."""

@@ -52,7 +52,7 @@ class WhisperModel:
         self.device = device
         self.dtype = dtype
         self.tensor = cache(self._read)
-        self._linear = cache(self.make_linear)
+        self.linear = cache(self.make_linear)
         tokens = [self.config.start_token, *self.config.language_tokens.values()]
         self._token_embeddings = self.weights["decoder.embed_tokens.weight"][tokens].to(device, torch.float32)
 
@@ -119,10 +119,10 @@ class WhisperModel:
         for number in range(self.config.decoder_layers):
             layer = f"decoder.layers.{number}"
             # A single token attends only to itself, so self-attention is its own value.
-            value = self._linear(f"{layer}.self_attn.v_proj")(
+            value = self.linear(f"{layer}.self_attn.v_proj")(
                 self.norm(hidden, f"{layer}.self_attn_layer_norm")
             )
-            hidden += self._linear(f"{layer}.self_attn.out_proj")(value)
+            hidden += self.linear(f"{layer}.self_attn.out_proj")(value)
             hidden += self._cross_attention(hidden, encoded, log_counts, f"{layer}.encoder_attn")
             hidden += self._feed_forward(hidden, layer)
         state = self.norm(hidden, "decoder.layer_norm")
@@ -142,31 +142,31 @@ class WhisperModel:
         hidden = self.log_mel(waveform)
         for name, stride in (("encoder.conv1", 1), ("encoder.conv2", 2)):
             taps = F.pad(hidden, (0, 0, 1, 1)).unfold(0, 3, stride).flatten(1)
-            hidden = F.gelu(self._linear(name)(taps))
+            hidden = F.gelu(self.linear(name)(taps))
         return hidden.float()
 
     def _self_attention(self, hidden: Tensor, bias: Tensor | None, layer: str) -> Tensor:
-        project = self._linear(*(f"{layer}.self_attn.{name}_proj" for name in "qkv"))
+        project = self.linear(*(f"{layer}.self_attn.{name}_proj" for name in "qkv"))
         heads = project(self.norm(hidden, f"{layer}.self_attn_layer_norm"))
         query, key, value = heads.unflatten(2, (3, self.config.heads, -1)).permute(2, 0, 3, 1, 4)
         attended = self.attend(query, key, value, bias)
-        return self._linear(f"{layer}.self_attn.out_proj")(attended.transpose(1, 2).flatten(2))
+        return self.linear(f"{layer}.self_attn.out_proj")(attended.transpose(1, 2).flatten(2))
 
     def _cross_attention(self, hidden: Tensor, encoded: Tensor, log_counts: Tensor, name: str) -> Tensor:
         """With one query, the key and value matrices apply to it and to the weighted mean, not each frame."""
         by_head = (self.config.heads, -1)
-        query = self._linear(f"{name}.q_proj")(self.norm(hidden, f"{name}_layer_norm"))
+        query = self.linear(f"{name}.q_proj")(self.norm(hidden, f"{name}_layer_norm"))
         query = query.float().unflatten(1, by_head)
         to_keys = self.tensor(f"{name}.k_proj.weight").unflatten(0, by_head)
         to_values = self.tensor(f"{name}.v_proj.weight").unflatten(0, by_head)
         logits = torch.einsum("bhk,hkw->bhw", query, to_keys) @ encoded.mT / query.shape[2] ** 0.5
         pooled = (logits + log_counts[:, None]).softmax(2) @ encoded
         attended = torch.einsum("bhw,hkw->bhk", pooled, to_values).flatten(1)
-        return self._linear(f"{name}.out_proj")(attended + self.tensor(f"{name}.v_proj.bias"))
+        return self.linear(f"{name}.out_proj")(attended + self.tensor(f"{name}.v_proj.bias"))
 
     def _feed_forward(self, hidden: Tensor, layer: str) -> Tensor:
-        expanded = self._linear(f"{layer}.fc1")(self.norm(hidden, f"{layer}.final_layer_norm"))
-        return self._linear(f"{layer}.fc2")(F.gelu(expanded))
+        expanded = self.linear(f"{layer}.fc1")(self.norm(hidden, f"{layer}.final_layer_norm"))
+        return self.linear(f"{layer}.fc2")(F.gelu(expanded))
 
     def _read(self, name: str) -> Tensor:
         return self.weights[name].to(self.device, torch.float32)

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-import torch
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
 from safetensors.torch import save_file
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from lid.support.digest import digest
 from lid.support.errors import LidError
 from lid.support.files import atomic, cache_folder
 from lid.support.hub import weights_identity
+from lid.support.tensor_files import TensorFile
 
 Tensors = dict[str, Tensor]
 
@@ -33,11 +33,10 @@ def prepared(folder: Path, recipe: object, prepare: Callable[[], Tensors]) -> Te
 
 def _read(path: Path) -> Tensors | None:
     """None where the file is absent or damaged."""
-    with suppress(OSError, SafetensorError, TypeError, KeyError):
-        file = safe_open(path, "pt")
-        with torch.device("cpu"):  # older safetensors would take torch's default device
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        if file.metadata()["checksum"] == _checksum(tensors):
+    with suppress(OSError, SafetensorError, TypeError):
+        file = TensorFile(path)
+        tensors = file.tensors()
+        if file.metadata.get("checksum") == _checksum(tensors):
             return tensors
     return None
 

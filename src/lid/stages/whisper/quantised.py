@@ -91,7 +91,7 @@ class IntegerDecoder(Decoder):
 
     def make_linear(self, *names: str) -> Linear:
         if not (tensors := _tensors_of(names[0], self.prepared)):
-            return self.model.make_linear(*names)
+            return self.model.linear(*names)  # which its first step may have made already
         return IntegerLinear(**tensors) if "gains" in tensors else ByteLinear(**tensors)
 
     def _quantise(self) -> Tensors:

@@ -4,11 +4,12 @@ import json
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
 from torch import Tensor
 
 from lid.support.errors import LidError
 from lid.support.hub import weight_files
+from lid.support.tensor_files import TensorFile
 
 
 class WhisperConfig:
@@ -38,13 +39,13 @@ class Weights:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._places: dict[str, tuple[safe_open, str]] = {}
+        self._places: dict[str, tuple[TensorFile, str]] = {}
         for path in weight_files(folder):
             try:
-                file = safe_open(path, "pt")
+                file = TensorFile(path)
             except SafetensorError as error:
                 raise LidError(f"{path} is damaged ({error}). Fetch it again.") from error
-            self._places |= {name.removeprefix("model."): (file, name) for name in file.keys()}  # noqa: SIM118
+            self._places |= {name.removeprefix("model."): (file, name) for name in file.names}
 
     def __contains__(self, name: str) -> bool:
         return name in self._places
@@ -53,8 +54,7 @@ class Weights:
         if name not in self:
             raise LidError(f"{self.folder} is not a whole Whisper: it lacks {name}.")
         file, stored_name = self._places[name]
-        with torch.device("cpu"):  # older safetensors would take torch's default device
-            return file.get_tensor(stored_name)
+        return file[stored_name]
 
     def linear(self, *names: str) -> tuple[Tensor, Tensor]:
         """The weight (outputs, inputs) and bias of several projections of one input, as a single layer.

@@ -18,6 +18,7 @@ _IMPOSSIBLE = -1e4  # a log probability; finite, so that gradients are
 _WELL_WRITTEN = (-0.5, 0.85)  # the usual fit and text of a language that Whisper transcribes well
 _WELL_WRITTEN_CLIPS = 2  # a language's own clips are averaged with so many such ones
 _REAL_WEIGHT = 4  # a really unknown clip counts as this many that only stand in for one
+_CONFIRMED = 0.9  # the text identifier's probability
 _MIN_UNKNOWN_CLIPS = 20
 _FITTED_SECONDS = (0.5, 6.0)
 # What holds until they are fitted, as for a bare Whisper. The order is that of the formula, and of _signs.
@@ -46,7 +47,8 @@ class WordCheck(ClosedForm):
     "Usual" is the mean over the language's own clips in train. Without it the check would count against all
     the languages that Whisper can recognise but not write. The weights are fitted on dev.
 
-    The odds of an unknown language are then revised by how well the winner's transcript reads.
+    The odds of an unknown language are then revised by how well the winner's transcript reads. They do not
+    rise where the text identifier confirms the likeliest language: an odd voice alone lowers the fit.
 
     Settings:
         doubtful_share: The share of known speech that is doubtful enough to be transcribed. Unknown speech
@@ -108,6 +110,10 @@ class WordCheck(ClosedForm):
         )
         signs = self._signs(scores, after, readings, seconds)
         ratios = signs @ self.unknown_weights[:-1].to(signs) + self.unknown_weights[-1]
+        is_likeliest = readings.columns == (known + log_prior).argmax(1, keepdim=True)
+        is_confirmed = (is_likeliest & (readings.text >= _CONFIRMED)).any(1)
+        by_sound = signs[:, 0]
+        ratios = torch.where(is_confirmed, torch.minimum(ratios, by_sound), ratios)
         return torch.where(readings.columns[:, :1] != NONE, with_out_of_set(known, ratios), scores)
 
     def _shared_out(self, joint: Tensor, readings: Readings, weights: Tensor) -> Tensor:
