@@ -41,6 +41,17 @@ RATE = 16_000
 MANY_SPEAKERS = 5e6
 CANTONESE_SECONDS = 8.0
 ACCENT_SECONDS = 6.0
+COLUMNS = (
+    "Clips",
+    "Errors",
+    "Wrong or withheld",
+    "Words checked",
+    "Errors, `--no-words`",
+    "Whisper, summarised",
+    "Whisper, padded",
+    "Calibration error",
+    "Whisper's",
+)
 
 
 def share(right: np.ndarray) -> str:
@@ -131,39 +142,50 @@ def test_views(test: Corpus) -> dict[str, tuple[str, View]]:
     }
 
 
-def accuracy(test: Corpus, wanted: list[str] | None, padded: list[str]) -> str:
-    """Each row is kept as it comes."""
+def own_cells(model: Model, view: View) -> dict[str, object]:
+    truth, languages = np.array(view.corpus["language"]), model.recogniser.languages
+    results = model.identified(view)
+    posteriors = np.array([[result.probabilities.get(code, 0) for code in languages] for result in results])
+    return {
+        "Clips": len(truth),
+        "Errors": count(forced(results) != truth),
+        "Wrong or withheld": count(printed(results) != truth),
+        "Words checked": f"{np.mean([result.words_checked for result in results]):.0%}",
+        "Errors, `--no-words`": count(forced(model.identified(view, words=False)) != truth),
+        "Calibration error": calibration_error(posteriors, languages, truth),
+    }
+
+
+def summarised_cells(model: Model, view: View) -> dict[str, object]:
+    truth, posteriors = np.array(view.corpus["language"]), model.whisper_alone(view)
+    return {
+        "Whisper, summarised": count(model.named(posteriors) != truth),
+        "Whisper's": calibration_error(posteriors, [*model.codes], truth),
+    }
+
+
+def padded_cells(model: Model, view: View) -> dict[str, object]:
+    truth = np.array(view.corpus["language"])
+    return {"Whisper, padded": count(model.named(model.padded_whisper(view)) != truth)}
+
+
+SIDES = {"lid": own_cells, "summarised": summarised_cells, "padded": padded_cells}
+
+
+def accuracy(test: Corpus, wanted: list[str] | None, sides: list[str]) -> str:
+    """The cells of each row and side are kept as they come."""
     kept, views = Records("ready"), test_views(test)
     for key in views if wanted is None else wanted:
         name, view = views[key]
-        model, truth = Model(name), np.array(view.corpus["language"])
-        results, languages = model.identified(view), model.recogniser.languages
-        ours = np.array([[result.probabilities.get(code, 0) for code in languages] for result in results])
-        alone = model.whisper_alone(view)
-        cells = [
-            f"`{name}`, {view.name}",
-            len(truth),
-            count(forced(results) != truth),
-            count(printed(results) != truth),
-            f"{np.mean([result.words_checked for result in results]):.0%}",
-            count(forced(model.identified(view, words=False)) != truth),
-            count(model.named(alone) != truth),
-            count(model.named(model.padded_whisper(view)) != truth) if key in padded else "not run",
-            calibration_error(ours, languages, truth),
-            calibration_error(alone, [*model.codes], truth),
-        ]
-        kept.keep(key, {"cells": cells})
-    rows = [kept.records[key]["cells"] for key in views if key in kept.records]
-    header = [
-        "Model and audio",
-        "Clips",
-        "Errors",
-        "Wrong or withheld",
-        "Words checked",
-        "Errors, `--no-words`",
+        for side in sides:
+            cells = SIDES[side](Model(name), view)
+            kept.keep(key, kept.records.get(key, {}) | cells)
+    rows = [
+        [f"`{name}`, {view.name}", *(kept.records[key].get(column, "not run") for column in COLUMNS)]
+        for key, (name, view) in views.items()
+        if key in kept.records
     ]
-    header += ["Whisper, summarised", "Whisper, padded", "Calibration error", "Whisper's"]
-    return table(header, rows)
+    return table(["Model and audio", *COLUMNS], rows)
 
 
 def early_stopping(test: Corpus) -> str:
@@ -280,7 +302,7 @@ if __name__ == "__main__":
     parser.add_argument("accents", help="a manifest of accented English")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument(
-        "--padded", nargs="*", default=["whole", "3s", "telephone"], help="rows to run it for"
+        "--sides", nargs="+", choices=SIDES, default=list(SIDES), help="whose columns of the accuracy table"
     )
     parser.add_argument("--rows", nargs="*", help="of the accuracy table: whole, 3s, telephone, 1s, fast")
     options = parser.parse_args()
@@ -288,7 +310,7 @@ if __name__ == "__main__":
     world = read_corpus(options.manifest)
     test, _ = measured(world.split("test"), EXTRACTOR, "test")
     work = {
-        "accuracy": lambda: accuracy(test, options.rows, options.padded),
+        "accuracy": lambda: accuracy(test, options.rows, options.sides),
         "early-stopping": lambda: early_stopping(test),
         "added": lambda: added(world.split("dev")),
         "wild": lambda: wild(test, options.wild, options.accents),

@@ -85,6 +85,21 @@ def test_languages_are_named_from_long_audio(monkeypatch):
     assert turns_of(result)[0] == ["de", "fr"] * 3
 
 
+def test_a_long_turn_that_windows_take_for_a_neighbour_gets_its_own_name(monkeypatch):
+    class NearlyFrenchWhenShort(Pitch):
+        def forward(self, audio):
+            scores = super().forward(audio).vectors.clone()
+            short = audio.seconds < 5
+            scores[short, 1] += scores[short, 2] * 1.05
+            return audio.with_vectors(scores)
+
+    model = planted_model(monkeypatch, NearlyFrenchWhenShort, tuple(PITCHES))
+    result = timeline(model, ("it", 10), ("de", 10), ("fr", 30), ("de", 6), ("it", 4))
+    assert turns_of(result)[0] == ["it", "de", "fr", "de", "fr"]  # the last turn is too short for that
+    assert result.shares == pytest.approx({"fr": 34 / 60, "de": 16 / 60, "it": 10 / 60}, abs=0.02)
+    assert result.timeline[0].probability > 0.99
+
+
 def test_a_language_outside_the_list_is_a_span_with_no_name(planted):
     result = timeline(planted, ("de", 12), ("it", 8), languages="de,fr")
     assert (turns_of(result)[0], result.language) == (["de", None], "de")

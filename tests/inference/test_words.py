@@ -66,9 +66,9 @@ def test_a_long_recording_gets_the_mean_of_three_windows_checks(ready, corpus, m
 def test_a_timeline_checks_the_words_of_the_audio_that_names_a_language(ready):
     model = lid.load(ready)
     scorer, decider = ClipScorer(model.chain), Decider(model.chain, None, None, force=True)
-    joined = scorer.score([Clip(read(Source(str(CLIP)), 16_000))])
+    (joined,) = scorer.score([Clip(read(Source(str(CLIP)), 16_000))])
     for words in (False, True):
-        (name,) = Namer(scorer, decider, model.options.turns, words).names(joined)
+        name = Namer(scorer, decider, model.options.turns, words).name(joined, [], 0)
         expected = model.identify(CLIP, listen="all", force=True, words=words)
         assert name.answer.words_checked == words
         assert name.answer.probabilities == pytest.approx(expected.probabilities)

@@ -74,6 +74,8 @@ class Turns:
         naming_seconds: The most audio of one language that is joined to name it.
         names_apart: Nats by which that audio must prefer its name to that of a longer-spoken language.
         none_margin: Nats by which it must prefer "none of these", since it holds a little of other turns.
+        long_turn_seconds: A doubtful turn with this much speech is also named on its own.
+        long_turn_apart: Nats by which it must prefer that name to the one that it had.
         min_turn: Shorter turns are given to a neighbour.
         max_pause_seconds: Shorter pauses stay inside a span.
     """
@@ -94,6 +96,8 @@ class Turns:
     naming_seconds: float = 25.0
     names_apart: float = 6.0
     none_margin: float = 3.0
+    long_turn_seconds: float = 8.0
+    long_turn_apart: float = 4.0
     min_turn: float = 1.0
     max_pause_seconds: float = 2.0
 

@@ -4,6 +4,7 @@
 2. Languages are taken up one by one, as long as each makes the best path better by enough.
 3. Short windows tell languages apart better than they name them. So each language's audio is joined and
    named as one clip, with the word check, and the path is found again among those names.
+4. A long turn that its windows doubt is named on its own too: it may be a neighbour of the name that it has.
 """
 
 from collections.abc import Sequence
@@ -21,7 +22,8 @@ from lid.inference.timeline.naming import Name, Namer
 from lid.inference.timeline.paths import Steps, best_path, best_totals, without_short_turns
 from lid.inference.timeline.windows import Stretch, Window, Windows
 
-_MAX_CANDIDATES = 12  # languages that are tried, and so the most in one timeline
+_MAX_CANDIDATES = 12  # languages that the search tries
+_MAX_RENAMED = 24  # turns that are scored on their own, the most doubtful first
 _MIN_REFINED = 15  # coarse windows, so that a minute is refined in one go
 _COARSE_SWITCH_COST = 5.0
 _JOINED_PAUSE_SECONDS = 0.5  # a longer one is left out of the audio that names a language
@@ -108,13 +110,23 @@ class _Search:
             return [Name(states[0])]
         path = self._path(states)
         spoken = [number for number in np.argsort(-self._seconds(path, len(states))) if number in path]
-        joined = self._windows.joined([self._sample(path == number) for number in spoken])
-        return self._namer.names(joined) or [Name(states[0])]
+        names: list[Name] = []
+        for joined in self._windows.joined([self._sample(path == number) for number in spoken]):
+            if name := self._namer.name(joined, [name.state for name in names], self._options.names_apart):
+                names.append(name)
+        return names or [Name(states[0])]
 
     def result(self, names: list[Name], whole: Result) -> Result:
         """The spans among ``names``, each language's share, and the answer that follows from them."""
         states = [name.state for name in names]
         path = self._path(states)
+        among_names = np.exp(_normalised(self._evidence(states, among_all=False)))[np.arange(len(path)), path]
+        for turn, name in self._renamed_turns(states, path):
+            if name.state not in states:
+                names = [*names, name]
+                states.append(name.state)
+            path[turn] = states.index(name.state)
+            among_names[turn] = 1
         seconds = self._seconds(path, len(states))
         whole = replace(whole, warnings=[])  # the one warning so far asks for a timeline
         if np.count_nonzero(seconds) == 1:  # all of its audio has been named already
@@ -125,8 +137,7 @@ class _Search:
         answers = [name.answer or whole for name in names]
         labels = [self._labels[state] for state in states]
         of_name = np.array([answer.probability or 0.0 for answer in answers])
-        among_names = np.exp(_normalised(self._evidence(states, among_all=False)))
-        spans = self._spans(path, labels, among_names[np.arange(len(path)), path] * of_name[path])
+        spans = self._spans(path, labels, among_names * of_name[path])
         longest_first = [number for number in np.argsort(-seconds, kind="stable") if seconds[number]]
         shares = {
             label: round(float(seconds[at] / seconds.sum()), 4)
@@ -138,6 +149,27 @@ class _Search:
         answer = answers[longest]
         heard = whole.speech_seconds
         return replace(answer, speech_seconds=heard, heard_seconds=heard, timeline=spans, shares=shares)
+
+    def _renamed_turns(self, states: list[int], path: np.ndarray) -> list[tuple[range, Name]]:
+        """The long and doubtful turns that clearly get another name when each is scored as one clip."""
+        if len(states) == 1:
+            return []
+        options, seconds = self._options, self._steps.seconds
+        steps = np.arange(len(path))
+        own = self._evidence(states, among_all=True)[steps, path]
+        turns = sorted(self._steps.runs(path, options.max_pause_seconds), key=lambda run: seconds[run].sum())
+        longest = {path[turn.start]: turn for turn in turns}.values()  # these gave the names
+        long = [
+            run for run in turns if run not in longest and seconds[run].sum() >= options.long_turn_seconds
+        ]
+        doubtful = [turn for turn in long if own[turn].mean() < np.log(options.doubt)]
+        tried = sorted(doubtful, key=lambda turn: own[turn].mean())[:_MAX_RENAMED]
+        scored = self._windows.joined([self._sample(np.isin(steps, turn)) for turn in tried])
+        return [
+            (turn, name)
+            for turn, part in zip(tried, scored)
+            if (name := self._namer.name(part, [states[path[turn.start]]], options.long_turn_apart))
+        ]
 
     def _worth_their_cost(self) -> list[int]:
         """States, each of which made the best path better by more than a language costs."""

@@ -1,6 +1,6 @@
-"""Naming the languages of a timeline, each from its joined audio."""
+"""Naming the languages of a timeline from long audio."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,19 +30,18 @@ class Namer:
     options: Turns
     words: bool
 
-    def names(self, joined: Sequence[Scored]) -> list[Name]:
-        """For the audio of each state, the longest spoken first. One that is close to an earlier has none."""
-        labels = [*self.decider.names, None]
-        names: list[Name] = []
-        for part in (part for part in joined if part.seconds >= MIN_SPEECH_SECONDS):
-            checked = self._checked(part)
-            vector = part.vector if checked is None else checked
-            answer = self.decider.result(vector, part.seconds, self.options.none_margin)
-            scores = self.decider.states(vector)
-            state = labels.index(answer.language)
-            if all(scores[state] - scores[name.state] >= self.options.names_apart for name in names):
-                names.append(Name(state, replace(answer, words_checked=checked is not None)))
-        return names
+    def name(self, part: Scored, rivals: Iterable[int], apart: float) -> Name | None:
+        """None unless the audio prefers that name to each of the states ``rivals`` by ``apart`` nats."""
+        if part.seconds < MIN_SPEECH_SECONDS:
+            return None
+        checked = self._checked(part)
+        vector = part.vector if checked is None else checked
+        answer = self.decider.result(vector, part.seconds, self.options.none_margin)
+        state = [*self.decider.names, None].index(answer.language)
+        scores = self.decider.states(vector)
+        if any(scores[state] - scores[rival] < apart for rival in rivals):
+            return None
+        return Name(state, replace(answer, words_checked=checked is not None))
 
     def _checked(self, part: Scored) -> np.ndarray | None:
         """Its scores after the word check, if it is in doubt."""
