@@ -50,7 +50,7 @@ class FaintSpeech:
 
     most_seconds: float = 30.0
     trace: float = 0.5
-    sure: float = 0.8
+    sure: float = 0.9
 
 
 @dataclass(frozen=True)
