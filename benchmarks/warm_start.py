@@ -1,6 +1,7 @@
-"""A warm start beside a cold one, for docs/results.md: python benchmarks/warm_start.py WORLD LID14
+"""Warm starts beside a cold one, for docs/results.md: python benchmarks/warm_start.py WORLD LID14
 
-The large corpus is the first manifest without the second's languages, so the two share no clip and no class.
+The large corpora are two choices of the first manifest's languages. Its train must share no speaker with the
+second's dev or test.
 """
 
 import argparse
@@ -15,22 +16,35 @@ CLIPS = 20  # of each language of the small corpus
 NETWORK = "frontend=fbank"
 UNCALIBRATED = "+system.outputs.scores=xvector"  # half of the large corpus's languages have no dev clips
 
+
+def start_without(languages: set[str], name: str, manifest: str, runs: Path) -> Path:
+    """The checkpoint of the network on the large corpus, less those ``languages``."""
+    overrides = f"{NETWORK} {UNCALIBRATED} test=false data.held_out=[{','.join(sorted(languages))}]"
+    rows = {name: Row("x-post", "`fbank`", name, overrides)}
+    return Bench("warm-start", rows, [f"data.manifest={manifest}"], runs).train(name) / "model.ckpt"
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("large")
     parser.add_argument("small")
     parser.add_argument("--runs", type=Path, default=Path("runs/warm-start"))
+    parser.add_argument("--only", nargs="*", metavar="NAME", help="by default, the rows with no result")
     options = parser.parse_args()
-    held_out = ",".join(sorted(set(read_corpus(options.small)["language"])))
-    overrides = f"{NETWORK} {UNCALIBRATED} test=false data.held_out=[{held_out}]"
-    large = {"large": Row("x-post", "`fbank`", "large", overrides)}
-    start = Bench("warm-start", large, [f"data.manifest={options.large}"], options.runs).train("large")
-    rows = {
-        "cold": Row("x-post", "`fbank`", "cold", NETWORK, "cold start"),
-        "warm": Row("x-post", "`fbank`", "cold", f"{NETWORK} init={start / 'model.ckpt'}", "warm start"),
+    large = read_corpus(options.large)
+    without_dev = set(large["language"]) - set(large.split("dev")["language"])
+    starts = {
+        "related": (without_dev, "from 55 languages, these among them"),
+        "unrelated": (set(read_corpus(options.small)["language"]), "from 102 other languages"),
     }
+    rows = {"cold": Row("x-post", "`fbank`", "cold", NETWORK, "cold")}
+    for name, (_, note) in starts.items():
+        init = options.runs / f"start-{name}" / "model.ckpt"
+        rows[name] = Row("x-post", "`fbank`", "cold", f"{NETWORK} init={init}", note)
     data = [f"data.manifest={options.small}", f"data.max_train_clips={CLIPS}"]
     bench = Bench("warm-start", rows, data, options.runs)
-    for name in rows:
+    for name in bench.wanted(options.only, list(rows)):
+        if name in starts:
+            start_without(starts[name][0], f"start-{name}", options.large, options.runs)
         bench.measure(name)
     publish("results.md", "warm start", bench.summary(list(rows)))
