@@ -18,6 +18,9 @@ from lid.support.console import warn
 from lid.support.errors import LidError, some
 
 NOTE = "warm_start"  # the key in a stage's notes
+# Of the recipe's learning rate, for a network that knew the languages: at the full rate it forgets them.
+# One that did not know them learns too little at this rate.
+_GENTLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,15 @@ class Start:
         stage.notes[NOTE] = f"took {len(taken)} of {len(own)} tensors from {self.path}" + (
             f"; new for these languages: {', '.join(heads)}" if heads else ""
         )
+        if isinstance(stage, Network) and self._knew_the_languages:
+            rate = _GENTLE * stage.recipe.learning_rate
+            stage.recipe = stage.recipe.model_copy(update={"learning_rate": rate})
+            stage.notes[NOTE] += f"; it knew these languages, so the learning rate is {rate:g}"
         return True
+
+    @property
+    def _knew_the_languages(self) -> bool:
+        return set(self.node.stage.context.languages) <= set(self.earlier.stage.context.languages)
 
     def _new_tensors(
         self, declared: dict[str, Tensor], other: dict[str, Tensor], same_languages: bool
