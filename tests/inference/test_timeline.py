@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from tones import PITCHES, RATE, Pitch, planted_model, spoken
 
 import lid
+from lid.inference.options import Options, Turns
 from lid.inference.timeline.paths import best_path, best_totals, without_short_turns
 
 
@@ -64,6 +65,17 @@ def test_fine_windows_are_spent_only_around_the_changes(planted):
     assert names == ["de", "fr", "fr", "it"]
     assert starts == pytest.approx([0, 110.5, 130.5, 150.5], abs=0.2)
     assert Pitch.encoded_seconds <= 180.5 + 1 + 2 * 4 * 8 + 2 * 3 * planted.options.turns.naming_seconds
+
+
+def test_a_little_of_another_language_does_not_refine_every_doubtful_window(planted):
+    unclear = [("de", 2.2), ("it", 0.2), ("de", 1.6)] * 100
+    costs = []
+    for mixed_share in (0.05, 0):
+        planted.options = Options(turns=Turns(doubt=0.99999, mixed_share=mixed_share))
+        Pitch.encoded_seconds = 0
+        assert turns_of(timeline(planted, *unclear, ("fr", 12), listen=1))[0] == ["de", "fr"]
+        costs.append(Pitch.encoded_seconds)
+    assert costs[0] < 2 * 412 < costs[1]
 
 
 def test_one_language_costs_the_coarse_windows_alone(planted):

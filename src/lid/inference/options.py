@@ -64,6 +64,7 @@ class Turns:
         doubt: A coarse window doubts where it gives the language around it less than this probability.
         first_share: Of a long recording, the share that gets fine windows until a second language is found.
         near_seconds: Once one is found, all windows this close to a change get them.
+        mixed_share: So do all the doubtful ones, once other languages hold this share of the speech.
         unlisted_handicap: Nats taken from "not listed", which short windows say too often.
         most_evidence: Nats a second that one window may speak against a language.
         switch_cost: Nats that a change of language must gain.
@@ -86,6 +87,7 @@ class Turns:
     doubt: float = 0.9
     first_share: float = 0.08
     near_seconds: float = 4.0
+    mixed_share: float = 0.05
     unlisted_handicap: float = 4.0
     most_evidence: float = 10.0
     switch_cost: float = 3.0

@@ -43,8 +43,10 @@ def with_timeline(
     first = max(_MIN_REFINED, round(options.first_share * len(coarse)))
     search.refine(doubtful[:first])
     names = search.languages()
-    if len(names) > 1 and search.refine([*doubtful, *search.near_changes(names)]):
-        names = search.languages()
+    if len(names) > 1:
+        is_mixed = search.share_of_others(names) >= options.mixed_share
+        if search.refine([*(doubtful if is_mixed else []), *search.near_changes(names)]):
+            names = search.languages()
     return search.result(names, whole)
 
 
@@ -77,6 +79,11 @@ class _Search:
         disagrees = np.convolve(posteriors.argmax(1) != path, [1, 1, 1])[1:-1] > 0
         urgency = np.maximum(urgency, disagrees / 2)
         return [self._coarse[at] for at in np.argsort(-urgency, kind="stable") if urgency[at]]
+
+    def share_of_others(self, names: list[Name]) -> float:
+        """The share of the speech that is not in the language spoken longest."""
+        seconds = self._seconds(self._path([name.state for name in names]), len(names))
+        return float(1 - seconds.max() / seconds.sum())
 
     def near_changes(self, names: list[Name]) -> list[Window]:
         """The coarse windows close to a change, where a further short turn is likeliest to hide."""
