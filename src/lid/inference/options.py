@@ -85,7 +85,7 @@ class Turns:
     fine_seconds: float = 2.0
     fine_hop_seconds: float = 1.0
     doubt: float = 0.9
-    first_share: float = 0.08
+    first_share: float = 0.04
     near_seconds: float = 4.0
     mixed_share: float = 0.05
     unlisted_handicap: float = 4.0
