@@ -12,7 +12,6 @@ from lid.cli.main import main
 from lid.evaluation.score_files import Scores
 from lid.inference.decision import Decider
 from lid.inference.loading import load_chain
-from lid.inference.options import FaintSpeech, Options
 from lid.inference.recogniser import Recogniser
 from lid.inference.scorer import Clip, ClipScorer
 from lid.inference.timeline.naming import Namer
@@ -72,36 +71,6 @@ def test_a_timeline_checks_the_words_of_the_audio_that_names_a_language(ready):
         expected = model.identify(CLIP, listen="all", force=True, words=words)
         assert name.answer.words_checked == words
         assert name.answer.probabilities == pytest.approx(expected.probabilities)
-
-
-def test_a_trace_of_speech_is_named_only_where_the_model_is_sure_of_a_language(ready):
-    model = lid.load(ready)
-    model.chain.nodes["speech"].stage.min_frames = 10_000  # so that it finds none
-
-    def identified(audio=CLIP, timeline=False, **options):
-        model.options = Options(faint_speech=FaintSpeech(**options))
-        return model.identify(audio, 16_000, force=True, words=False, timeline=timeline)
-
-    found = identified(sure=0)
-    assert found.speech_seconds == found.duration
-    assert "only a trace of speech" in found.warnings[0]
-    assert identified(sure=found.probability - 0.01) == found
-    refused = [
-        identified(sure=found.probability + 0.01),
-        identified(sure=0, most_seconds=1),
-        identified(sure=0, timeline=True),
-        identified(np.sin(np.arange(32_000) * 0.2), sure=0),
-    ]
-    assert [(result.reason, result.warnings) for result in refused] == [("no speech", [])] * 4
-
-
-def test_a_trace_changes_no_other_clip_of_its_batch(ready):
-    scorer = ClipScorer(lid.load(ready).chain)
-    wave = np.pad(read(Source(str(CLIP)), 16_000), (0, 32_000))
-    (alone,) = scorer.score([Clip(wave)])
-    plain, traced = scorer.score([Clip(wave), Clip(wave, trace=0.5)])
-    assert plain.seconds == alone.seconds < traced.seconds == pytest.approx(len(wave) / 16_000)
-    np.testing.assert_allclose(plain.vector, alone.vector, atol=1e-4)
 
 
 @pytest.mark.parametrize("words", [True, False])

@@ -13,7 +13,6 @@ from lid.audio.waveform import PIECE_SECONDS
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.inference.decision import Decider
 from lid.inference.early_stopping import Answer, Budget, EarlyStopper, noting_mixture
-from lid.inference.faint_speech import faint_speech
 from lid.inference.inputs import Recording
 from lid.inference.options import Options, Turns
 from lid.inference.result import Result
@@ -126,10 +125,6 @@ class Call:
             return Answer(Result(), [])
         if progress.answer:
             return progress.answer
-        # A timeline would have no span for it.
-        if not self._turns and all(part.seconds < MIN_SPEECH_SECONDS for part in progress.parts):
-            faint = faint_speech(progress.recording, self._scorer, self._options.faint_speech)
-            progress.parts = [faint] if faint else progress.parts
         result = self._decider.result(*self._scorer.pool(progress.parts))
         # All of it was asked for, so the pooled answer stands, as in an evaluation.
         noted = noting_mixture(result, progress.parts, self._decider, self._options.early_stopping.sure)

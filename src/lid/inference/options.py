@@ -39,21 +39,6 @@ class EarlyStopping:
 
 
 @dataclass(frozen=True)
-class FaintSpeech:
-    """When a ready model or a bare Whisper names a recording in which its detector finds no speech.
-
-    Attributes:
-        most_seconds: The longest such recording.
-        trace: The probability of speech that the detector must give some frame. Most sounds stay under it.
-        sure: The probability that one language must get, among all of the model's.
-    """
-
-    most_seconds: float = 30.0
-    trace: float = 0.5
-    sure: float = 0.9
-
-
-@dataclass(frozen=True)
 class Turns:
     """How a timeline is found.
 
@@ -142,4 +127,3 @@ class Options:
     early_stopping: EarlyStopping = EarlyStopping()
     turns: Turns = Turns()
     live: Live = Live()
-    faint_speech: FaintSpeech = FaintSpeech()

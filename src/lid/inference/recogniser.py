@@ -34,7 +34,7 @@ Languages = Sequence[str] | str | None
 class Recogniser:
     """Made by ``lid.load``. ``path`` is its checkpoint, if it has one.
 
-    ``options`` are the thresholds of early stopping, timelines, streams and faint speech.
+    ``options`` are the thresholds of early stopping, timelines and streams.
     """
 
     def __init__(self, chain: Chain, path: Path | None = None, scorer: ClipScorer | None = None) -> None:

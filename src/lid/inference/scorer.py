@@ -14,23 +14,18 @@ from lid.core.chain import AUDIO, WORDS, Chain, split_reference
 from lid.core.pooling import Pooling
 from lid.inference.inputs import Recording
 from lid.inference.words import Doubt, WordChecker
-from lid.stages.detectors.silero import SileroDetector
-from lid.support.devices import full_precision, in_halves
+from lid.support.devices import in_halves
 from lid.support.errors import AudioError
 
 _BATCH_ITEMS = 64
 
 
 class Clip(NamedTuple):
-    """A levelled ``waveform`` (samples,) that starts ``start`` seconds into the recording ``name``.
-
-    With a ``trace``, all of it counts as speech if the detector gives any frame more than that probability.
-    """
+    """A levelled ``waveform`` (samples,) that starts ``start`` seconds into the recording ``name``."""
 
     waveform: np.ndarray
     name: str = ""
     start: float = 0.0
-    trace: float | None = None
 
 
 @dataclass(frozen=True)
@@ -67,12 +62,6 @@ class ClipScorer:
         speech = chain.nodes[split_reference(chain.roles["speech"])[0]]
         cheaper = speech.stage.overrules
         self._detector = chain.roles["speech"] if cheaper is None else speech.inputs[cheaper]
-
-    @property
-    def takes_traces(self) -> bool:
-        """Whether a clip may have a ``trace``. Only a model with a word check knows enough languages."""
-        detector = self.chain.nodes[split_reference(self._detector)[0]]
-        return bool(self.words) and isinstance(detector.stage, SileroDetector) and detector.inputs == (AUDIO,)
 
     def score(self, clips: Sequence[Clip]) -> list[Scored]:
         """In batches of similar length."""
@@ -119,7 +108,7 @@ class ClipScorer:
         references = [name for pooling in self._poolings for name in pooling.references]
         references += [self.words.memory] if self.words else []
         references.append(self.chain.roles["speech"])
-        outputs = dict(zip(references, self.chain.compute(references, self._known(clips))))
+        outputs = dict(zip(references, self.chain.compute(references, {AUDIO: self._batch(clips)})))
         described = [
             pooling.describe([outputs[name] for name in pooling.references]) for pooling in self._poolings
         ]
@@ -131,20 +120,6 @@ class ClipScorer:
             Scored(vectors[row], seconds, [part[row].clone() for part in described], memories[row])
             for row, seconds in enumerate(outputs[references[-1]].seconds.tolist())
         ]
-
-    @torch.no_grad()
-    def _known(self, clips: Sequence[Clip]) -> dict[str, Batch]:
-        """The outputs that the chain starts from."""
-        audio = self._batch(clips)
-        if all(clip.trace is None for clip in clips):
-            return {AUDIO: audio}
-        detector = self.chain.nodes[self._detector].stage
-        assert isinstance(detector, SileroDetector)
-        (speech,) = self.chain.compute([self._detector], {AUDIO: audio})
-        traces = speech.seconds.new_tensor([1.0 if clip.trace is None else clip.trace for clip in clips])
-        with full_precision(self.chain.device):
-            whole = detector.with_traces(audio.to(traces.device), speech, traces)
-        return {AUDIO: audio, self._detector: whole}
 
     def _batch(self, clips: Sequence[Clip]) -> Batch:
         audio = Batch.of_waveforms([torch.from_numpy(clip.waveform) for clip in clips], self.sample_rate)

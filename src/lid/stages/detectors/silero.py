@@ -5,7 +5,6 @@ thread count to one. It takes 32 ms a call, whereas all but the LSTM can take a 
 weights that are part of the stage go into the checkpoint, whose scores then outlive the package's releases.
 """
 
-from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -175,13 +174,6 @@ class SileroDetector(Stage):
         seconds = torch.minimum(speech.sum(1) / FRAME_RATE, audio.seconds)
         times = ((numbers + 0.5) / FRAME_RATE).expand(len(audio), -1)
         return Batch(speech[..., None], lengths, times, seconds)
-
-    def with_traces(self, audio: Batch, speech: Batch, traces: Tensor) -> Batch:
-        """Its output ``speech``, but all of an item where some frame is above its ``traces`` (batch,)."""
-        probabilities = self.network(with_harmonics(audio.values[..., 0]))[:, : speech.values.shape[1]]
-        is_whole = (probabilities * speech.mask).amax(1) > traces
-        values = torch.where(is_whole[:, None, None], speech.mask[..., None].float(), speech.values)
-        return replace(speech, values=values, seconds=torch.where(is_whole, audio.seconds, speech.seconds))
 
     def decide(self, probabilities: Tensor) -> Tensor:
         """(batch, frames) to 1 or 0: the stretches that are sure for long enough, with their margins."""
