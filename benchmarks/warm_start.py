@@ -17,11 +17,12 @@ NETWORK = "frontend=fbank"
 UNCALIBRATED = "+system.outputs.scores=xvector"  # half of the large corpus's languages have no dev clips
 
 
-def start_without(languages: set[str], name: str, manifest: str, runs: Path) -> Path:
-    """The checkpoint of the network on the large corpus, less those ``languages``."""
+def train_start(folder: Path, manifest: str, languages: set[str]) -> None:
+    """The network on the large corpus, less those ``languages``."""
+    name = folder.name
     overrides = f"{NETWORK} {UNCALIBRATED} test=false data.held_out=[{','.join(sorted(languages))}]"
     rows = {name: Row("x-post", "`fbank`", name, overrides)}
-    return Bench("warm-start", rows, [f"data.manifest={manifest}"], runs).train(name) / "model.ckpt"
+    Bench("warm-start", rows, [f"data.manifest={manifest}"], folder.parent).train(name)
 
 
 if __name__ == "__main__":
@@ -38,13 +39,14 @@ if __name__ == "__main__":
         "unrelated": (set(read_corpus(options.small)["language"]), "from 102 other languages"),
     }
     rows = {"cold": Row("x-post", "`fbank`", "cold", NETWORK, "cold")}
+    folders = {name: options.runs / f"start-{name}" for name in starts}
     for name, (_, note) in starts.items():
-        init = options.runs / f"start-{name}" / "model.ckpt"
+        init = folders[name] / "model.ckpt"
         rows[name] = Row("x-post", "`fbank`", "cold", f"{NETWORK} init={init}", note)
     data = [f"data.manifest={options.small}", f"data.max_train_clips={CLIPS}"]
     bench = Bench("warm-start", rows, data, options.runs)
     for name in bench.wanted(options.only, list(rows)):
         if name in starts:
-            start_without(starts[name][0], f"start-{name}", options.large, options.runs)
+            train_start(folders[name], options.large, starts[name][0])
         bench.measure(name)
     publish("results.md", "warm start", bench.summary(list(rows)))

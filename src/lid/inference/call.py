@@ -10,7 +10,6 @@ import numpy as np
 
 from lid.audio.decode import seekable_seconds
 from lid.audio.waveform import PIECE_SECONDS
-from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.inference.decision import Decider
 from lid.inference.early_stopping import Answer, Budget, EarlyStopper, noting_mixture
 from lid.inference.inputs import Recording
@@ -148,17 +147,12 @@ class Call:
 
     def _doubts(self, answer: Answer) -> list[Doubt]:
         """One for each part to transcribe. They cannot speak for a recording that a warning calls mixed."""
-        result, prior = answer.result, self._decider.contest_prior
+        result = answer.result
         if not self._words or not result.log_likelihoods or result.warnings:
             return []
         scores = np.array([*result.log_likelihoods.values()])
         longest = [answer.parts[at] for at in _by_speech(answer.parts)[:_CHECKED_PARTS]]
-        doubts = [
-            Doubt(scores, prior, part.memory, part.seconds)
-            for part in longest
-            if part.memory is not None and part.seconds >= MIN_SPEECH_SECONDS
-        ]
-        return doubts if doubts and self._words.is_doubtful(scores, prior) else []
+        return self._words.doubts(scores, self._decider.contest_prior, longest)
 
     def _finished(self, recording: Recording, result: Result) -> Result:
         marks: dict[str, Any] = {"channel": recording.channel, "track": recording.track}

@@ -80,6 +80,7 @@ class Decider:
         if not self._allowed.any():
             raise LidError("The prior gives none of the listed languages a share. Change one of the two.")
         self.names = [name for name, allowed in zip(known, self._allowed) if allowed]
+        self.labels: list[str | None] = [*self.names, None]  # of the ``states``
         self._columns = chain.languages
         self._log_prior = chosen[self._allowed]
         self._outside_prior = default[~self._allowed]

@@ -1,18 +1,21 @@
 """The word check outside the cache: it reuses the encoder's pass, and follows the user's own choices."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lid.core.chain import WORDS, Chain, joined, split_reference
+from lid.core.chain import MIN_SPEECH_SECONDS, WORDS, Chain, joined, split_reference
 from lid.stages.frontends.frozen_encoder import MEMORY
 from lid.stages.whisper.transcripts import Readings, Transcripts
 from lid.stages.whisper.word_check import WordCheck
 from lid.support.devices import device_for, full_precision, in_halves
 from lid.support.errors import LidError
+
+if TYPE_CHECKING:
+    from lid.inference.scorer import Scored
 
 
 class Doubt(NamedTuple):
@@ -42,10 +45,15 @@ class WordChecker:
         """Whether its Whisper has a vocabulary."""
         return self._transcripts.can_read
 
-    def is_doubtful(self, scores: np.ndarray, log_prior: np.ndarray) -> bool:
-        """Whether a clip is worth transcribing."""
+    def doubts(self, scores: np.ndarray, log_prior: np.ndarray, parts: Iterable["Scored"]) -> list[Doubt]:
+        """One for each of a recording's ``parts`` that is worth transcribing, given its ``scores``."""
+        doubts = [
+            Doubt(scores, log_prior, part.memory, part.seconds)
+            for part in parts
+            if part.memory is not None and part.seconds >= MIN_SPEECH_SECONDS
+        ]
         joint = torch.from_numpy(scores[: len(log_prior)] + log_prior)
-        return bool(self._transcripts.is_doubtful(joint[None]))
+        return doubts if doubts and self._transcripts.is_doubtful(joint[None]) else []
 
     def revised(self, doubts: Sequence[Doubt]) -> list[np.ndarray]:
         """The scores of each, after the check."""

@@ -19,8 +19,15 @@ class Server(uvicorn.Server):
 
     def __init__(self, service: Service) -> None:
         app = create_app(service)
-        # An access log would show a key that is given in the query.
-        super().__init__(uvicorn.Config(app, log_config=None, access_log=False, ws_max_size=_MAX_FRAME_BYTES))
+        config = uvicorn.Config(
+            app,
+            log_config=None,
+            access_log=False,  # it would show a key that is given in the query
+            ws_max_size=_MAX_FRAME_BYTES,
+            # A pong waits behind the samples of a stream that sends ahead. A dead client stalls anyway.
+            ws_ping_timeout=None,
+        )
+        super().__init__(config)
         self._service = service
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:

@@ -57,8 +57,8 @@ class Start:
         stage.notes[NOTE] = f"took {len(taken)} of {len(own)} tensors from {self.path}" + (
             f"; new for these languages: {', '.join(heads)}" if heads else ""
         )
-        if isinstance(stage, Network) and self._knew_the_languages:
-            rate = _GENTLE * stage.recipe.learning_rate
+        if isinstance(stage, Network) and isinstance(declared, Network) and self._knew_the_languages:
+            rate = _GENTLE * declared.recipe.learning_rate
             stage.recipe = stage.recipe.model_copy(update={"learning_rate": rate})
             stage.notes[NOTE] += f"; it knew these languages, so the learning rate is {rate:g}"
         return True

@@ -43,10 +43,8 @@ def with_timeline(
     first = max(_MIN_REFINED, round(options.first_share * len(coarse)))
     search.refine(doubtful[:first])
     names = search.languages()
-    if len(names) > 1:
-        is_mixed = search.share_of_others(names) >= options.mixed_share
-        if search.refine([*(doubtful if is_mixed else []), *search.near_changes(names)]):
-            names = search.languages()
+    if len(names) > 1 and search.refine(search.worth_refining(names, doubtful)):
+        names = search.languages()
     return search.result(names, whole)
 
 
@@ -62,7 +60,6 @@ class _Search:
         self._decider = decider
         self._options = options
         self._steps = Steps.of(windows.speech)
-        self._labels = [*decider.names, None]
         calm = max(1.0, options.min_turn / _BASE_TURN_SECONDS)
         self._switch_costs = calm * options.switch_cost * (1 - options.pause_discount * self._steps.pauses)
 
@@ -80,21 +77,19 @@ class _Search:
         urgency = np.maximum(urgency, disagrees / 2)
         return [self._coarse[at] for at in np.argsort(-urgency, kind="stable") if urgency[at]]
 
-    def share_of_others(self, names: list[Name]) -> float:
-        """The share of the speech that is not in the language spoken longest."""
-        seconds = self._seconds(self._path([name.state for name in names]), len(names))
-        return float(1 - seconds.max() / seconds.sum())
-
-    def near_changes(self, names: list[Name]) -> list[Window]:
-        """The coarse windows close to a change, where a further short turn is likeliest to hide."""
+    def worth_refining(self, names: list[Name], doubtful: list[Window]) -> list[Window]:
+        """The coarse windows near a change, where short turns hide; in a mixture, the ``doubtful`` too."""
         path = self._path([name.state for name in names])
         changes = self._steps.starts[np.flatnonzero(np.diff(path)) + 1]
         reach = self._options.near_seconds
-        return [
+        near = [
             window
             for window in self._coarse
             if np.ptp(np.searchsorted(changes, (window.start - reach, window.end + reach)))
         ]
+        seconds = self._seconds(path, len(names))
+        is_mixed = 1 - seconds.max() / seconds.sum() >= self._options.mixed_share
+        return [*doubtful, *near] if is_mixed else near
 
     def refine(self, coarse: Sequence[Window]) -> bool:
         """Add fine windows with their middles in those. False if they all had some already."""
@@ -142,7 +137,7 @@ class _Search:
             )
             return replace(whole, timeline=spans, shares={whole.language: 1.0} if whole.language else {})
         answers = [name.answer or whole for name in names]
-        labels = [self._labels[state] for state in states]
+        labels = [self._decider.labels[state] for state in states]
         of_name = np.array([answer.probability or 0.0 for answer in answers])
         spans = self._spans(path, labels, among_names * of_name[path])
         longest_first = [number for number in np.argsort(-seconds, kind="stable") if seconds[number]]
@@ -170,6 +165,8 @@ class _Search:
             run for run in turns if run not in longest and seconds[run].sum() >= options.long_turn_seconds
         ]
         doubtful = [turn for turn in long if own[turn].mean() < np.log(options.doubt)]
+        if not doubtful:
+            return []
         tried = sorted(doubtful, key=lambda turn: own[turn].mean())[:_MAX_RENAMED]
         scored = self._windows.joined([self._sample(np.isin(steps, turn)) for turn in tried])
         return [
