@@ -4,6 +4,7 @@ Run it on an idle machine. Times are medians of interleaved runs, and each side'
 """
 
 import argparse
+import compileall
 import json
 import random
 import subprocess
@@ -18,6 +19,7 @@ from recordings import clips_by_language, joined, write_mp3
 from serving import ask, serving
 from speed import medians
 
+import lid
 from lid.data.corpus import Corpus
 from lid.data.manifest import read_corpus
 from lid.support.files import cache_folder
@@ -124,6 +126,7 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=1, help="of the long races; the short ones have more")
     options = parser.parse_args()
     test = read_corpus(options.manifest).split("test")
+    compileall.compile_dir(Path(lid.__file__).parent, quiet=1)  # as pip has done for the peer
     command(test["path"][:1])(), peer.languages(test["path"][:1])  # so that both have their weights on disk
     records = json.loads(RECORDS.read_text()) if RECORDS.exists() else {}
     for name in options.only:
