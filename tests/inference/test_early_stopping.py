@@ -91,6 +91,16 @@ def test_halves_that_are_sure_of_one_language_spare_the_whole_clip(planted):
     assert Pitch.encoded_seconds == 6 + 20
 
 
+def test_samples_that_barely_differ_lead_straight_to_the_whole_clip(planted):
+    wave = spoken(("de", 4.95), ("fr", 1.55), ("de", 13.5))  # the first sample is a little more French
+    planted.options = Options(EarlyStopping(sure_of_sample=1.1))  # so that halves would not decide
+    assert planted.identify(wave, RATE, listen="auto").language == "de"
+    assert Pitch.encoded_seconds == 6 + 20
+    planted.options = Options(EarlyStopping(samples_apart=0, sure_of_sample=1.1))
+    planted.identify(wave, RATE, listen="auto")
+    assert Pitch.encoded_seconds == (6 + 20) + (6 + 20 + 20)
+
+
 @pytest.mark.parametrize("pause", [0, 40])
 def test_a_clip_of_two_halves_brings_the_warning(planted, pause):
     result = planted.identify(spoken(("de", 8), (None, pause), ("fr", 7)), RATE, listen="auto")

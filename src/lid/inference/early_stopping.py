@@ -161,7 +161,7 @@ class EarlyStopper:
             parts = [next(scored) for _ in samples]
             if self._agree(parts):
                 answers[number] = self._if_sure(parts, seconds)
-            else:
+            elif self._apart(parts) >= self.options.samples_apart:
                 answers[number] = self._from_halves(spoken, seconds)
         return answers
 
@@ -199,9 +199,13 @@ class EarlyStopper:
             return self._if_sure(halves, seconds)
         if any(self.decider.result(half.vector, half.seconds).language is None for half in halves):
             return None
-        first, second = (self.decider.log_posteriors(half.vector) for half in halves)
-        apart = min(first.max() - first[second.argmax()], second.max() - second[first.argmax()])
-        return self._answer(halves, seconds, is_mixed=True) if apart >= self.options.halves_apart else None
+        is_mixed = self._apart(halves) >= self.options.halves_apart
+        return self._answer(halves, seconds, is_mixed=True) if is_mixed else None
+
+    def _apart(self, two: list[Scored]) -> float:
+        """The nats by which each part prefers its own language to the other's, at least."""
+        first, second = (self.decider.log_posteriors(part.vector) for part in two)
+        return float(min(first.max() - first[second.argmax()], second.max() - second[first.argmax()]))
 
     def _agree(self, parts: list[Scored]) -> bool:
         return len({int(self.decider.log_posteriors(part.vector).argmax()) for part in parts}) == 1

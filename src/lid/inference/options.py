@@ -18,7 +18,8 @@ class EarlyStopping:
         two_samples_seconds: From this length a clip may hold two languages, so each half is sampled.
         half_sample_seconds: The sample of a half.
         sure_of_sample: The probability at which the samples decide, or else the halves.
-        halves_apart: Nats by which each half must prefer its language to the other's, for a warning.
+        samples_apart: Nats by which each sample must prefer its language, for the halves to be scored.
+        halves_apart: The same of each half, for a warning.
         min_seek_seconds: A file at least this long is decoded only around its windows.
         excerpt_seconds: The audio that is decoded and searched for one window.
     """
@@ -33,6 +34,7 @@ class EarlyStopping:
     two_samples_seconds: float = 10.0
     half_sample_seconds: float = 3.0
     sure_of_sample: float = 0.95
+    samples_apart: float = 2.0
     halves_apart: float = 4.0
     min_seek_seconds: float = 600.0
     excerpt_seconds: float = 20.0
@@ -83,7 +85,7 @@ class Turns:
     naming_seconds: float = 25.0
     names_apart: float = 6.0
     none_margin: float = 3.0
-    long_turn_seconds: float = 8.0
+    long_turn_seconds: float = 5.0
     long_turn_apart: float = 4.0
     min_turn: float = 1.0
     max_pause_seconds: float = 2.0
