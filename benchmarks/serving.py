@@ -80,7 +80,7 @@ def call_lag(port: int, samples: np.ndarray, query: str) -> float:
         (samples * 32767).clip(-32768, 32767).astype("<i2"), len(samples) / RATE / FRAME_SECONDS
     )
     address = f"ws://127.0.0.1:{port}/stream?rate={RATE}&top=1{query}"
-    # A service that falls behind stops reading, and so answers no ping.
+    # A stream is read only as fast as it is scored, so a ping may wait behind the audio.
     with connect(address, proxy=None, max_queue=None, ping_interval=None) as call:
         began = time.monotonic()
         for number, frame in enumerate(frames, start=1):

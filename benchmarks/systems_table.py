@@ -165,8 +165,11 @@ class Bench(Records):
 
     def _missing(self, names: Sequence[str]) -> str:
         rows = [self.rows[name] for name in names if name not in self.records]
-        listed = "; ".join(f"{row.title} on {row.reads}" for row in rows)
-        return f"\n\nNot yet measured with the present defaults: {listed}." if rows else ""
+        sentences = [
+            f"Not yet measured on {reads}: {'; '.join(row.title for row in rows if row.reads == reads)}."
+            for reads in dict.fromkeys(row.reads for row in rows)
+        ]
+        return "\n\n" + " ".join(sentences) if rows else ""
 
 
 def figures_of(metrics: dict[str, Any]) -> Record:

@@ -147,7 +147,7 @@ def main() -> None:
     header += ["SpeechBrain, bfloat16", "Times as fast", "lid's default step"]
     text = table(header, [row(name, options.repeats) for name in options.only])
     if options.publish:
-        publish("performance.md", "training step", text)
+        publish("../benchmarks/README.md", "training step", text)
     else:
         print(text)
 
