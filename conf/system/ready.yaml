@@ -52,3 +52,4 @@ open_set:
   fit: {split: train, augment: false, augment_dev: true, dev_durations: [1]}
   prior: 0.2
   neighbours: 3
+  sure_cosine: 0.6

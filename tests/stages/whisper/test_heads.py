@@ -142,3 +142,22 @@ def test_doubt_between_neighbours_is_not_ignorance():
     scores = unknown(vectors(torch.stack([sure, split, lost])), *planted(LABELS[:3], SOURCES[:3]))[""].vectors
     ratios = scores[:, -1] - scores[:, :-1].logsumexp(1) + math.log(7)
     assert ratios[1] <= ratios[0] < ratios[2]
+
+
+def test_an_added_language_that_clearly_fits_is_not_unknown():
+    inputs = planted(LABELS, SOURCES)
+    head = fitted(ReadyHead, inputs)
+    unknown = UnknownLanguage(context(7, 1, 6, 8, languages=CLASSES, parents=[head]), sure_cosine=0.7)
+    unknown.fit(data_of(head(*inputs), *inputs))
+    unknown.weights = torch.tensor([0.0, 0, 3])  # every clip seems unknown
+    # Clips of the added x, of Whisper's a, and of a again that the head takes for x.
+    clips = planted(torch.tensor([5, 0, 0]), torch.tensor([1, 0, 0]))
+    likeliest = vectors(20 * torch.eye(7)[[*map(head.columns.index, "xax")]])
+
+    def ratios():
+        scores = unknown(likeliest, *clips)[""].vectors
+        return (scores[:, -1] - scores[:, :-1].logsumexp(1) + math.log(7)).tolist()
+
+    assert ratios() == pytest.approx([-1, 3, 3], abs=1e-4)
+    unknown.sure_cosine = None
+    assert ratios() == pytest.approx([3, 3, 3], abs=1e-4)

@@ -8,7 +8,7 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.settings import Added
+from lid.core.settings import Added, Share
 from lid.core.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Context, Data, Spec
 from lid.numerics.moments import principal_axes
 from lid.stages.backends.open_set import Prior, binary_logistic, with_out_of_set
@@ -23,6 +23,7 @@ _FITTED_SECONDS = (
     0.5,
     6.0,
 )  # a longer clip is held to the same standard: real ones are less clean than these
+_CONFIRMED = -1.0  # the highest log-likelihood ratio of "unknown" for a clip above ``sure_cosine``
 _MIN_DOUBT = 1e-6
 _MIN_DEVIATION = 1e-3
 _LANDMARKS = 1000
@@ -45,6 +46,8 @@ class UnknownLanguage(ClosedForm):
     Settings:
         prior: How likely ``lid identify`` takes an unknown language to be, before it listens.
         neighbours: So many of the likeliest count together, so that doubt between them is not ignorance.
+        sure_cosine: A clip is taken for known if its likeliest language is an added one, and its cosine to
+            that is above this. Whisper doubts all such clips, and cannot read their words.
     """
 
     reads_columns = ("source",)
@@ -55,9 +58,15 @@ class UnknownLanguage(ClosedForm):
     landmarks: Tensor  # (clips, axes + 1)
 
     def __init__(
-        self, context: Context, *, prior: Prior = OUT_OF_SET_PRIOR, neighbours: Added[PositiveInt] = 1
+        self,
+        context: Context,
+        *,
+        prior: Prior = OUT_OF_SET_PRIOR,
+        neighbours: Added[PositiveInt] = 1,
+        sure_cosine: Added[Share | None] = None,
     ) -> None:
         super().__init__(context)
+        self.sure_cosine = sure_cosine
         self.neighbours = neighbours
         self.prior = prior
         self.declare("weights", "axes", "landmarks")
@@ -105,6 +114,9 @@ class UnknownLanguage(ClosedForm):
     def forward(self, scores: Batch, *inputs: Batch) -> dict[str, Batch]:
         clips = self.head.unlabelled(*inputs)
         ratios = self._ratios(clips.seconds, scores.vectors)
+        if self.sure_cosine is not None:
+            is_confirmed = self._added_cosines(clips, scores.vectors) > self.sure_cosine
+            ratios = torch.where(is_confirmed, ratios.clamp(max=_CONFIRMED), ratios)
         return {
             MAIN: scores.with_vectors(with_out_of_set(scores.vectors, ratios)),
             "point": scores.with_vectors(self._points(clips, scores.vectors)),
@@ -113,6 +125,12 @@ class UnknownLanguage(ClosedForm):
     def _likeliest(self, scores: Tensor) -> Tensor:
         """(clips, neighbours): columns."""
         return (scores + self.language_prior).topk(min(self.neighbours, scores.shape[1]), dim=1).indices
+
+    def _added_cosines(self, clips: Clips, scores: Tensor) -> Tensor:
+        """(clips,): to the likeliest language, or 0 where that is one of Whisper's."""
+        best = self._likeliest(scores)[:, :1]
+        cosines = self.head.terms(clips).cosines.gather(1, best)
+        return (cosines * self.head.added[best])[:, 0]
 
     def _features(self, seconds: Tensor, scores: Tensor) -> Tensor:
         """(clips, 2)."""
