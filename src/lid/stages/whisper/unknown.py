@@ -19,10 +19,8 @@ from lid.stages.whisper.ready import ReadyHead
 _FOLDS = 3  # of languages
 _HIDDEN = 1e3  # taken off the logit of a language that is held out
 _REAL_WEIGHT = 4  # a really unknown clip counts as this many of a language that is only held out
-_FITTED_SECONDS = (
-    0.5,
-    6.0,
-)  # a longer clip is held to the same standard: real ones are less clean than these
+# A longer clip is held to the same standard: real ones are less clean than these.
+_FITTED_SECONDS = (0.5, 6.0)
 _CONFIRMED = -1.0  # the highest log-likelihood ratio of "unknown" for a clip above ``sure_cosine``
 _MIN_DOUBT = 1e-6
 _MIN_DEVIATION = 1e-3
