@@ -7,6 +7,7 @@ from builders import bursts
 from pydantic import ValidationError
 
 from lid.data.corpus import Corpus
+from lid.pipeline.corpus import long_recordings
 from lid.pipeline.corpus.conditions import Conditions
 from lid.pipeline.corpus.material import SECONDS
 from lid.support.errors import LidError
@@ -78,6 +79,23 @@ def test_a_long_recording_is_one_language_with_one_clean_stretch(tones, noise):
         assert np.median(levels) == pytest.approx(-5, abs=0.5)
         starts.add(clean[0])
     assert len(starts) > 2
+
+
+def test_a_long_recording_decodes_a_clip_once_and_sounds_the_same(tones, noise, monkeypatch):
+    decode = long_recordings.decode
+    decoded = []
+    monkeypatch.setattr(long_recordings, "decode", lambda source: decode(decoded.append(source) or source))
+
+    def sound_and_decodings():
+        decoded.clear()
+        view = only(tones, noise_dir=noise, long_seconds=[100], long_count=1)
+        return next(view.waveforms(0, RATE)), max(Counter(decoded).values())
+
+    held, once = sound_and_decodings()
+    monkeypatch.setattr(long_recordings, "_HELD_CLIP_SECONDS", 0)
+    fresh, often = sound_and_decodings()
+    assert once == 1 < often
+    np.testing.assert_array_equal(held, fresh)
 
 
 def test_a_language_gets_no_more_recordings_than_it_has_usable_clips(tones):

@@ -4,14 +4,15 @@ They stand in for REL's 1000 s videos, where relevance weighting gained most. No
 recording is read clip by clip.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
+from lid.audio.decode import Source, decode
 from lid.audio.waveform import array_blocks, pieces
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.data.corpus import Corpus
@@ -20,6 +21,10 @@ from lid.pipeline.corpus.material import durations
 from lid.support.digest import digest, seed_from
 
 _ROUNDING_SECONDS = 0.01  # a remainder below this is not worth another clip
+# A clip returns in every recording of its language, and decoding it costs more than cepstra do. At most
+# 250 MB of clips are held, at 16 kHz.
+_HELD_CLIPS = 128
+_HELD_CLIP_SECONDS = 30
 
 
 class Part(NamedTuple):
@@ -57,6 +62,10 @@ class JoinedView(View):
         blocks = (block for sound in sounds for block in array_blocks(sound, sample_rate))
         return pieces(blocks, sample_rate)
 
+    @cached_property
+    def _held_clip(self) -> Callable[[Source, int], Iterable[np.ndarray]]:
+        return lru_cache(_HELD_CLIPS)(lambda source, sample_rate: tuple(_clip(source, sample_rate)))
+
     def _cuts(self, row: int) -> View:
         parts = self.parts[row]
         clips = self.clips.take(part.row for part in parts)
@@ -65,9 +74,9 @@ class JoinedView(View):
     def _sounds(self, row: int, sample_rate: int) -> Iterator[np.ndarray]:
         """Not levelled again after the noise, so that the speech is equally loud throughout."""
         random = np.random.default_rng(seed_from(self.seed, self.corpus["id"][row]))
-        cuts = self._cuts(row)
-        for number, part in enumerate(self.parts[row]):
-            for sound in cuts.waveforms(number, sample_rate):
+        for source, part in zip(self._cuts(row).sources, self.parts[row]):
+            read = self._held_clip if part.seconds <= _HELD_CLIP_SECONDS else _clip
+            for sound in read(source, sample_rate):
                 if not len(sound):
                     continue
                 distort = None if part.clean else self.distortion
@@ -102,6 +111,10 @@ def joined_view(
     anchors = sorted(recordings)
     parts = tuple(recordings[row] for row in anchors)
     return JoinedView(f"long_{seconds:g}s", corpus.take(anchors), noise, seed, clips=corpus, parts=parts)
+
+
+def _clip(source: Source, sample_rate: int) -> Iterable[np.ndarray]:
+    return pieces(decode(source), sample_rate)
 
 
 def _filled(rows: list[int], lengths: np.ndarray, seconds: float, clean: bool) -> list[Part]:
