@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -12,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+_LOG_EVERY_SECONDS = 300
 
 
 def printable(text: object) -> str:
@@ -47,11 +49,14 @@ def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object
 
 @contextmanager
 def progress(description: str, total: int, visible: bool = True) -> Iterator[Callable[[float], None]]:
-    """Yield a function that advances a bar. Only a terminal shows it."""
+    """Yield a function that advances a bar. A log gets a line every few minutes instead."""
     console = _console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-    if not (visible and console.is_terminal):
+    if not visible:
         yield lambda steps: None
+        return
+    if not console.is_terminal:
+        yield _logged_progress(description, total)
         return
     with Progress(
         *columns,
@@ -62,3 +67,18 @@ def progress(description: str, total: int, visible: bool = True) -> Iterator[Cal
     ) as bar:
         task = bar.add_task(description, total=total)
         yield lambda steps: bar.advance(task, steps)
+
+
+def _logged_progress(description: str, total: int) -> Callable[[float], None]:
+    """So that a cluster's log tells a long step from one that hangs."""
+    done = 0.0
+    last_line = time.monotonic()
+
+    def advance(steps: float) -> None:
+        nonlocal done, last_line
+        done += steps
+        if time.monotonic() - last_line >= _LOG_EVERY_SECONDS:
+            say(f"{description}: {done:.0f} of {total}")
+            last_line = time.monotonic()
+
+    return advance
