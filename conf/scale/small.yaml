@@ -4,8 +4,10 @@ name: small
 ubm: {components: 256, passes: 6}
 ivector: {rank: 200, passes: 6}
 # The neural systems' i-vectors: an encoder's frames need fewer Gaussians than cepstra do.
-neural_ubm: {components: 32}
-neural_ivector: {rank: 100}
+neural_ubm:
+  components: ${scale.by_frontend.${scale.frontend_kind}.components}
+neural_ivector:
+  rank: ${scale.by_frontend.${scale.frontend_kind}.rank}
 gsv_components: 64
 multinomial_rank: 60
 sngm: {rank: 200, trigrams: 10000}
@@ -26,9 +28,24 @@ dense: 128
 head_boundary: 2.5
 # A network has far more to learn from spectra than from a pretrained encoder's frames.
 by_frontend:
-  spectral: {steps: 4000, joint_steps: 1500, jitter: 0.0, noise: 0.0, time_mask: 0.1, segment_jitter: 0.7}
+  spectral:
+    steps: 4000
+    joint_steps: 1500
+    jitter: 0.0
+    noise: 0.0
+    time_mask: 0.1
+    segment_jitter: 0.7
+    components: 256
+    rank: 200
   encoder:
-    {steps: 400, joint_steps: 150, jitter: 0.3, noise: 0.5, time_mask: 0.0, segment_jitter: "${scale.recipe.jitter}"}
+    steps: 400
+    joint_steps: 150
+    jitter: 0.3
+    noise: 0.5
+    time_mask: 0.0
+    segment_jitter: ${scale.recipe.jitter}
+    components: 32
+    rank: 100
 frontend_kind: ${oc.select:frontend.kind,spectral}
 # Networks over frames.
 recipe:

@@ -57,3 +57,13 @@ def test_a_control_differs_in_its_pooling_alone(system):
     )
     (name,) = [name for name, step in attentive.steps.items() if step != control.steps[name]]
     assert attentive.steps[name].settings | {"pooling": "mean"} == control.steps[name].settings
+
+
+def test_on_cepstra_the_claims_have_the_i_vectors_of_the_plain_baseline():
+    def sizes(*overrides):
+        steps = planned(*overrides)[1].steps
+        return steps["ubm"].settings["components"], steps["ivector"].settings["rank"]
+
+    for system in ("system=i-lda-svm", "system=i-blstm"):
+        assert sizes(system, "preset=claims", "frontend=mfcc-sdc") == sizes("system=i-gaussian")
+        assert sizes(system, "preset=claims") == (32, 100)
