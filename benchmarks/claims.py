@@ -3,18 +3,29 @@
     python benchmarks/claims.py lid14.tsv noise/ [--size small] [--frontend mfcc-sdc] [--split dev]
 
 The noise folder holds train/, for training and for dev, and test/. Run the command again to resume it.
-A system's figures are kept once all its seeds have run. With --publish they are kept in results/, where a
-run on another machine finds them, and the tables go there and into docs/results.md.
+Each seed's figures are kept as they come. With --publish they are kept in results/, so that processes and
+machines can share the work by --seeds or --systems. A system enters the tables there and in docs/results.md
+once it has all three seeds.
 """
 
 import argparse
 import json
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 
 import numpy as np
-from claims_report import Results, Weights, against_controls, differences_of, draw, record_of, sections
+from claims_report import (
+    Results,
+    Weights,
+    against_controls,
+    draw,
+    figures_of,
+    over_seeds,
+    sections,
+    trial_differences,
+)
 from pages import RESULTS, publish, write_results
 from systems_table import Records
 
@@ -43,7 +54,9 @@ SYSTEMS = [
     "rwbw",
     "rwbw system.relevance.weighting=even",
 ]
+SEEDS = [0, 1, 2]
 PICTURED_SECONDS = 10  # as in the paper's noisy tests
+PICTURED_RATE = 8000
 GRID = 1000  # places in a clip at which it is noisy or not
 
 
@@ -145,13 +158,14 @@ class Experiment:
             write_text(finished, json.dumps(ratios))
         return Run.load(folder), json.loads(finished.read_text())
 
-    def record(self, system: str, seeds: list[int]) -> dict:
-        """Its figures over the ``seeds``; for a control, also how its system differs from it."""
-        runs, weights = map(list, zip(*(self.result(system, seed) for seed in seeds)))
-        record = record_of(runs, weights)
+    def record(self, system: str, seed: int) -> dict:
+        """One seed's figures; for a control, also how its system differs from it on this machine."""
+        run, weights = self.result(system, seed)
         name, _, control = system.partition(" ")
-        if control:
-            record["differences"] = differences_of([self.result(name, seed)[0] for seed in seeds], runs)
+        differences = trial_differences(self.result(name, seed)[0], run) if control else {}
+        record = {"figures": figures_of(run), "weights": weights, "differences": differences}
+        if system in ATTENTIVE:
+            record["curves"] = self.curves(self.chain(system, seed))
         return record
 
     def weights(self, chain: Chain, view: View) -> dict[int, Weights]:
@@ -188,16 +202,43 @@ class Experiment:
         under_noise, when_clean = np.mean(pairs, axis=0)
         return float(under_noise / when_clean)
 
-    def picture(self, path: Path, seed: int) -> None:
-        """As REL's Figure 4, of the clip nearest to 10 s, under the heaviest noise."""
-        row = int(np.abs(durations(self.corpus) - PICTURED_SECONDS).argmin())
+    @cached_property
+    def pictured_row(self) -> int:
+        return int(np.abs(durations(self.corpus) - PICTURED_SECONDS).argmin())
+
+    def curves(self, chain: Chain) -> list[list[list[float]]]:
+        """The times and weights of the pictured clip: clean, and under the heaviest noise."""
+        views = (View("test", self.corpus), self.partly_noisy[-1])
+        found = (self.weights(chain, view)[self.pictured_row] for view in views)
+        return [[times.tolist(), values.tolist()] for times, values in found]
+
+    def picture(self, path: Path, results: Results) -> None:
+        """As REL's Figure 4."""
         view = self.partly_noisy[-1]
-        curves = {}
-        for system in ATTENTIVE:
-            chain = self.chain(system, seed)
-            curves[system] = [self.weights(chain, shown)[row] for shown in (View("test", self.corpus), view)]
-        waveform = next(view.waveforms(row, chain.sample_rate))
-        draw(path, waveform, chain.sample_rate, self.noisy_places(view, row), curves)
+        waveform = next(view.waveforms(self.pictured_row, PICTURED_RATE))
+        curves = {system: results.records[system]["curves"] for system in ATTENTIVE}
+        draw(path, waveform, PICTURED_RATE, self.noisy_places(view, self.pictured_row), curves)
+
+
+@dataclass
+class Ledger:
+    """The record of each system that has all its ``seeds``, and until then that of each seed."""
+
+    finished: Records
+    begun: Records
+    seeds: list[int]
+
+    def fill(self, experiment: Experiment, system: str, seed: int) -> None:
+        if system in self.finished.records:
+            return
+        if f"{system} seed={seed}" not in self.begun.records:
+            self.begun.keep(f"{system} seed={seed}", experiment.record(system, seed))
+        names = [f"{system} seed={each}" for each in self.seeds]
+        begun = self.begun.records
+        if begun.keys() >= set(names):
+            run, _ = experiment.result(system, seed)
+            self.finished.keep(system, over_seeds([begun[name] for name in names], run))
+            self.begun.drop(names)
 
 
 def parsed() -> argparse.Namespace:
@@ -209,7 +250,7 @@ def parsed() -> argparse.Namespace:
     parser.add_argument("--size", choices=SIZES, default="full")
     parser.add_argument("--frontend", help="in place of the preset's, such as mfcc-sdc")
     parser.add_argument("--split", choices=("dev", "test"), default="test")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     parser.add_argument("--systems", nargs="+", metavar="NAME", help="only these, with their controls")
     parser.add_argument("--snr", type=float, nargs="+", help="of the partial noise, in dB")
     parser.add_argument("--share", type=float, default=0.5, help="of each clip, under partial noise")
@@ -224,6 +265,8 @@ def parsed() -> argparse.Namespace:
     changed = options.set or options.snr or options.long_count is not None or options.share != 0.5
     if options.publish and (changed or options.size != "full" or options.split != "test"):
         parser.error("--publish is for the experiment as it stands, at full size and on test")
+    if options.publish and not set(options.seeds) <= set(SEEDS):
+        parser.error(f"--publish is for the seeds {SEEDS}")
     known = sorted({system.split()[0] for system in SIZES[options.size].systems})
     if set(options.systems or ()) - set(known):
         parser.error(f"--systems takes {', '.join(known)}")
@@ -252,21 +295,23 @@ def main() -> None:
     systems = [name for name in size.systems if not options.systems or name.split()[0] in options.systems]
     name = f"claims-{options.frontend}" if options.frontend else "claims"
     if options.publish:
-        kept = Records(name)
+        ledger = Ledger(Records(name), Records(f"{name}-unfinished"), SEEDS)
     else:
-        settings = digest(overrides, conditions.model_dump(), options.split, options.seeds)
-        kept = Records(f"{name}-{settings[:8]}", options.output)
-    for system in systems:
-        if system not in kept.records:
-            kept.keep(system, experiment.record(system, options.seeds))
-        results = Results({name: kept.records[name] for name in size.systems if name in kept.records})
-        if options.publish:
+        stem = f"{name}-{digest(overrides, conditions.model_dump(), options.split, options.seeds)[:8]}"
+        finished, begun = (Records(stem + ending, options.output) for ending in ("", "-unfinished"))
+        ledger = Ledger(finished, begun, options.seeds)
+    # One seed at a time, and a control right after its system: they share the fitted stages.
+    for seed, system in product(options.seeds, sorted(systems)):
+        ledger.fill(experiment, system, seed)
+        kept = ledger.finished.records
+        results = Results({name: kept[name] for name in size.systems if name in kept})
+        if options.publish and kept:
             publish("results.md", name, against_controls(results, ("mean", "even")))
             write_results(name, "claims.py", sections(results))
-    print("\n\n".join(sections(results).values()))
-    picture = (RESULTS if options.publish else options.output) / f"{name}.png"
-    if set(ATTENTIVE) <= set(systems) and not picture.exists():
-        experiment.picture(picture, options.seeds[0])
+    if kept:
+        print("\n\n".join(sections(results).values()))
+    if set(ATTENTIVE) <= kept.keys():
+        experiment.picture((RESULTS if options.publish else options.output) / f"{name}.png", results)
 
 
 if __name__ == "__main__":

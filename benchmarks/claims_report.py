@@ -35,21 +35,42 @@ class Weights(NamedTuple):
     values: np.ndarray
 
 
-def record_of(runs: list[Run], weights_on_noise: list[dict[str, float]]) -> dict:
-    """A system's means over its seeds: the ``figures`` by condition, and its ``weights`` on the noise."""
-    by_seed = [{CLEAN: run.metrics, **run.metrics["conditions"]} for run in runs]
+def figures_of(run: Run) -> dict[str, dict[str, float]]:
+    """By condition and metric."""
+    metrics = {CLEAN: run.metrics, **run.metrics["conditions"]}
+    return {name: {metric: found[metric] for metric in METRICS} for name, found in metrics.items()}
+
+
+def trial_differences(run: Run, control: Run) -> dict[str, list[float]]:
+    """Each trial's cost less its control's: clean, under the heaviest partial noise, and long."""
+    conditions = run.metrics["conditions"]  # in the order of the experiment
+    heaviest = [name for name in conditions if name.startswith("partial")][-1]
+    long = [name for name in conditions if name.startswith("long")]
+
+    def costs(of: Run, condition: str) -> np.ndarray:
+        trials = _under(of, condition).trials
+        return np.mean([trials.trial_costs(beta) for beta in BETAS], axis=0)
+
+    return {name: (costs(run, name) - costs(control, name)).tolist() for name in (CLEAN, heaviest, *long)}
+
+
+def over_seeds(seeds: list[dict], run: Run) -> dict:
+    """A system's record from those of its ``seeds``. Any ``run`` of the same trials says whose they are."""
+    first = seeds[0]
     figures = {
-        condition: {metric: np.mean([seed[condition][metric] for seed in by_seed]) for metric in METRICS}
-        for condition in by_seed[0]
+        name: {metric: np.mean([seed["figures"][name][metric] for seed in seeds]) for metric in METRICS}
+        for name in first["figures"]
     }
-    weights = {level: np.mean([seed[level] for seed in weights_on_noise]) for level in weights_on_noise[0]}
-    return {"seeds": len(runs), "figures": figures, "weights": weights}
+    weights = {level: np.mean([seed["weights"][level] for seed in seeds]) for level in first["weights"]}
+    differences = {
+        name: paired_costs(np.array([seed["differences"][name] for seed in seeds]), run, name)
+        for name in first["differences"]
+    }
+    return first | {"seeds": len(seeds), "figures": figures, "weights": weights, "differences": differences}
 
 
-def differences_of(runs: list[Run], controls: list[Run]) -> dict:
-    """By condition, each seed's cprimary less its control's, and the interval of their mean."""
-    found = {name or CLEAN: paired_costs(runs, controls, name) for name in (None, *runs[0].conditions)}
-    return {name: {"by_seed": [*seeds], "interval": [*interval]} for name, (seeds, interval) in found.items()}
+def _under(run: Run, condition: str) -> Run:
+    return run.under(None if condition == CLEAN else condition)
 
 
 @dataclass
@@ -66,27 +87,19 @@ class Results:
         return float(np.mean([self.records[system]["figures"][name][metric] for name in conditions]))
 
 
-def paired_costs(
-    runs: list[Run], controls: list[Run], condition: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each seed's cprimary less its control's, and the 95% interval of their mean.
+def paired_costs(differences: np.ndarray, run: Run, condition: str) -> dict[str, list[float]]:
+    """From ``differences`` (seeds, trials): each seed's cprimary less its control's, and their 95% interval.
 
     All seeds meet the same draws of speakers. A language's long recordings share clips, so there whole
     languages are drawn.
     """
-
-    def costs(run: Run) -> np.ndarray:
-        trials = run.under(condition).trials
-        return np.mean([trials.trial_costs(beta) for beta in BETAS], axis=0)
-
-    differences = np.array([costs(run) - costs(control) for run, control in zip(runs, controls, strict=True)])
-    first = runs[0].under(condition)
-    units = first.column("language") if (condition or "").startswith("long") else first.speakers
+    run = _under(run, condition)
+    units = run.column("language") if condition.startswith("long") else run.speakers
     names, unit = np.unique(units, return_inverse=True)
     draws = np.random.default_rng(0).multinomial(len(names), np.full(len(names), 1 / len(names)), RESAMPLES)
-    resampled = [first.trials.balanced(counts[unit].astype(float)) @ differences.mean(0) for counts in draws]
-    by_seed = differences @ first.trials.balanced(np.ones(len(unit)))
-    return by_seed, np.percentile(resampled, [2.5, 97.5])
+    resampled = [run.trials.balanced(counts[unit].astype(float)) @ differences.mean(0) for counts in draws]
+    by_seed = differences @ run.trials.balanced(np.ones(len(unit)))
+    return {"by_seed": by_seed.tolist(), "interval": np.percentile(resampled, [2.5, 97.5]).tolist()}
 
 
 def audio(condition: str) -> str:
@@ -108,8 +121,7 @@ def against_controls(results: Results, kinds: tuple[str, ...] = ("mean", "stats"
     rows = []
     for control in [system for system in results.records if system.rpartition("=")[2] in kinds]:
         system = control.split()[0]
-        for condition in (CLEAN, results.conditions("partial")[-1], *results.conditions("long")):
-            found = results.records[control]["differences"][condition]
+        for condition, found in results.records[control]["differences"].items():
             by_seed = np.array(found["by_seed"])
             low, high = found["interval"]
             costs = [formatted(results.mean(name, "cprimary", [condition])) for name in (system, control)]
@@ -176,9 +188,9 @@ def sections(results: Results) -> dict[str, str]:
 
 
 def draw(
-    path: Path, waveform: np.ndarray, sample_rate: int, noisy: np.ndarray, curves: dict[str, list[Weights]]
+    path: Path, waveform: np.ndarray, sample_rate: int, noisy: np.ndarray, curves: dict[str, list]
 ) -> None:
-    """A spectrogram, and below it each system's weights on the clean clip and on the noisy one."""
+    """A spectrogram, and below it each system's times and weights, clean and under the noise."""
     from matplotlib.figure import Figure
 
     seconds = len(waveform) / sample_rate

@@ -10,8 +10,8 @@ import platform
 import re
 import shlex
 import tempfile
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -64,11 +64,25 @@ class Records:
         return json.loads(self.path.read_text(encoding="utf-8")) if self.path.exists() else {}
 
     def keep(self, name: str, record: Record) -> None:
-        """Several processes may be filling one table."""
+        with self._changing() as records:
+            records[name] = json.loads(json.dumps(record), parse_float=_rounded)
+
+    def drop(self, names: Sequence[str]) -> None:
+        with self._changing() as records:
+            for name in names:
+                records.pop(name, None)
+
+    @contextmanager
+    def _changing(self) -> Iterator[dict[str, Record]]:
+        """Several processes may be filling one table. An empty one has no file."""
         with FileLock(Path(tempfile.gettempdir(), "lid-benchmark-records.lock")):
-            records = self.records | {name: json.loads(json.dumps(record), parse_float=_rounded)}
-            lines = (f" {json.dumps(key)}: {json.dumps(records[key])}" for key in sorted(records))
-            write_text(self.path, "{\n" + ",\n".join(lines) + "\n}\n")
+            records = self.records
+            yield records
+            lines = [f" {json.dumps(key)}: {json.dumps(records[key])}" for key in sorted(records)]
+            if lines:
+                write_text(self.path, "{\n" + ",\n".join(lines) + "\n}\n")
+            else:
+                self.path.unlink(missing_ok=True)
 
 
 class Bench(Records):
