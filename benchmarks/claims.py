@@ -241,6 +241,11 @@ class Ledger:
             self.begun.drop(names)
 
 
+def unmeasured(size: Size, kept: dict[str, dict]) -> str:
+    names = [f"`{system}`" for system in size.systems if " " not in system and system not in kept]
+    return f"\n\nNot yet measured: {', '.join(names)}." if names else ""
+
+
 def parsed() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -306,7 +311,7 @@ def main() -> None:
         kept = ledger.finished.records
         results = Results({name: kept[name] for name in size.systems if name in kept})
         if options.publish and kept:
-            publish("results.md", name, against_controls(results, ("mean", "even")))
+            publish("results.md", name, against_controls(results, ("mean", "even")) + unmeasured(size, kept))
             write_results(name, "claims.py", sections(results))
     if kept:
         print("\n\n".join(sections(results).values()))
