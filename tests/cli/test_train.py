@@ -230,7 +230,8 @@ def test_a_login_to_a_self_hosted_wandb_is_found(tmp_path):
     (tmp_path / "netrc").write_text(f"machine 127.0.0.1:9\n  login user\n  password local-{'a' * 40}\n")
     environment = {name: value for name, value in os.environ.items() if not name.startswith("WANDB_")}
     environment |= {"WANDB_CONFIG_DIR": str(tmp_path), "NETRC": str(tmp_path / "netrc")}
-    environment["WANDB_ERROR_REPORTING"] = "false"
+    # W&B's greeting would ask the absent server for the user's name, and the exit can then wait for ever.
+    environment |= {"WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true"}
     check = "from lid.training.tracking import _has_wandb_key; assert _has_wandb_key()"
     subprocess.run([sys.executable, "-c", check], env=environment, cwd=tmp_path, check=True, timeout=120)
 
