@@ -21,7 +21,7 @@ from claims_report import (
     Weights,
     against_controls,
     draw,
-    figures_of,
+    figures_by_condition,
     over_seeds,
     sections,
     trial_differences,
@@ -163,7 +163,7 @@ class Experiment:
         run, weights = self.result(system, seed)
         name, _, control = system.partition(" ")
         differences = trial_differences(self.result(name, seed)[0], run) if control else {}
-        record = {"figures": figures_of(run), "weights": weights, "differences": differences}
+        record = {"figures": figures_by_condition(run), "weights": weights, "differences": differences}
         if system in ATTENTIVE:
             record["curves"] = self.curves(self.chain(system, seed))
         return record

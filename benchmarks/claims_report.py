@@ -35,8 +35,7 @@ class Weights(NamedTuple):
     values: np.ndarray
 
 
-def figures_of(run: Run) -> dict[str, dict[str, float]]:
-    """By condition and metric."""
+def figures_by_condition(run: Run) -> dict[str, dict[str, float]]:
     metrics = {CLEAN: run.metrics, **run.metrics["conditions"]}
     return {name: {metric: found[metric] for metric in METRICS} for name, found in metrics.items()}
 

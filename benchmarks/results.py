@@ -40,7 +40,15 @@ VARIANTS = {
     "rwbw-hard": Row("rwbw", WHISPER, "rwbw", "system.relevance.weighting=hard", "hard weights"),
     "fusion-scale": Row("fusion", WHISPER, "fusion", "calibration=scale", "one scale for all durations"),
 }
-ROWS = FROM_AUDIO | PRETRAINED | VARIANTS
+# A whole run at the papers' sizes takes a CPU days. A short one shows whether they learn.
+SHORT_RUN = "scale.recipe={steps:300,passes:[1,400],batch_size:16} scale.joint.steps=100"
+PAPER_SIZED = {
+    f"{name}-paper": Row(
+        name, "`fbank`", "i-gaussian", f"frontend=fbank scale=paper {SHORT_RUN}", "`scale=paper`, a short run"
+    )
+    for name in FRAME_NETWORKS.split()
+}
+ROWS = FROM_AUDIO | PRETRAINED | VARIANTS | PAPER_SIZED
 HELD_OUT = "[et,it,nl,tr]"  # from four different clusters
 # What is claimed, the row that has it, and its control.
 ON_CUTS = [("Calibration by duration", "fusion", "fusion-scale"), ("Fusion", "fusion", "encoder-probe")]
