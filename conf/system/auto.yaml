@@ -13,7 +13,9 @@ system:
   # them out, and keeps the frames out of the cache.
   whitened: {stage: projection, input: spoken, dim: 320, method: pca}
   ubm: {stage: ubm, input: whitened, components: 64, passes: 4, top: 8, min_posterior: 0}
-  supervector: {stage: supervector, input: [whitened, ubm], relevance: 8}
+  # The clusters are best found in the leading dimensions, but the weaker ones move too.
+  wide: {stage: projection, input: spoken, dim: 640, method: pca}
+  supervector: {stage: supervector, input: [wide, ubm], scaling: root, relevance: 1}
   last_input: {with_frames_True: supervector, with_frames_False: features.pooled}
   search:
     stage: probe_search

@@ -100,6 +100,18 @@ def test_supervectors_are_scaled_map_means():
     torch.testing.assert_close(stage(frames, alignment).vectors[1, :DIM], expected)
 
 
+def test_root_scaling_gives_rare_and_common_units_the_same_spread():
+    """Frames that differ by chance alone: a unit's sum of N has the variance N, so N / (N + r) is left."""
+    units = torch.tensor([0] * 3 + [1] * 99)
+    alignment = torch.stack([units, torch.ones(len(units))], dim=1)
+    frames = [torch.randn(len(units), DIM) + 5 * units[:, None] for _ in range(1000)]
+    data = InMemory(sequences(frames), sequences([alignment] * len(frames)))
+    stage = Supervector(context(Spec(DIM, 100), Spec(2, 100, 2)), scaling="root", relevance=1)
+    stage.fit(data)
+    variances = stage(*data.examples.inputs).vectors.view(-1, 2, DIM).var(0).mean(1)
+    torch.testing.assert_close(variances, torch.tensor([3 / 4, 99 / 100]), atol=0.07, rtol=0)
+
+
 def test_multinomial_gradients_and_hessian_equal_autograd():
     model, counts, latent = WeightModel(0.0), 9 * torch.rand(1, 6).double(), torch.randn(1, 3).double()
     model.start(torch.rand(6), torch.tensor([0, 0, 0, 1, 1, 2]), torch.randn(6, 3).double())

@@ -2,12 +2,18 @@
 
 MAP adaptation moves a mean by ``(F_c - N_c μ_c) / (N_c + r)``. Scaled by ``√w_c Σ_c^-½``, the dot product of
 two such supervectors is the kernel.
+
+In a short clip most units see a few frames, and that kernel all but ignores them. Divided by ``√(N_c + r)``
+instead, every unit that was visited has about the same spread by chance, and so the same say.
 """
+
+from typing import Literal
 
 from pydantic import PositiveFloat
 from torch import Tensor
 
 from lid.core.batch import Batch
+from lid.core.settings import Added
 from lid.core.stage import MAIN, ClosedForm, Context, Data, Spec
 from lid.stages.ivector.background import Background
 
@@ -17,13 +23,22 @@ class Supervector(ClosedForm):
 
     Settings:
         relevance: The frames that a unit needs for its mean to move halfway.
+        scaling: ``map`` is the paper's. ``root`` divides a unit's summed shift by the root of its count plus
+            ``relevance``, which suits short clips.
     """
 
     cached = True
 
-    def __init__(self, context: Context, *, relevance: PositiveFloat = 16.0) -> None:
+    def __init__(
+        self,
+        context: Context,
+        *,
+        relevance: PositiveFloat = 16.0,
+        scaling: Added[Literal["map", "root"]] = "map",
+    ) -> None:
         super().__init__(context)
         self.relevance = relevance
+        self.scaling = scaling
         self.background = Background(context.inputs[1].units, "diagonal")
 
     @property
@@ -38,5 +53,6 @@ class Supervector(ClosedForm):
 
     def shifts(self, zeroth: Tensor, first: Tensor) -> Tensor:
         """(batch, units * features), from ``N`` (batch, units) and the centred and whitened ``F``."""
-        scale = self.background.weights.sqrt() / (zeroth + self.relevance)
+        counts = zeroth + self.relevance
+        scale = counts.rsqrt() if self.scaling == "root" else self.background.weights.sqrt() / counts
         return (first * scale[..., None]).flatten(1)
