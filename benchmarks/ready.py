@@ -6,7 +6,7 @@ lid's figures are those of ``identify``. Its answers and the baselines' logits a
 import argparse
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, replace
 from functools import cache
 from pathlib import Path
@@ -21,6 +21,7 @@ from systems_table import Records
 import lid
 from lid.audio.augment import Telephone
 from lid.audio.folders import audio_files
+from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.data.corpus import Corpus
 from lid.data.manifest import read_corpus
 from lid.data.view import View
@@ -52,6 +53,10 @@ COLUMNS = (
     "Calibration error",
     "Whisper's",
 )
+WILD_BASELINE = "`whisper-small`, detector, threshold"
+WILD_COLUMNS = ("`default`", "`--no-words`", "`fast`", WILD_BASELINE)
+ACCURACY_ROWS = ("whole", "3s", "telephone", "1s", "fast")
+WILD_ROWS = ("videos", "learners", "accents", "cantonese", "kichwa", "sounds")
 
 
 def share(right: np.ndarray) -> str:
@@ -100,7 +105,8 @@ class Model:
         store = EXTRACTOR.store(self.chain, "features.logits", [view])
         assert len(store) == len(view.corpus), "one piece a clip"
         logits = np.stack([store.item(row)[0][0] for row in range(len(store))]).astype(float)
-        return softmax(logits, axis=1) * (Scorer(self.chain, EXTRACTOR).speech_seconds(view) > 0)[:, None]
+        detected = EXTRACTOR.store(self.chain, "speech", [view]).index["seconds"]  # with no gate of ours
+        return softmax(logits, axis=1) * (detected >= MIN_SPEECH_SECONDS)[:, None]
 
     def padded_whisper(self, view: View) -> np.ndarray:
         """(rows, codes): the posteriors of transformers' Whisper on 30 s."""
@@ -172,10 +178,14 @@ def padded_cells(model: Model, view: View) -> dict[str, object]:
 SIDES = {"lid": own_cells, "summarised": summarised_cells, "padded": padded_cells}
 
 
+def chosen(rows: Iterable[str], wanted: list[str] | None) -> list[str]:
+    return [key for key in rows if wanted is None or key in wanted]
+
+
 def accuracy(test: Corpus, wanted: list[str] | None, sides: list[str]) -> str:
     """The cells of each row and side are kept as they come."""
     kept, views = Records("ready"), test_views(test)
-    for key in views if wanted is None else wanted:
+    for key in chosen(views, wanted):
         name, view = views[key]
         for side in sides:
             cells = SIDES[side](Model(name), view)
@@ -211,38 +221,52 @@ def folder_corpus(folder: Path) -> Corpus:
     return measured(Corpus(folder.name, {"id": paths, "path": paths}), EXTRACTOR, folder.name)[0]
 
 
-def wild(test: Corpus, folder: Path, accents: str) -> str:
-    unknown = read_corpus(folder / "unknown.tsv")
-    accented = measured(read_corpus(accents), EXTRACTOR, "accents")[0]
+def wild_tests(test: Corpus, folder: Path, accents: str) -> dict[str, tuple[View, np.ndarray | str]]:
+    """Each with its right answers, of which an empty string is no language."""
+    learners = read_corpus(folder / "learners.tsv").split("test")
+    accented = centre_cuts(measured(read_corpus(accents), EXTRACTOR, "accents")[0], ACCENT_SECONDS)
     cantonese = in_cuts(folder_corpus(folder / "cantonese"), CANTONESE_SECONDS)
-    tests = {
-        "Clips from videos, named rightly": (test, np.array(test["language"])),
-        "Learners' English, called English": (read_corpus(folder / "learners.tsv").split("test"), "en"),
-        f"Accents of English, {ACCENT_SECONDS:g} s, called English": (
-            centre_cuts(accented, ACCENT_SECONDS),
-            "en",
-        ),
-        f"Cantonese talk, {CANTONESE_SECONDS:g} s, called Cantonese": (cantonese, "yue"),
-        "Kichwa, given no language": (unknown.split("test"), ""),
-        "Sounds and music, given no language": (folder_corpus(folder / "nonspeech" / "test"), ""),
+    kichwa = read_corpus(folder / "unknown.tsv").split("test")
+    sounds = folder_corpus(folder / "nonspeech" / "test")
+    return {
+        "videos": (View("Clips from videos, named rightly", test), np.array(test["language"])),
+        "learners": (View("Learners' English, called English", learners), "en"),
+        "accents": (View(f"Accents of English, {ACCENT_SECONDS:g} s, called English", accented), "en"),
+        "cantonese": (View(f"Cantonese talk, {CANTONESE_SECONDS:g} s, called Cantonese", cantonese), "yue"),
+        "kichwa": (View("Kichwa, given no language", kichwa), ""),
+        "sounds": (View("Sounds and music, given no language", sounds), ""),
     }
+
+
+@cache
+def whisper_threshold(folder: Path) -> float:
+    """The probability below which Whisper alone refuses as many Kichwa dev clips as ``default`` does."""
+    model, dev = Model("default"), View("Kichwa", read_corpus(folder / "unknown.tsv").split("dev"))
+    refused = np.mean(printed(model.identified(dev)) == "")
+    return float(np.quantile(model.whisper_alone(dev).max(1), refused))
+
+
+def wild(test: Corpus, folder: Path, accents: str, wanted: list[str] | None, sides: list[str]) -> str:
+    """The cells of each row and side are kept as they come."""
+    kept, tests = Records("ready-wild"), wild_tests(test, folder, accents)
     default, fast = Model("default"), Model("fast")
-    dev = View("Kichwa", unknown.split("dev"))
-    threshold = np.quantile(
-        default.whisper_alone(dev).max(1), np.mean(printed(default.identified(dev)) == "")
-    )
-    rows = []
-    for title, (corpus, wanted) in tests.items():
-        view = View(title, corpus)
-        answers = [
-            printed(default.identified(view)),
-            printed(default.identified(view, words=False)),
-            printed(fast.identified(view)),
-            default.named(default.whisper_alone(view), threshold),
-        ]
-        rows.append([title, *(share(said == wanted) for said in answers)])
-    baseline = f"`whisper-small`, detector, threshold {threshold:.2f}"
-    return table(["Audio and the right answer", "`default`", "`--no-words`", "`fast`", baseline], rows)
+    for key in chosen(tests, wanted):
+        view, right = tests[key]
+        answers = {}
+        if "lid" in sides:
+            answers["`default`"] = printed(default.identified(view))
+            answers["`--no-words`"] = printed(default.identified(view, words=False))
+            answers["`fast`"] = printed(fast.identified(view))
+        if "summarised" in sides:
+            answers[WILD_BASELINE] = default.named(default.whisper_alone(view), whisper_threshold(folder))
+        cells = {column: share(said == right) for column, said in answers.items()}
+        kept.keep(key, kept.records.get(key, {}) | cells)
+    rows = [
+        [view.name, *(kept.records[key].get(column, "not run") for column in WILD_COLUMNS)]
+        for key, (view, _) in tests.items()
+        if key in kept.records
+    ]
+    return table(["Audio and the right answer", *WILD_COLUMNS], rows)
 
 
 def added(dev: Corpus) -> str:
@@ -302,9 +326,9 @@ if __name__ == "__main__":
     parser.add_argument("accents", help="a manifest of accented English")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument(
-        "--sides", nargs="+", choices=SIDES, default=list(SIDES), help="whose columns of the accuracy table"
+        "--sides", nargs="+", choices=SIDES, default=list(SIDES), help="whose columns of accuracy and wild"
     )
-    parser.add_argument("--rows", nargs="*", help="of the accuracy table: whole, 3s, telephone, 1s, fast")
+    parser.add_argument("--rows", nargs="*", choices=ACCURACY_ROWS + WILD_ROWS, help="of those two tables")
     options = parser.parse_args()
     torch.set_grad_enabled(False)
     world = read_corpus(options.manifest)
@@ -313,7 +337,7 @@ if __name__ == "__main__":
         "accuracy": lambda: accuracy(test, options.rows, options.sides),
         "early-stopping": lambda: early_stopping(test),
         "added": lambda: added(world.split("dev")),
-        "wild": lambda: wild(test, options.wild, options.accents),
+        "wild": lambda: wild(test, options.wild, options.accents, options.rows, options.sides),
         "teaching": lambda: teaching(test, options.wild),
     }
     for part in options.only:

@@ -22,6 +22,12 @@ system:
     input: [features.state, speech]
     fit: {noise: "${augment.noise_dir}", augment_dev: true}
     miss: 0.005
+  short_gate: # for the sneezes and cries that pass Silero: system.outputs.speech=short_gate
+    stage: speech_gate
+    input: [features.pooled, speech]
+    fit: {noise: "${augment.noise_dir}", durations: [0.6], augment: true, augment_dev: true, dev_durations: [1]}
+    miss: 0.002
+    max_seconds: 2
   transcripts:
     stage: transcripts
     input: [audio, speech, open_set]

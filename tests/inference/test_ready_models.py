@@ -36,6 +36,13 @@ def test_it_names_clips_from_videos_and_no_sound(model, least):
     assert 0 < sum("words_checked" in line for line in lines) < len(clips)
 
 
+@pytest.mark.parametrize("model", ["default", "fast"])
+def test_a_sneeze_that_passes_the_detector_is_no_speech(model):
+    folder = shared("wild", "nonspeech", "train", "person-sneeze")
+    lines = identify(model, folder / "2-130978-A.opus", folder / "3-156558-A.opus")
+    assert [line["reason"] for line in lines] == ["no speech"] * 2
+
+
 def test_the_clips_that_are_easy_to_get_wrong():
     names = ["high-voice-ru.flac", "serbian-sr.opus", "cantonese-yue.opus", "film-5.1-it.ac3"]
     lines = identify("default", *(shared("faults", name) for name in names))

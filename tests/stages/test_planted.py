@@ -14,6 +14,7 @@ from lid.stages.backends import gaussian
 from lid.stages.networks.classifier import ClassifierRecipe
 from lid.stages.networks.tdnn import SegmentXVectors
 from lid.stages.phonetics import recogniser
+from lid.support.errors import LidError
 
 RATE = 10
 FRAMES = Spec(4, RATE)
@@ -266,3 +267,39 @@ def test_the_speech_gate_learns_to_stop_noise():
     heard = sequences(torch.ones(300, 5, 1))
     assert (stage(sounds(3), heard).seconds > 0).float().mean() > 0.95
     assert (stage(sounds(-3), heard).seconds > 0).float().mean() < 0.05
+
+
+def heard_for(seconds, centre):
+    """The gate's inputs: 300 vectors about ``centre``, and the detector's decisions."""
+    decisions = sequences(torch.ones(300, round(seconds * RATE), 1), RATE)
+    return vectors(torch.randn(300, 3) + torch.tensor([centre, 5.0, 0])), decisions
+
+
+def short_and_long(short_centre, long_centre):
+    short, long = InMemory(*heard_for(1, short_centre)), InMemory(*heard_for(3, long_centre))
+    short.batches = lambda limit: iter([short.examples, long.examples])
+    return short
+
+
+@torch.no_grad()
+def test_a_gate_for_short_clips_neither_learns_from_long_ones_nor_stops_them():
+    data = short_and_long(3, -9)  # together, no line would part the speech from the noise
+    data.dev = short_and_long(3, -9)
+    data.noise = short_and_long(-3, 9)
+    stage = stage_class("speech_gate")(context(3, Spec(1, RATE)), miss=0.01, max_seconds=2)
+    stage.fit(data)
+
+    def passed(seconds, centre):
+        return (stage(*heard_for(seconds, centre)).seconds > 0).float().mean()
+
+    assert passed(1, 3) > 0.95
+    assert passed(1, -3) < 0.05
+    assert passed(3, -3) == 1
+
+
+def test_a_gate_with_no_noise_to_learn_from_says_so():
+    data = InMemory(*heard_for(1, 3))
+    data.noise = InMemory(*heard_for(3, -3))
+    stage = stage_class("speech_gate")(context(3, Spec(1, RATE)), max_seconds=2)
+    with pytest.raises(LidError, match="no cut of the noise"):
+        stage.fit(data)

@@ -5,14 +5,16 @@ from dataclasses import replace
 from typing import Annotated
 
 import torch
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from lid.core.batch import Batch
+from lid.core.settings import Added
 from lid.core.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Context, Data, Share, Spec
 from lid.numerics.optimise import cross_entropy, minimise
 from lid.stages.backends.gaussian import MAX_ITEMS
 from lid.stages.backends.transforms import gather
+from lid.support.errors import LidError
 
 Prior = Annotated[float, Field(gt=0, lt=1)]
 _GATE_ITEMS = 20_000
@@ -89,12 +91,15 @@ def _standing(scores: Tensor) -> Tensor:
 class SpeechGate(ClosedForm):
     """Overrules a detector's decisions where a clip's vector looks like noise or music, not like speech.
 
-    Takes the vector, then the decisions. It is fitted on the corpus against ``fit.noise``.
+    Takes the vector, then the decisions. It is fitted on the corpus against the cuts of ``fit.noise`` that
+    the detector lets through.
 
     Settings:
         miss: The share of dev's speech that it may stop. The threshold is set by speech and not by noise,
             so that it also stops sounds unlike any that it was fitted on.
         penalty: The L2 penalty of its logistic regression.
+        max_seconds: Only clips with less speech than this are judged, and fitted on. A good detector's false
+            alarms, such as sneezes, are all short.
     """
 
     reads_dev = True
@@ -103,10 +108,18 @@ class SpeechGate(ClosedForm):
     mean: Tensor
     weights: Tensor
 
-    def __init__(self, context: Context, *, miss: Share = 0.005, penalty: Share = 0.01) -> None:
+    def __init__(
+        self,
+        context: Context,
+        *,
+        miss: Share = 0.005,
+        penalty: Share = 0.01,
+        max_seconds: Added[PositiveFloat | None] = None,
+    ) -> None:
         super().__init__(context)
         self.miss = miss
         self.penalty = penalty
+        self.max_seconds = max_seconds or math.inf
         self.declare("mean", "weights")
 
     @property
@@ -114,7 +127,9 @@ class SpeechGate(ClosedForm):
         return {MAIN: self.context.inputs[1]}
 
     def fit(self, data: Data) -> None:
-        speech, noise, dev = (gather(part, _GATE_ITEMS)[0] for part in (data, data.noise, data.dev))
+        speech = self._judged(data, "training clip")
+        noise = self._judged(data.noise, "cut of the noise")
+        dev = self._judged(data.dev, "dev clip")
         self.mean = speech.mean(0)
         scale = speech.std(0).clamp(min=1e-6)
         standardised = (torch.cat([speech, noise]) - self.mean) / scale
@@ -126,5 +141,17 @@ class SpeechGate(ClosedForm):
         self.notes["training_noise_stopped"] = round(float(stopped.float().mean()), 3)
 
     def forward(self, vectors: Batch, speech: Batch) -> Batch:
-        passed = (vectors.vectors - self.mean) @ self.weights[:-1] + self.weights[-1] > 0
+        is_speech = (vectors.vectors - self.mean) @ self.weights[:-1] + self.weights[-1] > 0
+        passed = is_speech | (speech.seconds >= self.max_seconds)
         return replace(speech, values=speech.values * passed[:, None, None], seconds=speech.seconds * passed)
+
+    def _judged(self, data: Data, name: str) -> Tensor:
+        """The vectors (items, features) of the clips that are short enough."""
+        batches = (examples.inputs for examples in data.batches(_GATE_ITEMS))
+        parts = [inputs[0].vectors[inputs[-1].seconds < self.max_seconds] for inputs in batches]
+        if not sum(map(len, parts)):
+            raise LidError(
+                f"The speech gate has no {name} to fit on: the detector finds no speech in any, or over "
+                "max_seconds. Add recordings, or short cuts with fit.durations."
+            )
+        return torch.cat(parts)
