@@ -6,7 +6,7 @@ import pytest
 import soundfile
 from builders import bursts
 
-from lid.audio import effects
+from lid.audio import augment, effects
 from lid.audio.augment import Augmentation, Kind, Noisy, NonSpeech, noise_files
 from lid.support.errors import LidError
 
@@ -103,3 +103,15 @@ def test_the_key_holds_the_partial_settings_only_where_they_matter():
 def test_a_kind_with_nothing_to_draw_from_is_refused(kind, key):
     with pytest.raises(LidError, match=f"augment.{key}"):
         Augmentation(kinds=[kind], **{key: []}).check()
+
+
+def test_babble_decodes_each_of_many_short_voices_once(tmp_path, monkeypatch):
+    voices = [str(tmp_path / f"{number}.wav") for number in range(100)]
+    for number, path in enumerate(voices):
+        soundfile.write(path, bursts(0.2, seed=number), RATE)
+    decoded = []
+    monkeypatch.setattr(augment, "read", lambda source, rate: decoded.append(source.path) or WAVE)
+    random = np.random.default_rng(0)
+    for _ in range(50):
+        augment.babble(voices, RATE, RATE, random, crowd=True)
+    assert len(decoded) == len(set(decoded)) > 90

@@ -30,6 +30,8 @@ _CHOICES = dict.fromkeys(("modulated", *_RECORDED), "snr_db") | {
 }
 _BABBLE_VOICES = (3, 8)
 _CROWD_VOICES = (8, 20)  # so many that no word can be made out
+_HELD_VOICES = 256  # more than a corpus lends to babble
+_HELD_VOICE_SECONDS = 15  # so that together they take at most 250 MB at 16 kHz
 _CHECKED_RECORDINGS = 10  # of each kind; reading all of MUSAN first would take minutes
 
 
@@ -60,11 +62,23 @@ _recording = lru_cache(maxsize=32)(_read)
 _voice = lru_cache(maxsize=32)(_read)
 
 
+@lru_cache(maxsize=_HELD_VOICES)
+def _voice_if_short(identity: tuple[str, int, int], sample_rate: int) -> np.ndarray | None:
+    """Babble draws a dozen voices for one clip, and decoding them each time would be most of its cost."""
+    voice = _voice(identity, sample_rate)
+    return voice if len(voice) <= _HELD_VOICE_SECONDS * sample_rate else None
+
+
+def _held_voice(identity: tuple[str, int, int], sample_rate: int) -> np.ndarray:
+    short = _voice_if_short(identity, sample_rate)
+    return _voice(identity, sample_rate) if short is None else short
+
+
 def excerpt(
     paths: Sequence[str], samples: int, sample_rate: int, random: np.random.Generator, voice: bool = False
 ) -> np.ndarray:
     """From a random place in a random recording, looped if need be."""
-    load = _voice if voice else _recording
+    load = _held_voice if voice else _recording
     recording = load(file_identity(paths[int(random.integers(len(paths)))]), sample_rate)
     return recording.take(np.arange(samples) + random.integers(len(recording)), mode="wrap")
 
