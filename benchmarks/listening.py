@@ -104,6 +104,8 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--clips", type=int, default=40, help="with sounds around them; twice as many live")
     options = parser.parse_args()
+    if "openings" in options.only:
+        peer.require()
     model, test = lid.load(), read_corpus(options.manifest).split("test")
     music = [*map(str, audio_files(options.wild / "nonspeech" / "test" / "music"))]
     work = {

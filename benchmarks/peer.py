@@ -7,10 +7,17 @@ files it stays resident, and answers each path that comes on standard input.
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 MODEL = "openai/whisper-small"
 VAD = "--vad"
+
+
+def require() -> None:
+    """Stop before lid's side has been measured in vain."""
+    if not find_spec("faster_whisper"):
+        raise SystemExit("This benchmark needs its peer: pip install faster-whisper")
 
 
 def command() -> list[str]:

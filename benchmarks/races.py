@@ -125,6 +125,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=RACES, default=list(RACES))
     parser.add_argument("--repeats", type=int, default=1, help="of the long races; the short ones have more")
     options = parser.parse_args()
+    peer.require()
     test = read_corpus(options.manifest).split("test")
     compileall.compile_dir(Path(lid.__file__).parent, quiet=1)  # as pip has done for the peer
     command(test["path"][:1])(), peer.languages(test["path"][:1])  # so that both have their weights on disk
