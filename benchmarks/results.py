@@ -48,6 +48,14 @@ PAPER_SIZED = {
     )
     for name in FRAME_NETWORKS.split()
 }
+# The papers' HGRU reads raw frames through three levels, and starts the most slowly.
+PAPER_SIZED["hgru-paper-longer"] = Row(
+    "hgru",
+    "`fbank`",
+    "i-gaussian",
+    f"frontend=fbank scale=paper {SHORT_RUN} scale.recipe.steps=1500",
+    "`scale=paper`, five times as long",
+)
 ROWS = FROM_AUDIO | PRETRAINED | VARIANTS | PAPER_SIZED
 HELD_OUT = "[et,it,nl,tr]"  # from four different clusters
 # What is claimed, the row that has it, and its control.
