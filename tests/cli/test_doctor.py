@@ -44,7 +44,10 @@ def test_a_wrong_or_failing_kernel_is_found_and_the_rest_goes_on(monkeypatch, ca
     assert next(line for line in shown.splitlines() if "energy_detector" in line).split()[-1] == "ok"
 
 
-def test_bfloat16_gradients_differ_by_rounding_and_pass(monkeypatch):
+@pytest.mark.parametrize("seed", [0, 2, 4])  # each processor rounds in its own way, as if by another seed
+def test_bfloat16_gradients_differ_by_rounding_and_pass(monkeypatch, seed):
+    manual_seed = torch.manual_seed
+    monkeypatch.setattr(torch, "manual_seed", lambda _: manual_seed(seed))
     only(monkeypatch, "cepstra", "energy_detector", "speech_frames", "xvector", "segment_xvectors", "blstm")
     findings = [found for found in checkup.check_device(CPU, "bf16-mixed") if found.precision == "bfloat16"]
     assert [found.problem for found in findings] == ["", ""]

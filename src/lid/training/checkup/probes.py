@@ -103,7 +103,8 @@ PROBES = (
     Probe("occupancy", ["ubm"]),
     Probe("multinomial_ivector", ["occupancy"], {"rank": 2, **_SUBSPACE}),
     Probe("joint_ivector", _ALIGNED, _SUBSPACE, uses=["ivector"]),
-    Probe("xvector", [_FRAMES], _BATCH_NORM | {"dropout": 0}, trained=True),
+    # Where rounding flips a ReLU, batch normalisation over so few clips can change the whole gradient.
+    Probe("xvector", [_FRAMES], {"norm": "layer", "hop_seconds": 0.02, "dropout": 0}, trained=True),
     Probe("segment_xvectors", [_FRAMES], uses=["xvector"]),
     Probe("blstm", ["segment_xvectors"], {"dropout": 0}, trained=True),
     Probe("xvector_blstm", [_FRAMES], uses=["xvector", "segment_xvectors", "blstm"]),
