@@ -34,7 +34,9 @@ class Pitch(lid.Stage):
         bands = torch.stack(
             [power[:, (hertz - pitch).abs() < 100].sum(1) for pitch in PITCHES.values()], dim=1
         )
-        return audio.with_vectors(10 * bands / bands.sum(1, keepdim=True).clamp(min=1e-9))
+        # Another pitch leaves only rounding in the bands, and that must not name a language.
+        floor = 1e-3 * power.sum(1, keepdim=True) + 1e-9
+        return audio.with_vectors(10 * bands / bands.sum(1, keepdim=True).maximum(floor))
 
 
 def planted_model(monkeypatch, scorer, columns):
