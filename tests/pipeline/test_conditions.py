@@ -103,6 +103,14 @@ def test_a_language_gets_no_more_recordings_than_it_has_usable_clips(tones):
     assert view.corpus["id"] == tones["id"][:12]
 
 
+@pytest.mark.parametrize(("seconds", "most_rows"), [(1000, 6), (3600, 3)])
+def test_long_recordings_come_in_shards_that_jobs_can_divide(tones, seconds, most_rows):
+    view = only(tones, long_seconds=[seconds], long_count=6, long_clean_share=1)
+    assert [row for rows in view.shards for row in rows] == list(range(12))
+    assert max(map(len, view.shards)) <= most_rows
+    assert len(set(view.shard_keys)) == len(view.shards)
+
+
 def test_long_recordings_do_not_depend_on_the_order_of_the_rows(tones, noise):
     def sounds(corpus):
         view = only(corpus, noise_dir=noise, long_seconds=[12], long_count=1)

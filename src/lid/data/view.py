@@ -42,13 +42,19 @@ class View:
         """What to decode for each row."""
         return self.corpus.sources()
 
+    @property
+    def shard_rows(self) -> int:
+        """How many rows a shard has on average."""
+        return SHARD_ROWS
+
     @cached_property
     def shards(self) -> list[range]:
         """Borders fall where the ids say, so adding or removing a row changes one shard, not all after it."""
+        average = self.shard_rows
         borders = [0]
         for row, name in enumerate(self.corpus["id"], start=1):
-            by_chance = zlib.crc32(name.encode(errors="replace")) % SHARD_ROWS == 0
-            if by_chance or row - borders[-1] == 3 * SHARD_ROWS or row == len(self.corpus):
+            by_chance = zlib.crc32(name.encode(errors="replace")) % average == 0
+            if by_chance or row - borders[-1] == 3 * average or row == len(self.corpus):
                 borders.append(row)
         return [range(first, last) for first, last in pairwise(borders)]
 

@@ -25,6 +25,7 @@ _ROUNDING_SECONDS = 0.01  # a remainder below this is not worth another clip
 # 250 MB of clips are held, at 16 kHz.
 _HELD_CLIPS = 128
 _HELD_CLIP_SECONDS = 30
+_SHARD_SECONDS = 1800  # about as much audio as a shard of clips holds
 
 
 class Part(NamedTuple):
@@ -41,6 +42,13 @@ class JoinedView(View):
 
     clips: Corpus
     parts: tuple[tuple[Part, ...], ...]
+
+    @property
+    def shard_rows(self) -> int:
+        """Few, or one job would encode days of audio while the others wait, and lose it all if stopped."""
+        longest = max((sum(part.seconds for part in parts) for parts in self.parts), default=_SHARD_SECONDS)
+        fitting = max(1, round(_SHARD_SECONDS / longest))
+        return min(fitting, super().shard_rows)
 
     @cached_property
     def shard_keys(self) -> list[str]:
