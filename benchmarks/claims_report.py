@@ -123,7 +123,10 @@ def against_controls(results: Results, kinds: tuple[str, ...] = ("mean", "stats"
         for condition, found in results.records[control]["differences"].items():
             by_seed = np.array(found["by_seed"])
             low, high = found["interval"]
-            costs = [formatted(results.mean(name, "cprimary", [condition])) for name in (system, control)]
+            control_cost = results.mean(control, "cprimary", [condition])
+            # Not the system's own record: a control finished on another machine met another training of it.
+            system_cost = control_cost + by_seed.mean()
+            costs = [formatted(system_cost), formatted(control_cost)]
             difference = f"{by_seed.mean():+.3f} ({low:+.3f} to {high:+.3f})"
             seeds = ", ".join(f"{value:+.3f}" for value in by_seed)
             verdict = "**better**" if high < 0 else "worse" if low > 0 else "not shown"
