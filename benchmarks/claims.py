@@ -39,8 +39,10 @@ from lid.data.view import View
 from lid.evaluation.run import Run
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.config.settings import TrainerSettings
 from lid.pipeline.corpus.conditions import Conditions
 from lid.pipeline.corpus.material import durations, measured
+from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs.scoring import Scorer
 from lid.support.devices import pick_device
 from lid.support.digest import digest, seed_from
@@ -118,7 +120,9 @@ class Experiment:
     overrides: list[str]
     conditions: Conditions
     folder: Path
-    extractor: Extractor = field(default_factory=lambda: Extractor(Cache(None), pick_device("auto")))
+    extractor: Extractor = field(
+        default_factory=lambda: Extractor(Cache(None), Hardware.of(TrainerSettings(), pick_device("auto")))
+    )
 
     @cached_property
     def corpus(self) -> Corpus:
@@ -141,7 +145,7 @@ class Experiment:
         return folder / "model.ckpt"
 
     def chain(self, system: str, seed: int) -> Chain:
-        return checkpoint.load(self.model(system, seed)).to(self.extractor.device)
+        return checkpoint.load(self.model(system, seed)).to(self.extractor.hardware.device)
 
     def result(self, system: str, seed: int) -> tuple[Run, dict[str, float]]:
         """The scores in every condition, and the weight on the noisy part in each that has one."""

@@ -12,6 +12,7 @@ import os
 import resource
 import statistics
 import time
+from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -19,6 +20,7 @@ import numpy as np
 import soundfile
 import torch
 
+from lid.audio.feed.batching import BatchPolicy
 from lid.core.batch import Batch
 from lid.core.chain import AUDIO, Chain, Node
 from lid.core.stage import MAIN, Context, Spec, Stage
@@ -27,6 +29,8 @@ from lid.data.store import ShardWriter, Store
 from lid.data.view import View
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.hardware import Hardware
+from lid.support.devices import CPU
 
 OPEN_FILES = 256
 ITEMS = 8000  # in all, however many shards hold them: only the number of shards differs
@@ -106,16 +110,18 @@ def waiting(folder: Path, options: argparse.Namespace) -> dict[str, object]:
     encoder = SleepingEncoder(options.speed)
     chain = Chain(RATE, ())
     name = chain.add("encoder", Node("sleeping", {}, (AUDIO,), (), encoder, ""))
-    # Any device but the CPU gets a GPU's batches and decoding threads. The chain itself stays on the CPU.
-    extractor = Extractor(Cache(folder / "cache"), torch.device("meta"))
+    # The batches and the decoders that a GPU would get. The chain itself stays on the CPU.
+    as_a_gpu = Hardware(CPU, decoders=options.workers, batches=BatchPolicy.for_gpu(24 << 30))
+    extractor = Extractor(Cache(folder / "cache"), as_a_gpu)
     began = time.perf_counter()
-    cpu_began = time.process_time()
-    extractor.store(chain, name, [view])
+    cpu_began = sum(os.times()[:4])  # with the workers, once they have ended
+    with closing(extractor):
+        extractor.store(chain, name, [view])
     seconds = time.perf_counter() - began
     return {
         "audio_hours": encoder.busy * options.speed / 3600,
         "share_waiting": 1 - encoder.busy / seconds,
-        "cores_busy": (time.process_time() - cpu_began) / seconds,
+        "cores_busy": sum(os.times()[:4], -cpu_began) / seconds,
         "cores": os.cpu_count(),
     }
 
@@ -125,6 +131,7 @@ def main() -> None:
     parser.add_argument("what", choices=("reads", "waiting"))
     parser.add_argument("--rows", type=int, default=2000)
     parser.add_argument("--rate", type=int, default=RATE, help="of the WAV files")
+    parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--channels", type=int, default=1)
     parser.add_argument("--speed", type=float, default=1000, help="of the encoder, in times real time")
     options = parser.parse_args()

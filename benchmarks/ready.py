@@ -30,14 +30,16 @@ from lid.inference.decision import Decider
 from lid.inference.result import Result
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.config.settings import TrainerSettings
 from lid.pipeline.corpus.material import centre_cuts, durations, measured
+from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs.scoring import Scorer
 from lid.support.devices import pick_device
 from lid.support.digest import digest
 from lid.support.files import cache_folder, write_text
 from lid.support.languages import current_code, speakers
 
-EXTRACTOR = Extractor(Cache(None), pick_device("auto"))
+EXTRACTOR = Extractor(Cache(None), Hardware.of(TrainerSettings(), pick_device("auto")))
 RATE = 16_000
 MANY_SPEAKERS = 5e6
 CANTONESE_SECONDS = 8.0
@@ -110,7 +112,7 @@ class Model:
 
     def padded_whisper(self, view: View) -> np.ndarray:
         """(rows, codes): the posteriors of transformers' Whisper on 30 s."""
-        baseline = PaddedWhisper(self.whisper.model, EXTRACTOR.device)
+        baseline = PaddedWhisper(self.whisper.model, EXTRACTOR.hardware.device)
         return softmax(
             [baseline.cached_logits(waveform(view, row)) for row in range(len(view.corpus))], axis=1
         )

@@ -90,7 +90,7 @@ def ubm_em(device: torch.device) -> dict:
     def ours() -> float:
         ubm.restore({name: value.clone() for name, value in start.items()})
         totals = ubm.new_totals()
-        ubm.add_frames(totals, frames)
+        ubm.add_in_blocks(totals, frames)
         return ubm.update(totals)
 
     def theirs() -> float:
@@ -123,20 +123,25 @@ def full_ubm(device: torch.device) -> dict:
     frames, totals = random_frames(ubm, 8192), ubm.new_totals()
     return {
         "full_ubm_e_step_frames_per_second": len(frames)
-        / medians([lambda: ubm.add_frames(totals, frames)], 2)[0]
+        / medians([lambda: ubm.add_in_blocks(totals, frames)], 2)[0]
     }
+
+
+def random_subspace(ubm: Ubm) -> TotalVariability:
+    model = TotalVariability(Context((FRAME_SPEC, ubm.specs[MAIN])), rank=RANK)
+    background = {"weights": ubm.weights, "means": ubm.means, "whiteners": ubm.covariances.rsqrt()}
+    subspace = 0.02 * torch.randn(COMPONENTS, FEATURES, RANK, device=ubm.means.device)
+    model.restore(
+        {"subspace": subspace} | {f"background.{name}": value for name, value in background.items()}
+    )
+    return model
 
 
 def ivectors(device: torch.device) -> dict:
     ubm = random_ubm(device)
-    context = Context((FRAME_SPEC, ubm.specs[MAIN]))
-    model = TotalVariability(context, rank=RANK)
-    background = {"weights": ubm.weights, "means": ubm.means, "whiteners": ubm.covariances.rsqrt()}
-    subspace = 0.02 * torch.randn(COMPONENTS, FEATURES, RANK, device=device)
-    model.restore(
-        {"subspace": subspace} | {f"background.{name}": value for name, value in background.items()}
-    )
-    segments = SegmentIvectors(Context(context.inputs, parents=(model,)))
+    model = random_subspace(ubm)
+    subspace = model.subspace
+    segments = SegmentIvectors(Context(model.context.inputs, parents=(model,)))
     frames = as_batch(random_frames(ubm, 3000)[None])
     alignment, grams = ubm(frames), (subspace.mT @ subspace).flatten(1)
     units, posteriors = alignment.values[0].chunk(2, dim=1)
@@ -150,7 +155,7 @@ def ivectors(device: torch.device) -> dict:
         zeroth = weights.sum(2)
         first = (
             weights @ frames.values[0].unfold(0, 100, 20).mT - zeroth[..., None] * ubm.means
-        ) * background["whiteners"]
+        ) * model.background.whiteners
         precision = (zeroth @ grams).view(-1, RANK, RANK) + torch.eye(RANK, device=device)
         linear = first.flatten(1) @ subspace.flatten(0, 1)
         return torch.cholesky_solve(linear[..., None], torch.linalg.cholesky(precision))[..., 0]

@@ -11,6 +11,8 @@ import argparse
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 from pages import publish, table
@@ -25,7 +27,7 @@ from lid.stages.encoders.pooling import PooledRecipe
 from lid.stages.networks.classifier import ClassifierRecipe
 from lid.stages.networks.tdnn import XVector
 from lid.support.devices import CPU, has_bfloat16
-from lid.training.optimizers import new_optimizer
+from lid.training.step import TrainStep
 
 BANDS = 60
 LANGUAGES = tuple(map(str, range(14)))
@@ -46,32 +48,53 @@ SIZES = {
     "x-vector, paper": {"width": 512, "pooled": 1500, "dim": 512},
     "ECAPA, small": {"channels": 128, "groups": 4, "joined": 384, "bottleneck": 32, "dim": 128},
     "ECAPA, 512 channels": {"channels": 512, "groups": 8, "joined": 1536, "bottleneck": 128, "dim": 192},
+    "ECAPA, 1024 channels": {"channels": 1024, "groups": 8, "joined": 1536, "bottleneck": 128, "dim": 192},
 }
 
 Step = Callable[[], None]
 
 
-def stepping(
-    network: nn.Module, loss: Callable[[], Tensor], optimizer: torch.optim.Optimizer, half: bool
-) -> Step:
-    def step() -> None:
-        with torch.autocast("cpu", torch.bfloat16, enabled=half):
+def random_crops(count: int, frames: int, device: torch.device) -> Examples:
+    lengths = torch.full((count,), frames)
+    batch = Batch(
+        torch.randn(count, frames, BANDS), lengths, torch.zeros(count, frames), lengths / 100, even=True
+    )
+    return Examples((batch,), torch.randint(len(LANGUAGES), (count,)), torch.arange(count)).to(device)
+
+
+def ours(size: dict[str, int], as_default: bool = False, hop: float | None = None) -> Network:
+    recipe = DEFAULTS if as_default else {}
+    if "width" in size:
+        return XVector(CONTEXT, **size, norm="batch", hop_seconds=hop, recipe=ClassifierRecipe(**recipe))
+    return Ecapa(CONTEXT, **size, hop_seconds=hop, recipe=PooledRecipe(**recipe))
+
+
+def our_step(name: str, examples: Examples, compiled: bool = False, **settings: Any) -> Step:
+    """The step of ``lid train`` on the examples' device."""
+    device = examples.labels.device
+    dtype = torch.bfloat16 if has_bfloat16(device) else torch.float32
+    network = ours(SIZES[name], **settings).to(device).train()
+    step = TrainStep(network, name, device, dtype, graphs=device.type == "cuda")
+    if compiled:
+        step.compile()
+    return partial(step, examples, 1e-3)
+
+
+def their_steps(name: str, examples: Examples) -> dict[str, Step]:
+    """In float32, and in bfloat16 where the device has it."""
+    device = examples.labels.device
+    network, loss = theirs(SIZES[name], examples.inputs[0].values, examples.labels)
+    optimizer = torch.optim.AdamW(network.to(device).train().parameters())
+
+    def step(half: bool) -> None:
+        with torch.autocast(device.type, torch.bfloat16, enabled=half):
             value = loss()
         optimizer.zero_grad()
         value.backward()
         nn.utils.clip_grad_norm_(network.parameters(), 5.0)
         optimizer.step()
 
-    network.train()
-    return step
-
-
-def ours(size: dict[str, int], as_default: bool) -> Network:
-    recipe = DEFAULTS if as_default else {}
-    hop = 0.02 if as_default else None
-    if "width" in size:
-        return XVector(CONTEXT, **size, norm="batch", hop_seconds=hop, recipe=ClassifierRecipe(**recipe))
-    return Ecapa(CONTEXT, **size, hop_seconds=hop, recipe=PooledRecipe(**recipe))
+    return {f"peer {half}": partial(step, half) for half in {False, has_bfloat16(device)}}
 
 
 def theirs(size: dict[str, int], crops: Tensor, labels: Tensor) -> tuple[nn.Module, Callable[[], Tensor]]:
@@ -80,7 +103,7 @@ def theirs(size: dict[str, int], crops: Tensor, labels: Tensor) -> tuple[nn.Modu
     if "width" in size:
         widths = [*[size["width"]] * 4, size["pooled"]]
         embed = Xvector.Xvector(tdnn_channels=widths, lin_neurons=dim, in_channels=BANDS)
-        classify = Xvector.Classifier([CROPS, 1, dim], lin_neurons=dim, out_neurons=len(LANGUAGES))
+        classify = Xvector.Classifier([len(crops), 1, dim], lin_neurons=dim, out_neurons=len(LANGUAGES))
         network = nn.Sequential(embed, classify)
         return network, lambda: nn.functional.nll_loss(network(crops)[:, 0].float(), labels)
     embed = ECAPA_TDNN.ECAPA_TDNN(
@@ -108,19 +131,10 @@ def median_seconds(steps: dict[str, Step], repeats: int) -> dict[str, float]:
 
 
 def row(name: str, repeats: int) -> list[str]:
-    crops = torch.randn(CROPS, FRAMES, BANDS)
-    labels = torch.randint(len(LANGUAGES), (CROPS,))
-    lengths = torch.full((CROPS,), FRAMES)
-    batch = Batch(crops, lengths, torch.zeros(CROPS, FRAMES), lengths / 100, even=True)
-    examples = Examples((batch,), labels, torch.arange(CROPS))
-    half = has_bfloat16(CPU)
-    steps = {}
-    for label, own in (("lid", ours(SIZES[name], False)), ("default", ours(SIZES[name], True))):
-        steps[label] = stepping(own, lambda own=own: own.loss(examples).value, new_optimizer(own), half)
-    peer, loss = theirs(SIZES[name], crops, labels)
-    for in_half in {False, half}:
-        steps[f"peer {in_half}"] = stepping(peer, loss, torch.optim.AdamW(peer.parameters()), in_half)
-    seconds = median_seconds(steps, repeats)
+    examples = random_crops(CROPS, FRAMES, CPU)
+    steps = {"lid": our_step(name, examples), "default": our_step(name, examples, as_default=True, hop=0.02)}
+    seconds = median_seconds(steps | their_steps(name, examples), repeats)
+    own, (peer, _) = ours(SIZES[name]), theirs(SIZES[name], examples.inputs[0].values, examples.labels)
     counts = [sum(part.numel() for part in network.parameters()) / 1e6 for network in (own, peer)]
     shown = {label: f"{1000 * found:.0f} ms" for label, found in seconds.items()}
     fastest_peer = min(found for label, found in seconds.items() if label.startswith("peer"))
@@ -139,7 +153,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--repeats", type=int, default=7)
-    parser.add_argument("--only", nargs="+", choices=SIZES, default=list(SIZES))
+    parser.add_argument("--only", nargs="+", choices=SIZES, default=list(SIZES)[:-1])
     parser.add_argument("--publish", action="store_true")
     options = parser.parse_args()
     torch.set_num_threads(options.threads)

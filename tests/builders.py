@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 # Sizes at which every system trains in a moment.
 TINY = [
     "resamples=0",
+    "trainer.workers=0",  # starting one takes longer than decoding a few clips
     "scale.ubm={components:8,passes:2}",
     "scale.ivector={rank:12,passes:3}",
     "scale.neural_ubm.components=8",

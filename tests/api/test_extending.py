@@ -42,7 +42,8 @@ class Spread(lid.Stage):
         return {lid.MAIN: lid.Spec(self.context.input.dim)}
 
     def forward(self, frames):
-        return frames.with_vectors(frames.with_values(bend(frames.values) ** self.power * self.ones).mean())
+        ones = self.ones.to(frames.values.device)
+        return frames.with_vectors(frames.with_values(bend(frames.values) ** self.power * ones).mean())
 
 FLOOR = 0.0
 

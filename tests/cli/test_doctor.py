@@ -1,11 +1,15 @@
+from contextlib import contextmanager
+
 import pytest
 import torch
+from waits import RecordedGraphs
 
 from lid.cli.main import main
 from lid.core.registry import STAGES, stage_class
 from lid.support.devices import CPU
-from lid.training import checkup
+from lid.training import checkup, replay
 from lid.training.checkup import probes
+from lid.training.precision import mixed_precision, recurrent_layers_in_float32
 
 
 def only(monkeypatch, *kinds):
@@ -46,6 +50,12 @@ def test_a_wrong_or_failing_kernel_is_found_and_the_rest_goes_on(monkeypatch, ca
 
 @pytest.mark.parametrize("seed", [0, 2, 4])  # each processor rounds in its own way, as if by another seed
 def test_bfloat16_gradients_differ_by_rounding_and_pass(monkeypatch, seed):
+    @contextmanager
+    def as_on_a_card(network, device, dtype):
+        with mixed_precision(network, device, dtype), recurrent_layers_in_float32(network, device):
+            yield
+
+    monkeypatch.setattr("lid.training.checkup.trials.mixed_precision", as_on_a_card)
     manual_seed = torch.manual_seed
     monkeypatch.setattr(torch, "manual_seed", lambda _: manual_seed(seed))
     only(monkeypatch, "cepstra", "energy_detector", "speech_frames", "xvector", "segment_xvectors", "blstm")
@@ -56,3 +66,21 @@ def test_bfloat16_gradients_differ_by_rounding_and_pass(monkeypatch, seed):
 
 def test_a_device_that_is_not_there(refused):
     assert "not available" in refused("doctor", "--device", "cuda:99")
+
+
+def test_every_network_that_says_so_can_be_replayed(monkeypatch):
+    monkeypatch.setattr(replay, "CudaGraphs", RecordedGraphs)
+    networks = {"neural_detector", "finetune", "ecapa", "xvector", "blstm", "xvector_blstm", "hgru"}
+    inputs = ("cepstra", "log_mel", "energy_detector", "speech_frames", "whisper", "segment_xvectors")
+    only(monkeypatch, *networks, *inputs)
+    problems = {found.work: found.problem for found in checkup.check_device(CPU, "32-true", graphs=True)}
+    assert {f"{kind}, replayed" for kind in networks} <= problems.keys()
+    assert not any(problems.values())
+
+
+@pytest.mark.parametrize(("has_it", "floats"), [(True, "bfloat16 on crops"), (False, "float32\n")])
+def test_it_names_the_floats_that_auto_trains_in(monkeypatch, capsys, has_it, floats):
+    only(monkeypatch)
+    monkeypatch.setattr("lid.cli.doctor.has_bfloat16", lambda device: has_it)
+    assert main(["doctor", "--device", "cpu"]) == 0
+    assert f"networks train in {floats}" in capsys.readouterr().out

@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ import lid
 from lid.cli.main import main
 from lid.evaluation.metrics import Trials
 from lid.evaluation.seeds import seeded_difference
-from lid.training import modules
+from lid.training.step import TrainStep
 from lid.training.tracking import Tracker
 
 QUICK = ["data.demo_clips=1", *TINY, "resamples=0"]
@@ -153,16 +154,16 @@ def test_a_warm_start_takes_all_but_the_heads_for_other_languages(
 
 
 def test_a_network_that_knew_the_languages_goes_on_at_a_tenth_of_the_rate(train, monkeypatch):
-    peaks = []
-    schedule = modules.warm_up_and_decay
+    rates = defaultdict(list)
+    call = TrainStep.__call__
     monkeypatch.setattr(
-        modules, "warm_up_and_decay", lambda *given: peaks.append(given[1]) or schedule(*given)
+        TrainStep, "__call__", lambda step, batch, rate: rates[step].append(rate) or call(step, batch, rate)
     )
     network = ["system=x-post", "frontend=mfcc", "scale.recipe.learning_rate=0.005", "test=false"]
     fewer = train(*network, "data.held_out=[de]")
     every = train(*network, f"init={fewer / 'model.ckpt'}")
     train(*network, "data.held_out=[de]", f"init={every / 'model.ckpt'}")
-    assert peaks == pytest.approx([0.005, 0.005, 0.0005])
+    assert [*map(max, rates.values())] == pytest.approx([0.005, 0.005, 0.0005])
 
 
 def test_em_goes_on_from_a_warm_start(train):

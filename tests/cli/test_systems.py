@@ -44,6 +44,8 @@ VARIANTS = [
     ("data.out_of_set=[fi,fr]",),
     ("system=fusion", "system.members=[i-gaussian,'i-cosine frontend.sample_rate=8000']"),
 ]
+QUICK = {"i-lda-svm", "i-joint", "gsv-svm", "rwbw", "x-blstm-e2e", "ecapa", "senone-joint", "sngm", "auto"}
+QUICK |= {("speech=neural",), ("augment=synthetic", "augment.copies=1"), ("data.out_of_set=[fi,fr]",)}
 
 
 def check_run(folder, corpus):
@@ -62,17 +64,22 @@ def check_run(folder, corpus):
     assert result.reason == "no speech"
 
 
-@pytest.mark.parametrize("system", [name for name in SYSTEMS if name not in NEED_WHISPER])
+def quick_or_slow(cases):
+    """These trainings show only that a system runs. One of each family is quick."""
+    return [case if case in QUICK else pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
+@pytest.mark.parametrize("system", quick_or_slow(name for name in SYSTEMS if name not in NEED_WHISPER))
 def test_every_system_trains_on_the_demo(system, train, corpus):
     check_run(train(f"system={system}", *TINY_PHONES, *QUICKER.get(system, ())), corpus)
 
 
-@pytest.mark.parametrize("overrides", VARIANTS, ids=" ".join)
+@pytest.mark.parametrize("overrides", quick_or_slow(VARIANTS), ids=" ".join)
 def test_variants(overrides, train, corpus):
     check_run(train(*overrides, *TINY_PHONES), corpus)
 
 
-@pytest.mark.parametrize("system", ["whisper-lid", "encoder-probe", "hgru", "auto"])
+@pytest.mark.parametrize("system", quick_or_slow(["whisper-lid", "encoder-probe", "hgru", "auto"]))
 def test_whisper_systems(system, train, corpus, whisper_folder):
     check_run(train(f"system={system}", f"frontend.model={whisper_folder}"), corpus)
 

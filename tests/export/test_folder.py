@@ -42,7 +42,7 @@ def exported(run, folder):
 
 
 def check_agrees(run, folder, waveforms):
-    model = lid.load(run / "model.ckpt", precision="float32")
+    model = lid.load(run / "model.ckpt", precision="float32", device="cpu")
     portable = example.Recogniser(folder)
     for waveform in waveforms:
         expected = model.identify(waveform, RATE)
@@ -63,7 +63,8 @@ def clips(corpus):
 def run(train, whisper_folder):
     """As the ready models are, it cuts out what Silero does not call speech and can answer "none"."""
     cutting = ["speech=silero", "frontend.features.input=[audio,speech]"]
-    return train("system=auto", f"frontend.model={whisper_folder}", *cutting, "open_set=threshold")
+    system = ["system=auto", f"frontend.model={whisper_folder}", *cutting, "open_set=threshold"]
+    return train(*system, "trainer.accelerator=cpu")
 
 
 @pytest.fixture(scope="module")

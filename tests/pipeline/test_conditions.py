@@ -6,8 +6,8 @@ import soundfile
 from builders import bursts
 from pydantic import ValidationError
 
+from lid.audio.feed import recordings
 from lid.data.corpus import Corpus
-from lid.pipeline.corpus import long_recordings
 from lid.pipeline.corpus.conditions import Conditions
 from lid.pipeline.corpus.material import SECONDS
 from lid.support.errors import LidError
@@ -82,9 +82,9 @@ def test_a_long_recording_is_one_language_with_one_clean_stretch(tones, noise):
 
 
 def test_a_long_recording_decodes_a_clip_once_and_sounds_the_same(tones, noise, monkeypatch):
-    decode = long_recordings.decode
+    decode = recordings.decode
     decoded = []
-    monkeypatch.setattr(long_recordings, "decode", lambda source: decode(decoded.append(source) or source))
+    monkeypatch.setattr(recordings, "decode", lambda source, _: decode(decoded.append(source) or source))
 
     def sound_and_decodings():
         decoded.clear()
@@ -92,7 +92,7 @@ def test_a_long_recording_decodes_a_clip_once_and_sounds_the_same(tones, noise, 
         return next(view.waveforms(0, RATE)), max(Counter(decoded).values())
 
     held, once = sound_and_decodings()
-    monkeypatch.setattr(long_recordings, "_HELD_CLIP_SECONDS", 0)
+    monkeypatch.setattr(recordings, "_HELD_CLIP_SECONDS", 0)
     fresh, often = sound_and_decodings()
     assert once == 1 < often
     np.testing.assert_array_equal(held, fresh)

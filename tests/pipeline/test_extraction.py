@@ -1,6 +1,6 @@
-import json
 import os
 import threading
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -8,19 +8,30 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from builders import bursts
+from builders import ROOT, TINY, bursts
 
 from lid.audio.augment import Augmentation
-from lid.core.chain import AUDIO, Chain
+from lid.audio.feed import pool, recordings
+from lid.audio.feed.batching import BatchPolicy
+from lid.cli.main import main
+from lid.core import checkpoint
+from lid.core.chain import AUDIO, Chain, joined
 from lid.data import view as views
 from lid.data.corpus import Corpus
+from lid.data.store import ShardWriter
 from lid.data.view import View
 from lid.pipeline.cache import extractor as extraction
 from lid.pipeline.cache import loader
+from lid.pipeline.cache.building import Builder
 from lid.pipeline.cache.entries import Cache
+from lid.pipeline.hardware import Hardware
 from lid.support.devices import CPU
 from lid.support.errors import LidError
 from lid.support.files import write_text
+
+
+def surveyed(view, folder, chain=None, *more):
+    return extraction.Extractor(Cache(folder), Hardware(CPU)).survey(chain or Chain(8000, ()), view, *more)
 
 
 def test_a_long_row_is_streamed_with_the_same_result_and_a_late_fault_costs_the_row(tmp_path, monkeypatch):
@@ -29,10 +40,10 @@ def test_a_long_row_is_streamed_with_the_same_result_and_a_late_fault_costs_the_
     soundfile.write(tmp_path / "bad.wav", np.append(wave, np.nan), 8000, "FLOAT")
     names = ["long", "bad"]
     view = View("all", Corpus("c", {"id": names, "path": [str(tmp_path / f"{name}.wav") for name in names]}))
-    held = extraction.Extractor(Cache(tmp_path / "a"), torch.device("cpu")).survey(view)
-    monkeypatch.setattr(loader, "_HELD_PIECES", 1)
+    held = surveyed(view, tmp_path / "a")
+    monkeypatch.setattr(pool, "_HELD_PIECES", 1)
     monkeypatch.setattr(loader, "_POOL_SECONDS", 100)
-    streamed = extraction.Extractor(Cache(tmp_path / "b"), torch.device("cpu")).survey(view)
+    streamed = surveyed(view, tmp_path / "b")
     np.testing.assert_allclose(streamed.speech_seconds, held.speech_seconds)
     assert streamed.seconds.tolist() == [250, 0]
     assert streamed.speech_seconds[0] > 100
@@ -72,7 +83,7 @@ def cepstra(view, folder, before=lambda audio: None):
     chain = Chain(16_000, ())
     name = chain.add("cepstra", chain.build("cepstra", "cepstra", {}, [AUDIO]))
     chain.nodes[name].stage.register_forward_pre_hook(lambda stage, inputs: before(*inputs))
-    store = extraction.Extractor(Cache(folder), CPU).store(chain, name, [view])
+    store = extraction.Extractor(Cache(folder), Hardware(CPU)).store(chain, name, [view])
     assert store.index["row"].tolist() == list(range(12))
     return np.concatenate([store.item(number)[0] for number in range(12)])
 
@@ -91,19 +102,54 @@ def test_a_batch_that_does_not_fit_is_halved_with_the_same_result(view, tmp_path
 
 
 def test_later_shards_are_decoded_while_the_stage_is_busy_with_the_first(view, tmp_path, monkeypatch):
-    last_row_read = threading.Event()
-    waveforms = View.waveforms
+    next_shard_read = threading.Event()
+    decode = recordings.decode
 
-    def noting(self, row, *arguments):
-        if row == 11:
-            last_row_read.set()
-        return waveforms(self, row, *arguments)
+    def noting(source, warnings):
+        if source == view.sources[view.shards[1][-1]]:
+            next_shard_read.set()
+        return decode(source, warnings)
 
     def busy(audio):
-        assert last_row_read.wait(60)
+        assert next_shard_read.wait(60)
 
-    monkeypatch.setattr(View, "waveforms", noting)
+    monkeypatch.setattr(recordings, "decode", noting)
     cepstra(view, tmp_path, busy)
+
+
+def test_a_shard_is_written_while_the_next_is_computed(view, tmp_path, monkeypatch):
+    computed = []
+    second_batch = threading.Event()
+    add = ShardWriter.add
+
+    def slow_disk(writer, *arguments):
+        assert second_batch.wait(60)
+        add(writer, *arguments)
+
+    def note(audio):
+        computed.append(1)
+        if len(computed) == 2:
+            second_batch.set()
+
+    monkeypatch.setattr(ShardWriter, "add", slow_disk)
+    cepstra(view, tmp_path, note)
+
+
+def test_a_write_that_fails_publishes_nothing_of_its_shard(view, tmp_path, monkeypatch):
+    add = ShardWriter.add
+    calls = []
+
+    def full_disk(writer, *arguments):
+        calls.append(1)
+        if len(calls) == 2:
+            raise OSError(28, "No space left on device")
+        add(writer, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(LidError, match="No space left"):
+        patch.setattr(ShardWriter, "add", full_disk)
+        cepstra(view, tmp_path / "a")
+    assert [entry.label for entry in Cache(tmp_path / "a").entries()] == ["cepstra"]
+    np.testing.assert_array_equal(cepstra(view, tmp_path / "a"), cepstra(view, tmp_path / "b"))
 
 
 @pytest.mark.parametrize("held", [0, 1])
@@ -111,10 +157,10 @@ def test_a_shard_that_another_job_holds_is_left_until_last(view, tmp_path, held)
     expected = cepstra(view, tmp_path / "a")
     chain = Chain(16_000, ())
     chain.add("cepstra", chain.build("cepstra", "cepstra", {}, [AUDIO]))
-    other = extraction.Extractor(Cache(tmp_path / "b"), CPU)
+    other = Builder(Cache(tmp_path / "b"), pool.Feed(0), BatchPolicy(), chain, view)
     seen = []
     with ExitStack() as lock:
-        lock.enter_context(other.cache.locked(other._entry(chain, "cepstra", view, held)))
+        lock.enter_context(other.cache.locked(other.entry("cepstra", held)))
 
         def note(audio):
             seen.extend(name for name, _ in audio.origins)
@@ -142,15 +188,97 @@ def test_prepared_weights_are_listed_and_removed_with_the_rest(tmp_path):
     assert not list(cache.entries())
 
 
-def test_the_survey_keeps_each_rows_warnings_and_reads_notes_that_have_none(view, tmp_path):
+def test_the_survey_keeps_each_rows_warnings(view, tmp_path):
     cut = Path(view.corpus["path"][7])
     cut.write_bytes(cut.read_bytes()[:-10_000])
-    extractor = extraction.Extractor(Cache(tmp_path / "cache"), CPU)
-    survey = extractor.survey(view)
+    survey = surveyed(view, tmp_path / "cache")
     assert [row for row, warning in enumerate(survey.warnings) if warning] == [7]
     assert not any(survey.errors)
-    for path in extractor.cache.root.rglob("rows.json"):
-        notes = json.loads(path.read_text())
-        del notes["warnings"]
-        path.write_text(json.dumps(notes))
-    assert extractor.survey(view).warnings == [""] * 12
+
+
+def test_a_corpus_that_will_be_refused_is_only_checked_to_its_end(view, tmp_path, monkeypatch):
+    monkeypatch.setattr(extraction, "SHARD_ROWS", 3)
+    monkeypatch.setattr("lid.pipeline.cache.building._UNWRITTEN_BATCHES", 0)
+    for row in view.shards[0]:
+        Path(view.corpus["path"][row]).write_text("not audio")
+    view = View("all", view.corpus)
+    chain = Chain(16_000, ())
+    chain.add("cepstra", chain.build("cepstra", "cepstra", {}, [AUDIO]))
+    survey = surveyed(view, tmp_path / "cache", chain, ["cepstra"], 0.2)
+    assert [*map(bool, survey.errors)] == [row in view.shards[0] for row in range(12)]
+    labels = Counter(entry.label for entry in Cache(tmp_path / "cache").entries())
+    assert labels == {"energy_detector": len(view.shards), "cepstra": 1}
+
+
+@pytest.fixture
+def decodes(monkeypatch):
+    """How often each part of each file has been decoded."""
+    counts = Counter()
+    decode = recordings.decode
+    monkeypatch.setattr(
+        recordings, "decode", lambda one, warnings: counts.update([one]) or decode(one, warnings)
+    )
+    return counts
+
+
+WHISPER = f"frontend.model={ROOT / 'tests' / 'fixtures' / 'whisper'}"
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["system=i-gaussian", "data.folds=2"],
+        ["system=x-post", "frontend=fbank", "speech=sohn", "augment=cuts", "augment.cut_seconds=[0.5,1]"],
+        ["system=fusion", "system.members=[whisper-lid,encoder-probe]", "calibration=scale", WHISPER],
+    ],
+    ids=lambda settings: settings[0],
+)
+def test_training_decodes_each_file_once_and_later_commands_none(
+    settings, corpus, manifest, decodes, tmp_path
+):
+    (tmp_path / "bad.wav").write_text("not audio")
+    rows = corpus.with_columns(path=[str(tmp_path / "bad.wav"), *corpus["path"][1:]])
+    shared = [manifest(rows), f"cache_dir={tmp_path / 'cache'}", "trainer.workers=0"]
+    assert main(["train", *TINY, *shared, *settings, f"output_dir={tmp_path / 'run'}"]) == 0
+    assert set(decodes.values()) == {1}
+    assert set(rows.sources()) <= decodes.keys()
+    decodes.clear()
+    shared += [f"checkpoint={tmp_path / 'run' / 'model.ckpt'}", f"output_dir={tmp_path / 'later'}"]
+    assert main(["evaluate", *shared, "conditions=none", "resamples=0"]) == 0
+    assert not decodes
+
+
+@pytest.mark.parametrize("command", [["evaluate", "conditions=none", "resamples=0"], ["extract"]])
+def test_a_checkpoint_decodes_each_new_file_once(command, model, manifest, decodes, tmp_path):
+    decodes.clear()
+    places = [f"cache_dir={tmp_path / 'cache'}", f"output_dir={tmp_path}", "trainer.workers=0"]
+    assert main([*command, f"checkpoint={model}", manifest(), *places]) == 0
+    assert set(decodes.values()) == {1}
+
+
+def test_what_only_scoring_needs_is_not_computed_for_train(model, corpus, manifest, tmp_path):
+    places = [f"cache_dir={tmp_path / 'cache'}", f"output_dir={tmp_path}"]
+    fusion = ["system=fusion", f"system.members=[{model},x-post]", "frontend=fbank", "calibration=scale"]
+    assert main(["train", *TINY, manifest(), *fusion, *places]) == 0
+    rows = Counter()
+    for entry in Cache(tmp_path / "cache").entries():
+        if entry.label in ("cepstra", "log_mel"):
+            rows[entry.label] += len(np.load(entry.path / "main" / "index.npy"))
+    assert rows == {"log_mel": len(corpus), "cepstra": len(corpus) - len(corpus.split("train"))}
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests" / "fixtures").glob("*.ckpt")), ids=lambda path: path.stem
+)
+def test_a_gpus_padded_batches_give_the_same_scores(path, corpus, whisper_folder, tmp_path):
+    chain = checkpoint.load(path, whisper_folder)
+    view = View("some", corpus.take(range(0, 50, 10)))
+    found = []
+    for policy in (BatchPolicy(), BatchPolicy(60, fixed_shapes=True)):
+        extractor = extraction.Extractor(Cache(tmp_path / str(policy.seconds)), Hardware(CPU, batches=policy))
+        # Stage by stage, so that stored inputs meet computed ones.
+        for name, node in chain.nodes.items():
+            if node.stage.cached:
+                extractor.store(chain, joined(name, next(iter(node.stage.specs))), [view])
+        found.append(extractor.store(chain, chain.roles["scores"], [view]).batch(range(5)).vectors)
+    torch.testing.assert_close(*found, atol=1e-2, rtol=1e-3)

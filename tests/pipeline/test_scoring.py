@@ -1,6 +1,5 @@
 import numpy as np
 import soundfile
-import torch
 from builders import ROOT, bursts
 
 import lid
@@ -9,7 +8,9 @@ from lid.data.corpus import Corpus
 from lid.data.view import View
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
+from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs.scoring import Scorer
+from lid.support.devices import CPU
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -20,7 +21,7 @@ def test_a_stored_fusion_carries_its_weights_over_a_long_recording_as_identify_d
     soundfile.write(tmp_path / "long.wav", np.concatenate([first_piece, bursts(6, rate)]), rate)
     view = View("long", Corpus("long", {"id": ["long"], "path": [str(tmp_path / "long.wav")]}))
     chain = checkpoint.load(FIXTURES / "neural.ckpt")
-    extractor = Extractor(Cache(tmp_path / "cache"), torch.device("cpu"))
+    extractor = Extractor(Cache(tmp_path / "cache"), Hardware(CPU))
     (found,) = Scorer(chain, extractor).scores(view).values
     pieces = extractor.store(chain, chain.roles["scores"], [view]).batch([0, 1])
     plain_average = np.average(pieces.vectors, axis=0, weights=pieces.seconds)

@@ -5,7 +5,7 @@ from itertools import count, islice
 
 import pytest
 
-from lid.support.prefetch import map_ahead, run_ahead
+from lid.support.prefetch import map_ahead, run_ahead, run_behind
 
 
 @pytest.mark.parametrize("workers", [0, 1, 3])
@@ -49,3 +49,11 @@ def test_closing_ends_every_thread():
     assert next(stream) == "0"
     stream.close()
     assert set(threading.enumerate()) == before
+
+
+def test_jobs_behind_run_in_order_and_none_after_a_failure():
+    done = []
+    with pytest.raises(ZeroDivisionError), run_behind(10) as later:
+        for number in (3, 2, 0, 1):
+            later(lambda number=number: done.append(6 // number))
+    assert done == [2, 3]

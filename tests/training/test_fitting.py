@@ -6,14 +6,16 @@ import signal
 import sys
 import threading
 from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 import torch
 from builders import context, sequences, vectors
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
+from waits import RecordedGraphs, counting_waits
 
 from lid.core.stage import EmStage, Loss, Network, Recipe, Spec
+from lid.data import datamodule
 from lid.data.corpus import Corpus
 from lid.data.examples import StoredData
 from lid.data.store import ShardWriter, Store, close_shards
@@ -21,9 +23,11 @@ from lid.data.view import View
 from lid.pipeline.hardware import Hardware
 from lid.support.devices import CPU
 from lid.support.errors import LidError
-from lid.training import modules
-from lid.training.fitting import fit_stage, recurrent_layers_in_float32
-from lid.training.optimizers import warm_up_and_decay
+from lid.training import replay, resuming
+from lid.training.fitting import fit_stage
+from lid.training.optimizers import rate_share
+from lid.training.precision import recurrent_layers_in_float32
+from lid.training.step import TrainStep
 
 
 class Linear(Network):
@@ -121,25 +125,25 @@ def interrupt_at(step, error=KeyboardInterrupt):
 
 @pytest.mark.parametrize("steps", [1, 2, 3, 20, 30, 1000])
 def test_the_learning_rate_warms_up_and_then_follows_a_cosine(steps):
-    optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], 1.0, momentum=0.9)
-    schedule = warm_up_and_decay(optimizer, 0.5, steps)
-    rates = []
-    for _ in range(steps):
-        rates.append(optimizer.param_groups[0]["lr"])
-        optimizer.step()
-        schedule.step()
+    rates = [0.5 * rate_share(step, steps) for step in range(steps)]
     peak = max(2, round(steps / 20)) - 1
     assert all(0 < earlier < later for earlier, later in pairwise(rates[: peak + 1]))
     cosine = [0.25 * (1 + math.cos(math.pi * (step - peak) / (steps - peak))) for step in range(peak, steps)]
     assert rates[peak:] == pytest.approx(cosine, abs=1e-5)
-    assert optimizer.param_groups[0]["momentum"] == 0.9
 
 
-def test_the_schedule_spans_the_whole_run(fit, tmp_path):
+def test_the_schedule_spans_the_whole_run_and_reaches_the_optimiser(fit, monkeypatch):
+    rates = []
+    update = TrainStep.update
+
+    def noting(step):
+        rates.append(float(step.optimizers[0].param_groups[0]["lr"]))
+        update(step)
+
+    monkeypatch.setattr(TrainStep, "update", noting)
+    monkeypatch.setattr(datamodule, "_STEPS_A_RUN", 2)
     fit(Linear())
-    (schedule,) = torch.load(tmp_path / "last.ckpt")["lr_schedulers"]
-    assert schedule["last_epoch"] == 20  # four epochs of five batches
-    assert schedule["_last_lr"][0] < 1e-5
+    assert rates == pytest.approx([0.1 * rate_share(step, 20) for step in range(20)])  # 4 epochs of 5 batches
 
 
 DEV_LOSSES = [3.0, 2.0, 2.5, 1.0, 1.0, 1.5, 0.1, 0.1]
@@ -162,7 +166,7 @@ def test_a_resumed_run_is_an_unbroken_one_in_its_schedule_and_its_patience(fit, 
     with pytest.raises(KeyboardInterrupt):
         fit(Linear(DEV_LOSSES, interrupt_at(5 * epochs_done + 2), epochs=8, patience=2))
     resumed = Linear(DEV_LOSSES[epochs_done:], epochs=8, patience=2)
-    assert len(fit(resumed, workers=2)) == 6
+    assert len(fit(resumed, readers=2)) == 6
     assert resumed.steps == 5 * (6 - epochs_done)
     assert torch.equal(resumed.judged[-1], whole.judged[-1])
     assert torch.equal(resumed.layers[1].weight, whole.layers[1].weight)
@@ -171,7 +175,7 @@ def test_a_resumed_run_is_an_unbroken_one_in_its_schedule_and_its_patience(fit, 
 def test_an_unfinished_stage_of_an_older_format_starts_again(fit, tmp_path):
     fit(Linear())
     saved = torch.load(tmp_path / "last.ckpt")
-    del saved["resume_version"], saved["stopped_early"]
+    saved["resume_version"] = 2
     torch.save(saved, tmp_path / "last.ckpt")
     stage = Linear()
     fit(stage)
@@ -196,10 +200,10 @@ def test_the_caller_keeps_its_signals_loggers_and_threads(fit, error, caplog):
 
     if error:
         with pytest.raises(error) as caught:  # which keeps the traceback, as a notebook does
-            fit(Linear(each_step=each_step), workers=2)
+            fit(Linear(each_step=each_step), readers=2)
         assert caught.type is error
     else:
-        fit(Linear(each_step=each_step), workers=2)
+        fit(Linear(each_step=each_step), readers=2)
     assert process_state() == before
 
 
@@ -209,27 +213,70 @@ def test_one_process_trains_whatever_slurm_has_set(fit, monkeypatch):
     assert len(fit(Linear(epochs=1))) == 1
 
 
-def test_no_step_reads_a_number_back_from_the_device(fit, monkeypatch):
-    class Reads(TorchDispatchMode):
-        count = 0
+class Drawing(Linear):
+    """With nothing in Python that a step changes."""
 
-        def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-            self.count += operation is torch.ops.aten._local_scalar_dense.default
-            return operation(*arguments, **(options or {}))
+    def loss(self, examples):
+        value = nn.functional.cross_entropy(self.layers(examples.inputs[0].vectors), examples.labels)
+        return Loss(value, torch.ones_like(examples.labels).sum())
 
-    monkeypatch.setattr(
-        Linear, "loss", lambda self, e: Loss(self.layers(e.inputs[0].vectors).sum(), e.labels.sum())
-    )
+
+def test_the_values_read_back_do_not_grow_with_the_steps(fit):
     counts = []
-    for batch_size in (20, 4):  # with SGD, since Adam reads its step counter, which stays on the CPU
-        with Reads() as reads:
-            fit(Linear(epochs=1, batch_size=batch_size, sgd=True), f"{batch_size}.ckpt")
-        counts.append(reads.count)
+    for batch_size in (20, 4):
+        with counting_waits() as waits:
+            fit(Drawing(epochs=1, batch_size=batch_size), f"{batch_size}.ckpt")
+        counts.append(sum("lift_fresh" not in name and name != "numpy" for name in waits))  # the loader's
     assert counts[0] == counts[1] > 0
 
 
+def test_a_replayed_run_is_an_eager_one_through_validation_and_a_resumption(fit, monkeypatch, capsys):
+    monkeypatch.setattr(replay, "CudaGraphs", RecordedGraphs)
+    eager = Drawing(epochs=6, muon=True)
+    expected = fit(eager, "eager.ckpt")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        save = resuming.save_tensors
+        patch.setattr(resuming, "save_tensors", lambda saved, path: stop_after(3, saved) or save(saved, path))
+        fit(Drawing(epochs=6, muon=True), graphs=True)
+    replayed = Drawing(epochs=6, muon=True)
+    replays = RecordedGraphs.replays
+    found = fit(replayed, graphs=True)
+    assert capsys.readouterr().err == "net: resuming after epoch 3\n"
+    assert RecordedGraphs.replays - replays == 2 * 15 - 5  # both halves of each step, but for the warm-ups
+    assert replayed.notes["trained_from"] == "CUDA graphs"
+    assert [record["train_loss"] for record in found] == [record["train_loss"] for record in expected]
+    assert torch.equal(replayed.layers[1].weight, eager.layers[1].weight)
+
+
+def stop_after(epochs, saved):
+    if len(saved["history"]) > epochs:
+        raise KeyboardInterrupt
+
+
+def test_an_unfinished_stage_is_saved_by_the_clock(fit, monkeypatch):
+    stage = Linear(epochs=8, patience=None)
+    saved = []
+    # Each step takes 5 s, and so an epoch 25.
+    monkeypatch.setattr(resuming, "time", SimpleNamespace(monotonic=lambda: 5 * stage.steps))
+    monkeypatch.setattr(
+        resuming, "save_tensors", lambda one, path: saved.append(len(one["history"])) or path.touch()
+    )
+    fit(stage, save_seconds=60)
+    assert saved == [3, 6]
+
+
+@pytest.mark.parametrize(("seconds", "is_compiled"), [(1, False), (600, True)])
+def test_only_a_long_run_is_compiled(fit, monkeypatch, seconds, is_compiled):
+    stage = Linear(patience=None)
+    calls = []
+    monkeypatch.setattr("lid.training.modules.time", SimpleNamespace(monotonic=lambda: seconds * stage.steps))
+    monkeypatch.setattr(TrainStep, "compile", lambda step: calls.append(stage.steps))
+    fit(stage, compile="auto")
+    assert calls[:1] == ([5] if is_compiled else [])
+
+
 def test_a_diverged_loss_is_noticed_within_a_long_epoch(fit, monkeypatch):
-    monkeypatch.setattr(modules, "_STEPS_BETWEEN_CHECKS", 3)
+    monkeypatch.setattr(datamodule, "_STEPS_A_RUN", 3)
     stage = Linear(each_step=lambda stage: stage.layers[1].bias.data.fill_(math.nan))
     with pytest.raises(LidError, match="NaN or infinite in epoch 1"):
         fit(stage)
@@ -249,6 +296,16 @@ def test_em_goes_on_in_smaller_batches_and_counts_each_item_once(fit, tmp_path):
 def test_a_network_that_does_not_fit_names_its_batch_size(fit):
     with pytest.raises(LidError, match="batch_size"):
         fit(Linear(each_step=interrupt_at(1, torch.OutOfMemoryError)))
+
+
+def test_a_network_that_fits_only_without_the_data_beside_it_starts_again(fit, data, capsys):
+    roomy = Linear()
+    fit(roomy, "roomy.ckpt")
+    data.room = 1 << 20
+    tight = Linear(each_step=interrupt_at(3, torch.OutOfMemoryError))
+    fit(tight)
+    assert "ran out of GPU memory" in capsys.readouterr().err
+    assert torch.equal(tight.layers[1].weight, roomy.layers[1].weight)
 
 
 def test_recurrent_layers_stay_out_of_bfloat16_autocast_and_the_rest_stays_in():
@@ -279,7 +336,7 @@ def test_two_thousand_shards_train_with_256_open_files(fit, tmp_path):
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (256, limits[1]))
     try:
-        history = fit(Linear(epochs=2, batch_size=128, balanced=False), data=data, workers=2)
+        history = fit(Linear(epochs=2, batch_size=128, balanced=False), data=data, readers=2)
     finally:
         close_shards()
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)

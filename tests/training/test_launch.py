@@ -3,13 +3,13 @@
 import signal
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import pytest
 import torch
 from builders import TINY
 
 from lid.cli.main import main
+from lid.pipeline.config.settings import TrainerSettings
 from lid.pipeline.hardware import Hardware
 from lid.support.errors import LidError
 from lid.support.tasks import current_task
@@ -96,9 +96,10 @@ def test_several_nodes_with_no_launcher_are_refused_at_once(refused):
     ],
 )
 def test_each_rank_gets_a_card_of_its_own(monkeypatch, cards, environment, expected):
-    trainer = SimpleNamespace(devices=2, num_nodes=2 if "NODE_RANK" in environment else 1)
+    trainer = TrainerSettings(devices=2, num_nodes=2 if "NODE_RANK" in environment else 1)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: cards)
-    monkeypatch.setattr(launch, "_hardware", lambda trainer: Hardware(torch.device("cuda", 0), 2))
+    monkeypatch.setattr(launch, "pick_device", lambda name: torch.device("cuda", 0))
+    monkeypatch.setattr(Hardware, "of", lambda trainer, device, cores: Hardware(device))
     task = current_task(trainer.num_nodes, environment)
     if expected is None:
         with pytest.raises(LidError, match="GPUs here number 1"):
@@ -109,9 +110,9 @@ def test_each_rank_gets_a_card_of_its_own(monkeypatch, cards, environment, expec
 
 TWO_RANKS = """
 import multiprocessing, os, signal, sys, time
-from types import SimpleNamespace
 import torch
 from lid.pipeline import ranks
+from lid.pipeline.config.settings import TrainerSettings
 from lid.training.launch import launch
 
 def work(hardware, fate):
@@ -125,7 +126,7 @@ def work(hardware, fate):
         os.kill(os.getpid(), signal.SIGKILL)
 
 if __name__ == "__main__":
-    trainer = SimpleNamespace(accelerator="cpu", devices=2, num_nodes=1, precision="32-true", workers=0)
+    trainer = TrainerSettings(accelerator="cpu", devices=2, num_nodes=1, precision="32-true", workers=0)
     for fate in ("raises", "is killed"):
         try:
             launch(work, trainer, fate)
@@ -150,7 +151,12 @@ def test_the_first_failure_of_any_rank_is_reported_and_no_rank_is_left(tmp_path)
 
 @posix
 def test_sigterm_fails_the_command_and_the_same_command_ends_as_an_unbroken_one(manifest, tmp_path, capsys):
-    recipe = ["scale.recipe.epochs=15", "scale.recipe.patience=15"]
+    recipe = [
+        "trainer.accelerator=cpu",
+        "trainer.save_seconds=0",
+        "scale.recipe.epochs=15",
+        "scale.recipe.patience=15",
+    ]
     arguments = ["train", *TINY, manifest(), "system=x-post", "frontend=mfcc", "test=false", *recipe]
     broken, whole = ([f"{key}={tmp_path / name}" for key in ("cache_dir", "output_dir")] for name in "ab")
     threads = f"import torch; torch.set_num_threads({torch.get_num_threads()})"

@@ -6,20 +6,14 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from builders import context, sequences
+from builders import context
 from sklearn.linear_model import LogisticRegression
 
 import lid
 from lid.audio.waveform import level
 from lid.core.recipe import Recipe
 from lid.core.stage import Spec
-from lid.data.corpus import Corpus
-from lid.data.draws import Joiner, training_draws
-from lid.data.examples import StoredData
-from lid.data.store import ShardWriter, Store
-from lid.data.view import View
 from lid.stages.frontends.cepstra import Cepstra
-from lid.support.devices import CPU
 from lid.training.optimizers import Muon, orthogonalised
 
 RATE = 16_000
@@ -73,6 +67,7 @@ def test_no_linear_rule_on_the_mean_solves_the_task(rows):
 NARROW = [
     "frontend=mfcc",
     "resamples=0",
+    "trainer.workers=0",
     "scale.xvector={width:32,pooled:32,dim:32}",
     "scale.blstm={width:16,attention:16,dense:16}",
     "scale.hgru={widths:[24,24,24],attention:16,dense:24}",
@@ -118,45 +113,14 @@ def test_the_length_of_a_run(settings, clips, devices, expected):
     assert Recipe(**settings).length(clips, devices) == expected
 
 
-def test_joined_crops_are_of_one_length_and_one_language_and_balanced(tmp_path):
-    lengths = [3, 40, 200, 7, 90, 90, 90, 90]
-    languages = list("aabbbbbb")
-    # A step holds the number of its item, and its own.
-    items = [
-        torch.stack([torch.full((n,), item), torch.arange(n)], 1).float() for item, n in enumerate(lengths)
-    ]
-    writer = ShardWriter(tmp_path / "shard")
-    writer.add(sequences(items, 10), [(row, 0) for row in range(8)])
-    writer.close()
-    corpus = Corpus("c", {"id": list("01234567"), "language": languages})
-    data = StoredData([Store([tmp_path / "shard"], [0])], [Spec(2, 10)], [View("train", corpus)], "ab", CPU)
-    recipe = Recipe(batch_size=100, crop_seconds=(2, 6), joined=2)
-    draws = training_draws(data, recipe, 5, np.random.default_rng(0))
-    labels = []
-    for draw in draws:
-        examples = data.load_joined(Joiner(data, recipe).crops(draw))
-        (crops,) = examples.inputs
-        assert crops.even
-        assert 20 <= crops.values.shape[1] == draw.steps <= 60
-        assert torch.equal(
-            (crops.values[..., 0] >= 2).long(), examples.labels[:, None].expand(-1, draw.steps)
-        )
-        breaks = (crops.values[..., 1].diff() != 1) | (crops.values[..., 0].diff() != 0)
-        assert breaks.any(1).float().mean() > 0.95
-        labels += examples.labels.tolist()
-    assert len(labels) == 500
-    assert np.mean(labels) == pytest.approx(0.5, abs=0.07)
-
-
 @pytest.mark.parametrize("shape", [(12, 30), (30, 12)])
-def test_muon_steps_as_torchs_does_and_as_adamw_for_the_rest(shape):
-    own = [torch.randn(shape, requires_grad=True), torch.randn(5, requires_grad=True)]
+def test_muon_steps_as_torchs_does(shape):
+    own = [torch.randn(shape, requires_grad=True)]
     start = own[0].detach().clone()
     theirs = [part.detach().clone().requires_grad_() for part in own]
     optimizers = [
-        Muon([{"params": own[:1], "orthogonal": True}, {"params": own[1:]}], 0.01, weight_decay=0.1),
-        torch.optim.Muon(theirs[:1], 0.01, 0.1, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW(theirs[1:], 0.01, weight_decay=0.1),
+        Muon(own, torch.tensor(0.01), weight_decay=0.1),
+        torch.optim.Muon(theirs, 0.01, 0.1, adjust_lr_fn="match_rms_adamw"),
     ]
     for _ in range(4):
         for one, other in zip(own, theirs):
@@ -165,7 +129,6 @@ def test_muon_steps_as_torchs_does_and_as_adamw_for_the_rest(shape):
         for optimizer in optimizers:
             optimizer.step()
     assert (own[0] - theirs[0]).norm() < 0.03 * (own[0] - start).norm()
-    torch.testing.assert_close(own[1], theirs[1])
 
 
 def test_orthogonalising_evens_out_the_singular_values():

@@ -48,6 +48,31 @@ def checked(as_cuda):
     with like_cuda() if as_cuda else contextlib.nullcontext():
         return {found.work: [found.device, found.problem] for found in check_device(device, "32-true")}
 
+def operations_in_fits():
+    # How many operations the device does, and how many numbers are read from it one by one.
+    import fake_mps
+    from lid.numerics.optimise import minimise
+    from lid.stages.selection.probes import logistic
+    seen, dispatch = [], fake_mps.dispatch
+    def counted(work):
+        seen.clear()
+        work()
+        return [len(seen), seen.count("_local_scalar_dense")]
+    def noting(operation, arguments, options):
+        if any(isinstance(one, fake_mps.OnFake) for one in arguments):
+            seen.append(operation.overloadpacket.__name__)
+        return dispatch(operation, arguments, options)
+    points, weights = torch.randn(40, 30).to(device), torch.zeros(30).to(device)
+    products, labels = points @ points.T + torch.eye(40).to(device), (torch.arange(40) % 2).to(device)
+    fake_mps.dispatch = noting
+    try:
+        return [
+            counted(lambda: logistic(products, labels, 0.01)),
+            counted(lambda: minimise(lambda: (points @ weights - labels).square().sum(), [weights], 10)),
+        ]
+    finally:
+        fake_mps.dispatch = dispatch
+
 outcomes = {}
 with fake_mps() as device, contextlib.redirect_stdout(sys.stderr):
     train_on(device)
@@ -100,6 +125,7 @@ def outcomes(tmp_path_factory):
     clip, encoder = str(FIXTURES / "clip.flac"), str(FIXTURES / "whisper")
     expressions = {path.stem: f"identified({str(path)!r}, {clip!r}, {encoder!r})" for path in CHECKPOINTS}
     expressions |= {"mps": "checked(as_cuda=False)", "cuda": "checked(as_cuda=True)"}
+    expressions["fits"] = "operations_in_fits()"
     # A network with a loss of its own, then stages that run beside it on the CPU.
     expressions["training"] = training("prsvm", tmp_path_factory.mktemp("run"))
     return on_fake(expressions | REFUSALS)
@@ -116,6 +142,12 @@ def test_a_checkpoint_scores_as_on_the_cpu(outcomes, name):
     assert on_cpu
     # An encoder's frames are rounded to half precision, and this one's projection magnifies a last bit.
     assert on_device == pytest.approx(on_cpu, abs=1e-2 if name == "encoder" else 2e-3)
+
+
+def test_a_small_fit_leaves_the_device_and_a_large_one_keeps_its_bookkeeping_off_it(outcomes):
+    (small, _), (large, numbers_read) = value_of(outcomes["fits"])
+    assert small < 5 < 100 < large
+    assert numbers_read == 0
 
 
 def test_training_succeeds(outcomes):

@@ -19,6 +19,7 @@ from lid.pipeline.corpus.opening import open_corpus
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
+RESUMABLE = ["trainer.accelerator=cpu", "trainer.save_seconds=0"]  # only a CPU repeats itself to the last bit
 # Runs train, first in forked children that each die by SIGKILL at the given call of a function.
 KILLER = """
 import json, os, pkgutil, signal, sys
@@ -60,8 +61,8 @@ def places(folder):
 @pytest.mark.slow
 def test_a_killed_run_with_muon_and_distorted_crops_ends_as_an_unbroken_one(manifest, tmp_path):
     system = ["system=x-post", "frontend=fbank", "scale.recipe={epochs:null,steps:100,batch_size:4}"]
-    arguments = ["train", *TINY, manifest(), "test=false", *system]
-    kills = [("lid.training.modules:GradientModule", "training_step", 60)]
+    arguments = ["train", *TINY, manifest(), "test=false", *RESUMABLE, *system]
+    kills = [("lid.training.step:TrainStep", "update", 60)]
     broken = python("-c", KILLER, json.dumps(kills), *arguments, *places(tmp_path / "broken"))
     assert "xvector: resuming after epoch 1" in broken.stderr
     assert main([*arguments, *places(tmp_path / "whole")]) == 0
@@ -70,11 +71,11 @@ def test_a_killed_run_with_muon_and_distorted_crops_ends_as_an_unbroken_one(mani
 
 def test_a_run_killed_at_every_step_ends_as_an_unbroken_one(manifest, tmp_path):
     system = ["system=i-blstm", "frontend=mfcc", "scale.recipe={epochs:3,batch_size:32}"]
-    arguments = ["train", *TINY, manifest(), "test=false", *system]
+    arguments = ["train", *TINY, manifest(), "test=false", *RESUMABLE, *system]
     kills = [
         ("lid.data.store:ShardWriter", "add", 4),
         ("lid.stages.ivector.total_variability:TotalVariability", "update", 2),
-        ("lid.training.modules:GradientModule", "training_step", 4),
+        ("lid.training.step:TrainStep", "update", 4),
         (
             "lid.core.checkpoint",
             "save_tensors",

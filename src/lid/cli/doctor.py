@@ -42,17 +42,23 @@ def main(arguments: list[str]) -> int:
     for name, description in _devices():
         _show(name, description)
     device = pick_device(options.device)
-    precision = training_precision(device, "bf16-mixed") if device.type != "cpu" else "32-true"
     encoders = str(encoder_dtype(device)).removeprefix("torch.")
-    networks = "32-true" if precision == "32-true" else f"32-true, or {precision} with trainer=gpu"
-    _show("chosen", f"{device}; frozen encoders run in {encoders}; networks train in {networks}")
-    return _check(device, precision)
+    _show("chosen", f"{device}; frozen encoders run in {encoders}; networks train {_training(device)}")
+    return _check(device, "32-true" if device.type == "cpu" else training_precision(device, "bf16-mixed"))
+
+
+def _training(device: torch.device) -> str:
+    """What ``trainer.precision=auto`` and ``trainer.graphs`` come to."""
+    floats = "in bfloat16" if has_bfloat16(device) else "in float32"
+    if device.type == "cuda":
+        return f"{floats}, from CUDA graphs"
+    return f"{floats} on crops of one length, and else in float32" if has_bfloat16(device) else floats
 
 
 def _check(device: torch.device, precision: str) -> int:
     from lid.training.checkup import check_device  # imports Lightning, which may be what is broken
 
-    findings = list(check_device(device, precision))
+    findings = list(check_device(device, precision, graphs=device.type == "cuda"))
     rows = []
     for finding in findings:
         error = "" if finding.relative_error is None else f"{finding.relative_error:.0e}"

@@ -80,12 +80,15 @@ class Batch:
         """The items whose numbers are ``rows``."""
         return Batch(self.values[rows], self.lengths[rows], self.times[rows], self.seconds[rows])
 
-    def select(self, keep: Tensor) -> Batch:
-        """Drop the steps where ``keep`` (batch, steps) is false. An item always keeps one step."""
+    def select(self, keep: Tensor, trim: bool = True) -> Batch:
+        """Drop the steps where ``keep`` (batch, steps) is false. An item always keeps one step.
+
+        ``trim`` also drops the padding that no item needs any more, for which it waits for the device.
+        """
         keep = keep & self.mask
         lengths = keep.sum(1).clamp(min=1)
         kept_first = torch.argsort((~keep).to(torch.uint8), dim=1, stable=True)
-        order = kept_first[:, : int(lengths.max())]
+        order = kept_first[:, : int(lengths.max())] if trim else kept_first
         return Batch(take(self.values, order), lengths, self.times.gather(1, order), self.seconds)
 
     def at(self, times: Tensor) -> Tensor:
@@ -120,14 +123,3 @@ def shifted(values: Tensor, lengths: Tensor, offsets: Sequence[int]) -> Tensor:
     steps = torch.arange(values.shape[1], device=values.device)[:, None] + lengths.new_tensor(offsets)
     last_steps = (lengths - 1)[:, None, None]
     return take(values, torch.minimum(steps.clamp(min=0), last_steps))
-
-
-def group_by_budget(sizes: Sequence[int], budget: int, most: int) -> list[list[int]]:
-    """Indices in groups of similar size, each with at most ``budget`` steps once padded."""
-    groups: list[list[int]] = []
-    for index in sorted(range(len(sizes)), key=sizes.__getitem__):
-        grown = len(groups[-1]) + 1 if groups else 1  # the sizes ascend, so this item sets the padding
-        if not groups or grown > most or grown * sizes[index] > budget:
-            groups.append([])
-        groups[-1].append(index)
-    return groups

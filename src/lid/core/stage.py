@@ -256,6 +256,40 @@ class EmStage(Stage):
         """Called after the last pass."""
 
 
+class EmOnRows(EmStage):
+    """An EM stage that reads rows which no pass changes, such as frames or their statistics.
+
+    Fitting joins them into blocks, and keeps those on the device where they fit.
+    """
+
+    halvings = 0  # of the blocks, after a GPU has run out of memory
+
+    def rows(self, *inputs: Batch) -> tuple[Tensor, ...]:
+        """What the E step reads of a batch: tensors of one length along their first axis."""
+        raise NotImplementedError
+
+    def rows_at_once(self) -> int:
+        """As many as keep the stage's device busy, and fit in its memory."""
+        raise NotImplementedError
+
+    def add_rows(self, totals: Totals, *rows: Tensor) -> None:
+        """The E step on at most a ``block`` of rows. It reads nothing back from the device."""
+        raise NotImplementedError
+
+    @property
+    def block(self) -> int:
+        """The rows in a block."""
+        return max(1, self.rows_at_once() >> self.halvings)
+
+    def accumulate(self, totals: Totals, *inputs: Batch) -> None:
+        self.add_in_blocks(totals, *self.rows(*inputs))
+
+    def add_in_blocks(self, totals: Totals, *rows: Tensor) -> None:
+        """The E step on any number of rows."""
+        for block in zip(*(tensor.split(self.block) for tensor in rows)):
+            self.add_rows(totals, *block)
+
+
 @dataclass
 class Loss:
     """``value`` is minimised. ``sums`` are added over dev and divided by ``count`` for the logs.
@@ -277,6 +311,11 @@ class Network(Stage):
     reads_dev = True
     scores_languages: ClassVar[bool] = True  # so it can be told whether it has learned them
     recipe: Recipe
+
+    @property
+    def replayable(self) -> bool:
+        """False for a loss that reads values back, and so cannot be a CUDA graph. It spares the warning."""
+        return True
 
     def start(self, data: Data) -> None:
         """Set what depends on the data, before the first step."""

@@ -1,96 +1,136 @@
-"""The datamodule of every stage that Lightning fits, whether on frames, windows or vectors."""
+"""The datamodule of every stage that Lightning fits, whether on frames, windows or vectors.
 
+What Lightning takes for a batch is a lazy run of batches on the device. Its hooks cost about as much as a
+replayed step, so they are paid once for many steps.
+"""
+
+import math
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import TypeVar
 from weakref import WeakSet
 
 import numpy as np
 from pytorch_lightning import LightningDataModule
 
 from lid.core.stage import Examples, Recipe
-from lid.data.draws import Draw, JoinedDraw, Joiner, joins_crops, training_draws
+from lid.data.crops import JoinedDraw, Joiner, Tape
+from lid.data.draws import Draw, training_draws
 from lid.data.examples import StoredData
-from lid.data.transfer import on_examples, pinning
+from lid.data.transfer import on_examples, pinning, sending
+from lid.support.console import progress
 from lid.support.prefetch import map_ahead
 
-Loaded = list[Examples]  # one batch, or none where a rank has run out
+_STEPS_A_RUN = 200
+
+Drawn = TypeVar("Drawn")
+Batches = Generator[Examples, None, None]
 
 
 @dataclass
-class _Loader:
-    """What Lightning asks of a data loader: a length, and a new pass each time that it is iterated."""
+class _Runs:
+    """What Lightning asks of a data loader. Its ``count`` runs have ``size`` batches, but for the last."""
 
-    length: int
-    start_pass: Callable[[], Iterator[Loaded]]
+    batches: Iterator[Examples]
+    count: int = 1
+    size: int = 0
 
     def __len__(self) -> int:
-        return self.length
+        return self.count
 
-    def __iter__(self) -> Iterator[Loaded]:
-        return self.start_pass()
+    def __iter__(self) -> Iterator[Iterator[Examples]]:
+        yield from (islice(self.batches, self.size) for _ in range(self.count - 1))
+        yield self.batches
 
 
+@dataclass(eq=False)
 class StageDataModule(LightningDataModule):
-    """With no ``recipe`` an epoch is every item exactly once, as EM needs.
+    """With no ``recipe`` an epoch is every item exactly once, as EM needs. This is ``rank`` of ``ranks``.
 
     An epoch's batches depend only on ``seed`` and ``epoch()``, so a resumed run meets the same ones.
-    ``workers`` threads read and pin them ahead of the device; ``close`` ends those threads.
+    ``readers`` threads read and pin them ahead of the device; ``close`` ends those threads.
     """
 
-    def __init__(
-        self, data: StoredData, recipe: Recipe | None, seed: int, epoch: Callable[[], int], workers: int
-    ) -> None:
+    title: str  # of its progress bar
+    data: StoredData
+    recipe: Recipe | None
+    seed: int
+    epoch: Callable[[], int]
+    readers: int
+    rank: int = 0
+    ranks: int = 1
+
+    def __post_init__(self) -> None:
         super().__init__()
-        self.data = data
-        self.recipe = recipe
-        self.seed = seed
-        self.epoch = epoch
-        self.workers = workers
-        self._joiner = Joiner(data, recipe) if recipe and joins_crops(data, recipe) else None
-        self._passes: WeakSet[Generator[Loaded, None, None]] = WeakSet()
+        self._passes: WeakSet[Batches] = WeakSet()
+        self.steps = 0  # of this rank in an epoch, once one has been drawn
 
-    def train_dataloader(self) -> _Loader:
+    def train_dataloader(self) -> _Runs:
         """This rank's batches of the coming epoch."""
+        title = f"{self.title}, epoch {self.epoch() + 1}"
         if self.recipe is None:
-            return self._each_item_once(self.data)
-        assert self.trainer is not None
-        ranks = self.trainer.world_size
-        steps = self.recipe.length(len(self.data), ranks).steps
+            groups = self.data.groups()[self.rank :: self.ranks]
+            return _Runs(self._shown(title, len(groups), self._read(self.data.load, groups)))
+        steps = self.recipe.length(len(self.data), self.ranks).steps
         random = np.random.default_rng([self.seed, self.epoch()])
-        draws = training_draws(self.data, self.recipe, steps and steps * ranks, random)
-        return self._loader(self.data, draws, filler=draws[0])
+        draws = training_draws(self.data, self.recipe, steps and steps * self.ranks, random)
+        # Ranks must take equally many steps, so the first batch makes up the number.
+        own = [*draws, *draws[:1] * (-len(draws) % self.ranks)][self.rank :: self.ranks]
+        self.steps = len(own)
+        batches = self._shown(title, len(own), self._drawn(own))
+        return _Runs(batches, math.ceil(len(own) / _STEPS_A_RUN), _STEPS_A_RUN)
 
-    def val_dataloader(self) -> _Loader:
+    def val_dataloader(self) -> _Runs:
         """This rank's share of dev."""
-        return self._each_item_once(self.data.dev)
+        dev = self.data.dev
+        return _Runs(self._kept(self._read(dev.load, dev.groups()[self.rank :: self.ranks])))
 
     def close(self) -> None:
-        """End the threads of any pass that was left unfinished."""
+        """End the threads of any pass that was left unfinished, and free the device's memory."""
         for batches in list(self._passes):
             batches.close()
+        vars(self).pop("_tape", None)
 
-    def _each_item_once(self, data: StoredData) -> _Loader:
-        return self._loader(data, [Draw(group) for group in data.groups()], filler=Draw([]))
+    @cached_property
+    def _joiner(self) -> Joiner:
+        assert self.recipe
+        return Joiner(self.data, self.recipe)
 
-    def _loader(
-        self, data: StoredData, draws: Sequence[Draw | JoinedDraw], filler: Draw | JoinedDraw
-    ) -> _Loader:
-        """Ranks must take equally many steps, so ``filler`` makes up the number."""
-        assert self.trainer is not None
-        ranks = self.trainer.world_size
-        filled = [*draws, *[filler] * (-len(draws) % ranks)]
-        own = filled[self.trainer.global_rank :: ranks]
-        pin = pinning(self.trainer.strategy.root_device)
+    @cached_property
+    def _tape(self) -> Tape | None:
+        return Tape(self._joiner) if Tape.bytes_for(self.data) <= self.data.room else None
 
-        def load(draw: Draw | JoinedDraw) -> Loaded:
-            if isinstance(draw, JoinedDraw):
-                assert self._joiner
-                return [on_examples(pin, data.load_joined(self._joiner.crops(draw)))]
-            return [on_examples(pin, data.load(draw.items, draw.spans))] if draw.items else []
+    def _drawn(self, draws: list) -> Batches:
+        if not isinstance(draws[0], JoinedDraw):
+            yield from self._read(self._load_cropped, draws)
+        elif self._tape:
+            yield from map(self._tape.cut, draws)
+        else:
+            yield from self._read(self._joiner.read, draws)
 
-        def start_pass() -> Iterator[Loaded]:
-            batches = map_ahead(load, own, self.workers)
-            self._passes.add(batches)
-            return batches
+    def _load_cropped(self, draw: Draw) -> Examples:
+        return self.data.load(draw.items, draw.spans, self.data.policy.padded)
 
-        return _Loader(len(own), start_pass)
+    def _read(self, load: Callable[[Drawn], Examples], draws: Sequence[Drawn]) -> Batches:
+        pin = pinning(self.data.device)
+        with closing(map_ahead(lambda draw: on_examples(pin, load(draw)), draws, self.readers)) as loaded:
+            for examples in loaded:
+                yield on_examples(sending(self.data.device), examples)
+
+    def _shown(self, title: str, count: int, batches: Batches) -> Batches:
+        """``batches`` under a progress bar, which appears with the first."""
+
+        def counted() -> Batches:
+            with progress(title, count) as advance, closing(batches):
+                for examples in batches:
+                    yield examples
+                    advance(1)
+
+        return self._kept(counted())
+
+    def _kept(self, batches: Batches) -> Batches:
+        self._passes.add(batches)
+        return batches

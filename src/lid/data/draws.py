@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lid.core.recipe import Recipe
+from lid.data.crops import JoinedDraw
 from lid.data.examples import StoredData
 
 _BUCKET_BATCHES = 8  # this many batches are sorted by length together
@@ -18,15 +19,6 @@ class Draw:
 
     items: list[int]
     spans: list[tuple[float, float]] | None = None
-
-
-@dataclass(frozen=True)
-class JoinedDraw:
-    """One batch of crops of ``steps`` each. Its clips are picked from ``seed`` when it is loaded."""
-
-    size: int
-    steps: int
-    seed: int
 
 
 def joins_crops(data: StoredData, recipe: Recipe) -> bool:
@@ -83,34 +75,3 @@ def _crop_shares(
     shortest, longest = np.log(sorted(recipe.crop_seconds))
     seconds = np.exp(random.uniform(shortest, longest, len(items)))
     return np.minimum(1, seconds * rate / data.steps[items])
-
-
-class Joiner:
-    """Makes each crop of parts of several clips of one language, so that no speaker gives it away."""
-
-    def __init__(self, data: StoredData, recipe: Recipe) -> None:
-        self._data = data
-        self._parts = recipe.joined or 1
-        languages, counts = np.unique(data.labels, return_counts=True)
-        self._chances = np.ones(len(counts)) / len(counts) if recipe.balanced else counts / counts.sum()
-        self._items = [np.flatnonzero(data.labels == language) for language in languages]
-        # A long clip has more to give than a short one, but it is still one speaker.
-        self._reach = [np.sqrt(data.steps[items]).cumsum() for items in self._items]
-
-    def crops(self, draw: JoinedDraw) -> list[list[tuple[int, int, int]]]:
-        """For each crop, the (item, first step, steps) of its parts."""
-        random = np.random.default_rng(draw.seed)
-        longest_part = math.ceil(draw.steps / self._parts)
-        crops = []
-        for language in random.choice(len(self._items), draw.size, p=self._chances):
-            reach = self._reach[language]
-            parts = []
-            lacking = draw.steps
-            while lacking:
-                item = int(self._items[language][reach.searchsorted(random.random() * reach[-1])])
-                available = int(self._data.steps[item])
-                steps = min(available, longest_part, lacking)
-                parts.append((item, int(random.random() * (available - steps + 1)), steps))
-                lacking -= steps
-            crops.append(parts)
-        return crops

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import torch
 
-from lid.core.batch import group_by_budget
+from lid.audio.feed.batching import BatchPolicy, group_by_budget
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.core.stage import Examples, Spec
 from lid.data.store import Store
 from lid.data.view import View
 
-_BATCH_STEPS = 1 << 15
-_BATCH_ELEMENTS = 1 << 23
-_BATCH_ITEMS = 128
+_FRAME_RATE = 100  # at which a policy's seconds are counted as steps
+_FRAME_WIDTH = 768  # a wider step counts as more than one
 
 
 @dataclass
@@ -25,7 +24,7 @@ class StoredData:
     """Items with no speech are left out. A language that is not among ``classes`` has the label -1.
 
     ``stores`` and ``specs`` have one entry for each input of the stage. ``related`` gives the data called
-    "dev" or "noise". ``halvings`` counts how often the batches have been halved to fit a GPU.
+    "dev" or "noise". ``room`` is how many bytes of it may stay on the device while the stage is fitted.
     """
 
     stores: Sequence[Store]
@@ -33,8 +32,9 @@ class StoredData:
     views: Sequence[View]
     classes: Sequence[str]
     device: torch.device
+    policy: BatchPolicy = field(default_factory=BatchPolicy)
+    room: int = 0
     related: Callable[[str], StoredData] | None = None
-    halvings: int = 0
 
     @cached_property
     def numbers(self) -> np.ndarray:
@@ -91,24 +91,22 @@ class StoredData:
     def groups(self, limit: int | None = None) -> list[list[int]]:
         """The items in batches of similar length and bounded size."""
         items = np.arange(len(self)) if limit is None or limit >= len(self) else self._sample(limit)
-        widest = max(spec.dim for spec in self.specs)
-        budget = min(_BATCH_STEPS, _BATCH_ELEMENTS // widest) >> self.halvings
-        most = max(1, _BATCH_ITEMS >> self.halvings)
-        return [items[group].tolist() for group in group_by_budget(self.steps[items].tolist(), budget, most)]
+        width = max(_FRAME_WIDTH, *(spec.dim for spec in self.specs))
+        budget = round(self.policy.seconds * _FRAME_RATE * _FRAME_WIDTH / width)
+        groups = group_by_budget(self.steps[items].tolist(), budget, self.policy.items)
+        return [items[group].tolist() for group in groups]
 
-    def load(self, items: Sequence[int], spans: Sequence[tuple[float, float]] | None = None) -> Examples:
-        """One batch, on the CPU. ``spans`` crop its items, as in ``Store.batch``."""
+    def load(
+        self,
+        items: Sequence[int],
+        spans: Sequence[tuple[float, float]] | None = None,
+        rounded: Callable[[int], int] = int,
+    ) -> Examples:
+        """One batch, on the CPU. ``spans`` and ``rounded`` are those of ``Store.batch``."""
         chosen = np.asarray(items)
         numbers = self.numbers[chosen].tolist()
-        inputs = tuple(store.batch(numbers, spans) for store in self.stores)
+        inputs = tuple(store.batch(numbers, spans, rounded) for store in self.stores)
         return Examples(inputs, torch.from_numpy(self.labels[chosen]), torch.from_numpy(chosen))
-
-    def load_joined(self, crops: Sequence[Sequence[tuple[int, int, int]]]) -> Examples:
-        """One batch of crops, as in ``Store.joined``. Each has the label and the place of its first item."""
-        stored = [[(self.numbers[item], first, steps) for item, first, steps in parts] for parts in crops]
-        firsts = np.array([parts[0][0] for parts in crops])
-        inputs = (self.stores[0].joined(stored, self.specs[0].rate),)
-        return Examples(inputs, torch.from_numpy(self.labels[firsts]), torch.from_numpy(firsts))
 
     def batches(self, limit: int | None = None) -> Iterator[Examples]:
         """Every item once, or a fixed sample of ``limit`` items, on the device."""

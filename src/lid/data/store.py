@@ -6,7 +6,8 @@ the steps of all items end to end.
 
 import json
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 from functools import lru_cache
 from pathlib import Path
 
@@ -31,14 +32,13 @@ class ShardWriter:
         self.layout = {"dtype": "float32", "dim": 1}
 
     def add(self, batch: Batch, places: Sequence[tuple[int, int]]) -> None:
-        """``places`` are the (row, piece) of each item."""
-        real = batch.mask
-        values = batch.values[real].cpu().numpy()
-        times = batch.times[real].float().cpu().numpy()
-        self.layout = {"dtype": values.dtype.name, "dim": values.shape[1]}
-        self._append("values.bin", values)
-        self._append("times.bin", times)
-        for place, steps, seconds in zip(places, batch.lengths.tolist(), batch.seconds.tolist()):
+        """``places`` are the (row, piece) of the first items of a batch on the CPU. The rest are dropped."""
+        lengths = batch.lengths.tolist()[: len(places)]
+        values = batch.values.numpy()
+        self.layout = {"dtype": values.dtype.name, "dim": values.shape[2]}
+        self._append("values.bin", values, lengths)
+        self._append("times.bin", batch.times.numpy().astype(np.float32, copy=False), lengths)
+        for place, steps, seconds in zip(places, lengths, batch.seconds.tolist()):
             self.records.append((*place, self.offset, steps, seconds))
             self.offset += steps
 
@@ -47,9 +47,10 @@ class ShardWriter:
         np.save(self.folder / "index.npy", np.array(sorted(self.records), dtype=INDEX))
         (self.folder / "layout.json").write_text(json.dumps(self.layout))
 
-    def _append(self, name: str, array: np.ndarray) -> None:
+    def _append(self, name: str, items: np.ndarray, lengths: Sequence[int]) -> None:
         with (self.folder / name).open("ab") as file:
-            file.write(np.ascontiguousarray(array).data)
+            for item, steps in zip(items, lengths):
+                file.write(np.ascontiguousarray(item[:steps]).data)
 
 
 @lru_cache(maxsize=_MAPPED_SHARDS)
@@ -92,8 +93,27 @@ class Store:
         values, times = _mapped(self._names[self.shard[number]])
         return values[steps], times[steps]
 
-    def batch(self, numbers: Sequence[int], spans: Sequence[tuple[float, float]] | None = None) -> Batch:
-        """``spans`` crop each item to a (start, length), both as fractions of it."""
+    def picked(self, rows: np.ndarray) -> "Store":
+        """The items of ``rows`` (count,), in that order and with the rows numbered from 0."""
+        firsts = np.searchsorted(self.index["row"], rows)
+        pieces = np.searchsorted(self.index["row"], rows, side="right") - firsts
+        items = runs(firsts, pieces)
+        picked = copy(self)
+        picked.shard = self.shard[items]
+        picked.index = self.index[items]
+        picked.index["row"] = np.repeat(np.arange(len(rows)), pieces)
+        return picked
+
+    def batch(
+        self,
+        numbers: Sequence[int],
+        spans: Sequence[tuple[float, float]] | None = None,
+        rounded: Callable[[int], int] = int,
+    ) -> Batch:
+        """``spans`` crop each item to a (start, length), both as fractions of it.
+
+        The batch is padded to what ``rounded`` makes of its longest item's steps.
+        """
         values = []
         times = []
         seconds = self.index["seconds"][list(numbers)]
@@ -105,19 +125,8 @@ class Store:
             times.append(item_times[steps])
             seconds[position] *= share
         lengths = torch.from_numpy(np.array([len(item) for item in times], dtype=np.int64))
-        return Batch(_padded(values), lengths, _padded(times), torch.from_numpy(seconds))
-
-    def joined(self, crops: Sequence[Sequence[tuple[int, int, int]]], rate: float) -> Batch:
-        """Crops of one length, each of the parts (item, first step, steps), on a clock of their own."""
-        length = sum(steps for _, _, steps in crops[0])
-        example, _ = self.item(crops[0][0][0])
-        values = _zeros((len(crops), length, example.shape[1]), example.dtype)
-        for row, parts in zip(values.numpy(), crops):
-            pieces = [self.item(number)[0][first : first + steps] for number, first, steps in parts]
-            np.concatenate(pieces, out=row)
-        times = ((torch.arange(length, device="cpu") + 0.5) / rate).repeat(len(crops), 1)
-        lengths = torch.full((len(crops),), length, device="cpu")
-        return Batch(values, lengths, times, lengths / rate, even=True)
+        longest = rounded(max(map(len, times)))
+        return Batch(padded(values, longest), lengths, padded(times, longest), torch.from_numpy(seconds))
 
 
 def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> torch.Tensor:
@@ -131,10 +140,14 @@ def _crop(steps: int, start: float, share: float) -> slice:
     return slice(first, first + max(1, round(share * steps)))
 
 
-def _padded(items: Sequence[np.ndarray]) -> torch.Tensor:
-    """Arrays (steps, ...) as one tensor (batch, most steps, ...), copied once from their files."""
-    shape = (len(items), max(map(len, items)), *items[0].shape[1:])
-    padded = _zeros(shape, items[0].dtype)
-    for row, item in zip(padded.numpy(), items):
+def padded(items: Sequence[np.ndarray], steps: int) -> torch.Tensor:
+    """Arrays (own steps, ...) as one tensor (batch, steps, ...), copied once from their files."""
+    batch = _zeros((len(items), steps, *items[0].shape[1:]), items[0].dtype)
+    for row, item in zip(batch.numpy(), items):
         row[: len(item)] = item
-    return padded
+    return batch
+
+
+def runs(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Runs of consecutive numbers, end to end: from each of ``firsts``, as many as its ``sizes``."""
+    return np.arange(sizes.sum()) + np.repeat(firsts - (sizes.cumsum() - sizes), sizes)

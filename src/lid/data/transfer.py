@@ -1,4 +1,4 @@
-"""Copying batches to a GPU without making the CPU wait for it."""
+"""Copying batches to and from a GPU without making the CPU wait for it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lid.core.batch import Batch
 from lid.core.stage import Examples
+from lid.support.devices import CPU
 
 Step = Callable[[Tensor], Tensor]
 
@@ -29,6 +30,21 @@ def sending(device: torch.device) -> Step:
     return lambda tensor: tensor.to(device, non_blocking=device.type == "cuda")
 
 
+def fetching(batches: list[Batch], device: torch.device) -> Callable[[], list[Batch]]:
+    """Starts the copies from ``device`` to the CPU. Any thread can call the result, which waits for them."""
+    if device.type != "cuda":
+        copies = [batch.to(CPU) for batch in batches]
+        return lambda: copies
+    copies = [on_batch(lambda tensor: tensor.to(CPU, non_blocking=True), batch) for batch in batches]
+    copied = torch.cuda.current_stream(device).record_event()
+
+    def fetch() -> list[Batch]:
+        copied.synchronize()
+        return copies
+
+    return fetch
+
+
 def on_batch(step: Step, batch: Batch) -> Batch:
     """``batch`` with ``step`` applied to each of its tensors."""
     return replace(
@@ -44,3 +60,13 @@ def on_examples(step: Step, examples: Examples) -> Examples:
     """``examples`` with ``step`` applied to each of its tensors."""
     inputs = tuple(on_batch(step, batch) for batch in examples.inputs)
     return replace(examples, inputs=inputs, labels=step(examples.labels), items=step(examples.items))
+
+
+def tensors_of(*batches: Examples) -> tuple[Tensor, ...]:
+    """All that ``on_examples`` would meet, in a fixed order."""
+    found: list[Tensor] = []
+    for examples in batches:
+        for batch in examples.inputs:
+            found += (batch.values, batch.lengths, batch.times, batch.seconds)
+        found += (examples.labels, examples.items)
+    return tuple(found)

@@ -5,27 +5,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Protocol
 
 import numpy as np
 
-from lid.audio.decode import Source, decode
+from lid.audio.decode import Source
+from lid.audio.feed.recordings import Clip, Distortion, Recording
 from lid.audio.folders import file_identity
-from lid.audio.waveform import level, pieces
 from lid.data.corpus import Corpus
 from lid.support.digest import digest, seed_from
 
 SHARD_ROWS = 128  # on average; the unit of caching, of resuming and of dividing work among ranks
-
-
-class Distortion(Protocol):
-    """Changes a waveform (samples,), drawing on ``random`` alone."""
-
-    @property
-    def key(self) -> object:
-        """Plain data that settles what the distortion does."""
-
-    def __call__(self, waveform: np.ndarray, sample_rate: int, random: np.random.Generator) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -68,15 +57,13 @@ class View:
             keys.append(digest(audio, (self.distortion.key, self.seed, ids) if self.distortion else None))
         return keys
 
-    def waveforms(
-        self, row: int, sample_rate: int, warnings: list[str] | None = None
-    ) -> Iterator[np.ndarray]:
-        """The pieces (samples,) of one row. What was lost or guessed in decoding is added to ``warnings``."""
-        random = np.random.default_rng(seed_from(self.seed, self.corpus["id"][row]))
-        blocks = decode(self.sources[row], warnings)
-        for piece in pieces(blocks, sample_rate, warnings=warnings):
-            distort = self.distortion if piece.any() else None
-            yield level(distort(piece, sample_rate, random)) if distort else piece
+    def recording(self, row: int) -> Recording:
+        """One row, as a worker can read it."""
+        return Clip(self.sources[row], self.distortion, seed_from(self.seed, self.corpus["id"][row]))
+
+    def waveforms(self, row: int, sample_rate: int) -> Iterator[np.ndarray]:
+        """The pieces (samples,) of one row, decoded here."""
+        return self.recording(row).pieces(sample_rate)
 
 
 def _identity(source: Source) -> tuple[object, ...]:

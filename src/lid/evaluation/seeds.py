@@ -12,7 +12,7 @@ from lid.evaluation.bootstrap import resampled
 from lid.evaluation.metrics import HEADLINE, Trials
 from lid.evaluation.run import Run
 
-_SAME_RESULT = re.compile(r"(seed|output_dir|cache_dir|logger|resamples|trainer\.workers)[=.]")
+_SAME_RESULT = re.compile(r"(seed|output_dir|cache_dir|logger|resamples|trainer\.(workers|save_seconds))[=.]")
 
 
 @dataclass(frozen=True)

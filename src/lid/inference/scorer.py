@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lid.audio.feed.batching import group_by_budget
 from lid.audio.waveform import PIECE_SECONDS
-from lid.core.batch import Batch, group_by_budget
+from lid.core.batch import Batch
 from lid.core.chain import AUDIO, WORDS, Chain, split_reference
 from lid.core.pooling import Pooling
 from lid.inference.inputs import Recording

@@ -42,8 +42,8 @@ class Windows:
     def layout(self, frames: Batch) -> Batch:
         """The windows of each item, with the number of real steps in each as the values."""
         counts = (self.hop_counts(frames.lengths) - self.hops + 1).clamp(min=1)
-        most = max(1, -(-frames.values.shape[1] // self.hop) - self.hops + 1) if frames.even else counts.max()
-        starts = torch.arange(int(most), device=counts.device) * self.hop
+        most = torch.sym_max(1, (frames.values.shape[1] + self.hop - 1) // self.hop - self.hops + 1)
+        starts = torch.arange(most, device=counts.device) * self.hop
         sizes = (frames.lengths[:, None] - starts).clamp(1, self.size)
         # The middle step's own time: a mean of times could fall in a pause that was removed.
         middles = torch.minimum(starts + sizes // 2, frames.lengths[:, None] - 1)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 from torch import distributed as dist
 
@@ -27,6 +28,14 @@ def sum_in_place(tensor: Tensor) -> Tensor:
     if count() > 1:
         dist.all_reduce(tensor)
     return tensor
+
+
+def average_in_place(tensors: list[Tensor]) -> None:
+    """Give every rank the mean of all ranks' ``tensors``, in one exchange."""
+    if count() > 1:
+        means = sum_in_place(torch.cat([tensor.flatten() for tensor in tensors])).div_(count())
+        parts = means.split([tensor.numel() for tensor in tensors])
+        torch._foreach_copy_(tensors, [part.view(tensor.shape) for part, tensor in zip(parts, tensors)])
 
 
 def copy_from_first(tensor: Tensor) -> None:

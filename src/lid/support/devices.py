@@ -13,6 +13,8 @@ from lid.support.errors import LidError
 
 CPU = torch.device("cpu")
 _WITHOUT_FLOAT64 = ("mps",)
+_CPU_CHUNK_ELEMENTS = 1 << 24
+_BYTES_A_CHUNK_ELEMENT = 256  # of a card's memory: eight results in float64 then take a quarter of it
 _FIRST_WITH_BFLOAT16 = (8, 0)  # Ampere's compute capability
 # Only torch's CUDA allocator has an exception of its own. MPS and NVIDIA's libraries raise RuntimeError.
 _OUT_OF_MEMORY = re.compile(r"out of memory|ALLOC_FAILED|Invalid buffer size")
@@ -83,6 +85,24 @@ def device_for(stage: Placed, device: torch.device) -> torch.device:
     return CPU if stage.needs_float64 and device.type in _WITHOUT_FLOAT64 else device
 
 
+def memory_of(device: torch.device) -> int:
+    """A GPU's memory in bytes. MPS shares the machine's, and is taken to have that of a small card."""
+    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else 8 << 30
+
+
+def room_on(device: torch.device) -> int:
+    """The bytes of data that may be kept on a CUDA card: half of what is free, or in torch's reserve."""
+    if device.type != "cuda":
+        return 0
+    in_reserve = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return (torch.cuda.mem_get_info(device)[0] + in_reserve) // 2
+
+
+def chunk_elements(device: torch.device) -> int:
+    """How many numbers an intermediate result may hold. A GPU needs large ones to be busy."""
+    return _CPU_CHUNK_ELEMENTS if device.type == "cpu" else memory_of(device) // _BYTES_A_CHUNK_ELEMENT
+
+
 def has_bfloat16(device: torch.device) -> bool:
     """Whether the hardware multiplies bfloat16 itself. Emulated, as on a T4, it is slower than float32."""
     if device.type == "cuda":
@@ -108,7 +128,7 @@ def training_precision(device: torch.device, wanted: str) -> str:
     if has_bfloat16(device):
         chosen = "bf16-mixed"
     elif device.type == "cuda":
-        chosen = "16-mixed"  # Lightning then scales the loss
+        chosen = "16-mixed"  # the loss is then scaled
     else:
         chosen = "32-true"
     if chosen != wanted:

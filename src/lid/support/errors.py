@@ -24,3 +24,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
     known = list(known)
     nearest = get_close_matches(name, known, n=3, cutoff=0.5)
     return f"Did you mean {', '.join(nearest)}?" if nearest else f"Choose from {some(known, 12)}."
+
+
+def first_line(error: BaseException) -> str:
+    """An unforeseen error in brief, for a message that goes on."""
+    return f"{type(error).__name__}: {error}".partition("\n")[0]

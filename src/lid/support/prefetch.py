@@ -1,15 +1,13 @@
-"""Preparing work in threads while the device is busy with the work before it.
+"""Threads that work ahead of the device, or behind it, while it is busy.
 
-Threads suffice, since reading, decoding and copying let go of the interpreter's lock. Unlike processes they
-start at once, share open files, and take no part in a scheduler's signals. Close these generators to end
-their threads.
+Reading, writing and copying let go of the interpreter's lock. Close the generators to end their threads.
 """
 
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -79,3 +77,27 @@ def run_ahead(
             with change:
                 wanted = False
                 change.notify()
+
+
+@contextmanager
+def run_behind(most_waiting: int) -> Iterator[Callable[[Callable[[], None]], None]]:
+    """Yields a function that hands a job to a thread, which does them in order. The block's end waits for it.
+
+    No job runs after one that has failed. Its error is raised at a later call, or at the end.
+    """
+    waiting: deque[Future[None]] = deque()
+
+    def run(job: Callable[[], None], previous: list[Future[None]]) -> None:
+        if previous:
+            previous.pop().result()
+        job()
+
+    def later(job: Callable[[], None]) -> None:
+        waiting.append(thread.submit(run, job, list(waiting)[-1:]))
+        if len(waiting) > most_waiting:
+            waiting.popleft().result()
+
+    with ThreadPoolExecutor(1, thread_name_prefix="lid-behind") as thread:
+        yield later
+        if waiting:
+            waiting[-1].result()

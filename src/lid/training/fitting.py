@@ -1,32 +1,27 @@
 """Fit one stage: in closed form, or under a Lightning ``Trainer`` that resumes where it was stopped."""
 
-import pickle
-import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from pytorch_lightning import LightningModule, Trainer
-from pytorch_lightning.callbacks import Checkpoint
-from torch import Tensor, nn
 
-from lid.core.stage import ClosedForm, EmStage, HeldOut, Network, Stage
+from lid.core.stage import ClosedForm, EmOnRows, EmStage, HeldOut, Network, Stage
 from lid.data.datamodule import StageDataModule
-from lid.data.draws import joins_crops
 from lid.data.examples import StoredData
 from lid.pipeline import ranks
 from lid.pipeline.hardware import Hardware
-from lid.support.console import progress, say, warn
-from lid.support.devices import device_for, full_precision, has_bfloat16, is_out_of_memory, release_memory
+from lid.support.console import warn
+from lid.support.devices import CPU, full_precision, is_out_of_memory, release_memory
 from lid.support.errors import LidError
 from lid.training.diagnosis import training_accuracy
-from lid.training.modules import RESUME_VERSION, EmModule, GradientModule, Record, StageModule
+from lid.training.modules import EmModule, GradientModule, Record, StageModule
+from lid.training.precision import training_dtype
+from lid.training.resuming import SaveByTheClock, resume_if_saved
 from lid.training.trainer import run_trainer
 from lid.training.warm_start import Start
-
-_MOST_HALVINGS = 7  # by then a batch is one item
 
 
 class Fit(NamedTuple):
@@ -48,21 +43,32 @@ def fit_stage(
 ) -> Fit:
     """Every rank calls this; rank 0 ends with the fitted stage.
 
-    ``resume`` is the file that is saved after each epoch, and carried on from if it is there.
+    ``resume`` is the file that is saved from time to time, and carried on from if it is there.
     """
+    first_weights = {name: value.to(CPU, copy=True) for name, value in stage.state_dict().items()}
     while True:
         try:
             return _fit(stage, name, data, seed, hardware, resume, report, start)
         except RuntimeError as error:
             if not is_out_of_memory(error):
                 raise
-        release_memory()
-        # Sums do not depend on the size of a batch, but a network's steps do; and one rank cannot go back.
-        if isinstance(stage, Network) or ranks.count() > 1 or data.halvings == _MOST_HALVINGS:
+        # One rank cannot go back. Sums do not depend on the size of a batch, but a network's steps do.
+        if ranks.count() == 1 and isinstance(stage, Network) and (data.room or hardware.graphs):
+            warn(f"Stage '{name}' ran out of GPU memory. Going on with no graphs or features kept there.")
+            stage.load_state_dict(first_weights)
+            hardware = replace(hardware, graphs=False, compile=False)
+        elif ranks.count() == 1 and not isinstance(stage, Network) and data.policy.items > 1:
+            warn(f"Stage '{name}' ran out of GPU memory. Going on with batches of half the size.")
+            data.policy = data.policy.halved()
+            if isinstance(stage, EmOnRows):
+                stage.halvings += 1
+        else:
             remedy = "its recipe's batch_size or crop_seconds" if isinstance(stage, Network) else "its size"
-            raise LidError(f"Stage '{name}' does not fit in the GPU's memory. Lower {remedy}.")
-        warn(f"Stage '{name}' ran out of GPU memory. Going on with batches of half the size.")
-        data.halvings += 1
+            raise LidError(
+                f"Stage '{name}' does not fit in the GPU's memory. Lower {remedy}, or trainer.batch_seconds."
+            )
+        data.room = 0
+        release_memory()
 
 
 def _fit(
@@ -75,7 +81,7 @@ def _fit(
     report: Callable[[Record], None],
     start: Start | None,
 ) -> Fit:
-    device = device_for(stage, hardware.device)
+    device = data.device
     torch.manual_seed(seed)
     stage.to(device)
     if isinstance(stage, ClosedForm):
@@ -90,16 +96,14 @@ def _fit(
             start.apply()
     module: StageModule
     if isinstance(stage, EmStage):
-        module = EmModule(stage, name, seed, report)
+        module = EmModule(stage, name, seed, report, data)
     else:
         epochs = stage.recipe.length(len(data), ranks.count()).epochs
-        module = GradientModule(stage, name, seed, report, epochs)
-    resuming = ranks.on_first(lambda: _can_resume(resume))
-    if resuming:
-        module.on_load_checkpoint(torch.load(resume, map_location="cpu", weights_only=True))
-        say(f"{name}: resuming after epoch {len(module.history)}")
+        dtype = training_dtype(stage, data, hardware)
+        module = GradientModule(stage, name, seed, report, epochs, hardware, dtype)
+    resume_if_saved(module, resume)
     if not module.finished:
-        _train(module, data, device, hardware, resume, resuming)
+        _train(module, data, hardware, resume)
     if isinstance(module, GradientModule):
         stage.restore(module.best)
     with torch.no_grad(), full_precision(device):
@@ -114,85 +118,18 @@ def _fit_closed_form(stage: ClosedForm, data: StoredData) -> HeldOut | None:
     return returned if isinstance(returned, HeldOut) else None  # a plug-in may return itself
 
 
-def _can_resume(resume: Path) -> bool:
-    """Whether the file is there, undamaged, and in today's format."""
-    try:
-        with zipfile.ZipFile(resume) as archive:
-            if archive.testzip() is not None:
-                return False
-        saved = torch.load(resume, map_location="cpu", weights_only=True)
-    except (OSError, zipfile.BadZipFile, pickle.UnpicklingError):
-        return False
-    return saved.get("resume_version") == RESUME_VERSION
-
-
-def _train(
-    module: StageModule,
-    data: StoredData,
-    device: torch.device,
-    hardware: Hardware,
-    resume: Path,
-    resuming: bool,
-) -> None:
+def _train(module: StageModule, data: StoredData, hardware: Hardware, resume: Path) -> None:
     recipe = module.stage.recipe if isinstance(module, GradientModule) else None
-    precision = precision_for(module.stage, data, hardware)
-    datamodule = StageDataModule(data, recipe, module.seed, lambda: len(module.history), hardware.workers)
-    with ExitStack() as stack:
-        stack.enter_context(closing(datamodule))
-        bars = stack.enter_context(ExitStack())
-        if precision == "bf16-mixed" and device.type != "cpu":
-            stack.enter_context(recurrent_layers_in_float32(module.stage, device))
-        run_trainer(module, datamodule, device, precision, _EveryEpoch(resume, bars), resume, resuming)
-
-
-def precision_for(stage: Stage, data: StoredData, hardware: Hardware) -> str:
-    """``auto`` is bfloat16 for even crops alone: a CPU compiles its bfloat16 kernels for each new length."""
-    if not isinstance(stage, Network):
-        return "32-true"
-    if hardware.precision != "auto":
-        return hardware.precision
-    return "bf16-mixed" if has_bfloat16(hardware.device) and joins_crops(data, stage.recipe) else "32-true"
-
-
-@contextmanager
-def recurrent_layers_in_float32(network: nn.Module, device: torch.device) -> Iterator[None]:
-    """Keeps LSTMs and GRUs out of autocast.
-
-    Autocast runs cuDNN's recurrent layers in float16 even when it is asked for bfloat16. Training in
-    bfloat16 scales no loss, so their small gradients would round to zero.
-    """
-    outside_autocast = ExitStack()
-
-    def before(layer: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
-        outside_autocast.enter_context(torch.autocast(device.type, enabled=False))
-        return tuple(value.float() if isinstance(value, Tensor) else value for value in inputs)
-
-    def after(*_: Any) -> None:
-        outside_autocast.close()
-
-    with ExitStack() as hooks:
-        for layer in network.modules():
-            if isinstance(layer, nn.RNNBase):
-                hooks.enter_context(layer.register_forward_pre_hook(before))
-                hooks.enter_context(layer.register_forward_hook(after, always_call=True))
-        yield
-
-
-class _EveryEpoch(Checkpoint):
-    """Shows an epoch's progress, and saves at its end. Lightning calls a ``Checkpoint`` last of all."""
-
-    def __init__(self, path: Path, bars: ExitStack) -> None:
-        self.path = path
-        self.bars = bars
-
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert isinstance(pl_module, StageModule)
-        title = f"{pl_module.name}, epoch {len(pl_module.history) + 1}"
-        self.advance = self.bars.enter_context(progress(title, int(trainer.num_training_batches)))
-
-    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
-        self.advance(1)
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.bars.close()
-        trainer.save_checkpoint(self.path, weights_only=False)
+    datamodule = StageDataModule(
+        module.name,
+        data,
+        recipe,
+        module.seed,
+        lambda: len(module.history),
+        hardware.readers,
+        ranks.rank(),
+        ranks.count(),
+    )
+    saving = SaveByTheClock(resume, hardware.save_seconds)
+    with closing(datamodule), closing(module):
+        run_trainer(module, datamodule, data.device, saving, resume.parent, validates=recipe is not None)

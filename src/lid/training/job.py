@@ -17,24 +17,24 @@ from lid.core.registry import stage_class
 from lid.core.stage import OUT_OF_SET
 from lid.data.corpus import Corpus
 from lid.data.splits import GROUP, clusters_of, training_languages
-from lid.data.view import View
 from lid.evaluation.pooling import pooled
 from lid.evaluation.publish import attention_examples, publish, show_metrics
 from lid.evaluation.run import Run
 from lid.evaluation.score_files import Scores
 from lid.pipeline import ranks
 from lid.pipeline.cache.entries import Cache
-from lid.pipeline.cache.shared_rows import SharingExtractor
+from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.plan import IMPORT, Plan
 from lid.pipeline.config.settings import Common
 from lid.pipeline.corpus.divisions import Divisions
 from lid.pipeline.corpus.material import Material, clip_marks, show_summary
-from lid.pipeline.corpus.opening import UNCAPPED, open_corpus
+from lid.pipeline.corpus.opening import UNCAPPED, checked_rows, open_corpus
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs.scoring import Conditions, Scorer
 from lid.support.console import say, warn
 from lid.support.errors import LidError
 from lid.support.files import require_writable, write_text
+from lid.training.assembly import add_front_end
 from lid.training.modules import kept_record
 from lid.training.preflight import check_unheard, fitted_rows, preflight
 from lid.training.runner import Runner
@@ -77,7 +77,7 @@ class Job:
 def train(hardware: Hardware, job: Job) -> float:
     """Fill the job's folder, and return the model's ``metric`` on dev. Every rank calls this."""
     require_writable(job.folder)
-    extractor = SharingExtractor(Cache(job.settings.cache_dir), hardware.device)
+    extractor = Extractor(Cache(job.settings.cache_dir), hardware)
     divisions = _planned(job, extractor.cache)
     warm_start = _warm_start(job, divisions)
     logger = job.config["logger"] if ranks.rank() == 0 else None
@@ -86,11 +86,29 @@ def train(hardware: Hardware, job: Job) -> float:
     succeeded = False
     try:
         training = _Training(job, hardware, extractor, tracker, warm_start)
-        result = training.run(divisions.checked(extractor, job.folder, job.settings.data))
+        result = training.run(_checked(job, divisions, extractor))
         succeeded = True
         return result
     finally:
+        extractor.close()
         tracker.close(succeeded)
+
+
+def _checked(job: Job, divisions: Divisions, extractor: Extractor) -> Divisions:
+    """Decode every row once: for its check, and for all that can be computed before any fitting."""
+    plan = job.plan
+    chain = Chain(plan.sample_rate, _classes(plan, divisions.model), device=extractor.hardware.device)
+    for_training, for_scoring = add_front_end(chain, plan, job.settings.seed, list(plan.roles))
+
+    def outputs_of(split: str) -> list[str]:
+        return sorted(for_training if split == "train" and not divisions.folds else for_scoring)
+
+    def check(corpus: Corpus) -> tuple[Corpus, list[str]]:
+        limit = job.settings.data.max_unusable
+        fate = "are skipped (in test, they get no answer)"
+        return checked_rows(corpus, extractor, chain, outputs_of, job.folder, limit, fate)
+
+    return divisions.checked(check, job.settings.data)
 
 
 def _warm_start(job: Job, divisions: Divisions) -> WarmStart | None:
@@ -154,7 +172,7 @@ class _Training:
 
     job: Job
     hardware: Hardware
-    extractor: SharingExtractor
+    extractor: Extractor
     tracker: Tracker
     warm_start: WarmStart | None
     began: float = field(default_factory=time.monotonic)
@@ -166,7 +184,7 @@ class _Training:
         material = self._material(divisions.model)
         fold_materials = [*map(self._material, divisions.folds)]
         if divisions.folds or _needs_no_dev(self.job.plan):
-            self._share(divisions, [material, *fold_materials])
+            self._share([material, *fold_materials])
         # The folds come first, so that a folder never holds a model beside another model's results.
         fold_runs = []
         for number, (fold, fold_material) in enumerate(zip(divisions.folds, fold_materials), start=1):
@@ -198,19 +216,13 @@ class _Training:
         classes = _classes(self.job.plan, corpus)
         return Material(splits, classes, clusters_of(corpus), augmentation, self.extractor)
 
-    def _share(self, divisions: Divisions, materials: list[Material]) -> None:
-        """Settle before any fitting which rows are stored together, so that a rerun finds the same shards.
-
-        A manifest's own splits are stored apart, as a run without folds stores them.
-        """
-        listed = divisions.listed.where(row_id not in divisions.problems for row_id in divisions.listed["id"])
-        for split in ("", "train", "dev"):
-            self.extractor.share(View(split or "the corpus", listed.split(split)))
+    def _share(self, materials: list[Material]) -> None:
+        """Settle before any fitting which cuts are stored together, so that a rerun finds the same shards."""
         for material in materials:
             for step in self.job.plan.all_steps():
                 for views in material.views_for(step).values():
                     for view in views:
-                        self.extractor.share(view)
+                        self.extractor.homes.settle(view)
 
     def _fit(self, material: Material, prefix: str = "") -> Chain:
         job = self.job

@@ -12,13 +12,12 @@ import multiprocessing
 import os
 import pickle
 import signal
-import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import timedelta
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
@@ -27,8 +26,8 @@ from typing import Any, NoReturn
 import torch
 from torch import distributed as dist
 
-from lid.pipeline.hardware import Hardware
-from lid.support.devices import pick_device, training_precision
+from lid.pipeline.hardware import Hardware, own_cores
+from lid.support.devices import pick_device
 from lid.support.errors import LidError
 from lid.support.tasks import ReportedElsewhere, Task, current_task
 from lid.training.rendezvous import Endpoint, Failure, Rendezvous, rendezvous_of
@@ -65,7 +64,7 @@ def launch(work: Callable[..., Any], trainer: Any, *arguments: Any) -> Any:
         _check_tasks(task, trainer)
         task = None
     if task is None and trainer.devices * trainer.num_nodes == 1:
-        return work(_hardware(trainer), *arguments)
+        return work(Hardware.of(trainer, pick_device(trainer.accelerator)), *arguments)
     with rendezvous_of(task) as rendezvous:
         try:
             _check_tasks(task, trainer)
@@ -80,12 +79,6 @@ def launch(work: Callable[..., Any], trainer: Any, *arguments: Any) -> Any:
     return outcome
 
 
-def _hardware(trainer: Any) -> Hardware:
-    device = pick_device(trainer.accelerator)
-    precision = training_precision(device, trainer.precision)
-    return Hardware(device, trainer.devices, trainer.num_nodes, precision, trainer.workers)
-
-
 def _check_tasks(task: Task | None, trainer: Any) -> None:
     if task is not None and (mismatch := task.mismatch(trainer.devices, trainer.num_nodes)):
         raise LidError(mismatch)
@@ -98,35 +91,37 @@ def _check_tasks(task: Task | None, trainer: Any) -> None:
 
 def _own_ranks(task: Task | None, trainer: Any) -> list[_Rank]:
     """The ranks that this process starts: one as a launcher's task, and otherwise all of its node's."""
-    hardware = _hardware(trainer)
+    device = pick_device(trainer.accelerator)
     count = trainer.devices * trainer.num_nodes
     if task is None or task.launcher == "hand":
         first = task.number * trainer.devices if task else 0
         numbers = {first + local: local for local in range(trainer.devices)}
     else:
         numbers = {task.number: task.local_number}
-    cores = min(torch.get_num_threads(), int(os.environ.get("SLURM_CPUS_PER_TASK", sys.maxsize)))
-    threads = max(1, cores // len(numbers))
+    # Only Slurm gives each task cores of its own.
+    sharing = 1 if task and task.launcher == "srun" else trainer.devices
+    cores = max(1, own_cores() // sharing)
+    threads = max(1, min(torch.get_num_threads(), own_cores()) // len(numbers))
     ranks = []
     for number, local in numbers.items():
-        device = _device_of_rank(hardware, local, own_task=len(numbers) == 1)
-        ranks.append(_Rank(number, count, local, threads, replace(hardware, device=device)))
+        own_device = _device_of_rank(device, trainer.devices, local, own_task=len(numbers) == 1)
+        ranks.append(_Rank(number, count, local, threads, Hardware.of(trainer, own_device, cores)))
     return ranks
 
 
-def _device_of_rank(hardware: Hardware, local_number: int, own_task: bool) -> torch.device:
-    if hardware.device.type == "cpu":
-        return hardware.device
-    if hardware.device.type != "cuda":
+def _device_of_rank(device: torch.device, devices: int, local_number: int, own_task: bool) -> torch.device:
+    if device.type == "cpu":
+        return device
+    if device.type != "cuda":
         raise LidError(
-            f"trainer.devices={hardware.devices} cannot be used: {hardware.device.type} has no DDP. "
+            f"trainer.devices={devices} cannot be used: {device.type} has no DDP. "
             "Use one device, or trainer.accelerator=cpu."
         )
     cards = torch.cuda.device_count()
     if cards == 1 and own_task:  # as with srun --gpus-per-task=1, which shows each task its own card
         return torch.device("cuda", 0)
-    if cards < hardware.devices:
-        raise LidError(f"trainer.devices={hardware.devices} cannot be used: the GPUs here number {cards}.")
+    if cards < devices:
+        raise LidError(f"trainer.devices={devices} cannot be used: the GPUs here number {cards}.")
     return torch.device("cuda", local_number)
 
 

@@ -1,31 +1,35 @@
-"""The two Lightning modules: one for stages fitted by EM, one for stages fitted by gradient descent."""
+"""The two Lightning modules: one for stages fitted by EM, one for stages fitted by gradient descent.
+
+Both optimise by hand, and each rank runs its own: they add their sums up through ``ranks``.
+"""
 
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, LightningModule
-from pytorch_lightning.callbacks import EarlyStopping
-from torch import Tensor, nn
+from pytorch_lightning import LightningModule
+from torch import Tensor
 from torch.nn import functional as F
 
-from lid.core.stage import EmStage, Examples, Network, Stage, Totals
-from lid.data.transfer import on_examples, sending
+from lid.core.stage import EmOnRows, EmStage, Examples, Network, Stage
+from lid.data.blocks import Blocks
+from lid.data.examples import StoredData
 from lid.pipeline import ranks
+from lid.pipeline.hardware import Hardware
 from lid.support.devices import full_precision
 from lid.support.digest import seed_from
 from lid.support.errors import LidError
-from lid.training.optimizers import new_optimizer, warm_up_and_decay
+from lid.training.optimizers import rate_share
+from lid.training.step import SUMS, TrainStep
 
 Record = dict[str, float]
-RESUME_VERSION = 2  # of the checkpoint from which an unfinished stage carries on
-_MAX_GRADIENT_NORM = 5.0
 _SCALES = [2 ** (quarter / 4) for quarter in range(-24, 13)]  # of the scores, for the calibrated loss
 _BY_SCALE = "dev_loss_by_scale"
-_STEPS_BETWEEN_CHECKS = 200  # reading a loss makes the CPU wait until the GPU has caught up
+# Compiling saves about a quarter of a replayed step, and takes up to a minute for each of six lengths.
+_WORTH_COMPILING_SECONDS = 4 * 6 * 60
 
 
 def kept_record(history: list[Record]) -> Record:
@@ -40,40 +44,38 @@ class StageModule(LightningModule):
         self, stage: Stage, name: str, seed: int, report: Callable[[Record], None], epochs: int
     ) -> None:
         super().__init__()
+        self.automatic_optimization = False
         self.stage = stage
         self.name = name
         self.seed = seed
         self.report = report
         self.epochs = epochs
         self.history: list[Record] = []
-        self.stopped_early = False
 
     @property
     def finished(self) -> bool:
         """Whether no epoch is left to run."""
-        return self.stopped_early or len(self.history) >= self.epochs
+        return len(self.history) >= self.epochs
 
-    def transfer_batch_to_device(
-        self, batch: list[Examples], device: torch.device, dataloader_idx: int
-    ) -> Any:
-        return [on_examples(sending(device), examples) for examples in batch]
+    def progress(self) -> dict[str, Any]:
+        """All that is needed to go on after the last whole epoch, as tensors and plain data."""
+        return {"history": self.history, "weights": self.stage.state_dict()}
+
+    def resume(self, progress: dict[str, Any]) -> None:
+        """Before the trainer starts."""
+        self.history = progress["history"]
+        self.stage.restore(progress["weights"])
+
+    def close(self) -> None:
+        """Free what it holds on the device. Lightning's objects refer to each other, and so linger."""
+
+    def configure_optimizers(self) -> None:
+        return None
 
     def on_train_epoch_start(self) -> None:
         # Seeded by the epoch, so that a resumed run draws what an unbroken one would.
-        torch.manual_seed(seed_from(self.seed, len(self.history), self.global_rank))
+        torch.manual_seed(seed_from(self.seed, len(self.history), ranks.rank()))
         self.began = time.monotonic()
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["resume_version"] = RESUME_VERSION
-        checkpoint["history"] = self.history
-        checkpoint["stopped_early"] = self.trainer.should_stop and len(self.history) < self.epochs
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history = checkpoint["history"]
-        self.stopped_early = checkpoint["stopped_early"]
-        state = checkpoint["state_dict"]
-        own = {key.removeprefix("stage."): state[key] for key in state if key.startswith("stage.")}
-        self.stage.restore(own)
 
     def close_epoch(self, figures: Record) -> None:
         """Record and report an epoch. Called before it is saved, so a diverged one never is."""
@@ -88,39 +90,38 @@ class StageModule(LightningModule):
         """The error for a loss that is no longer a number."""
         return LidError(
             f"Stage '{self.name}': the loss became NaN or infinite in epoch {len(self.history) + 1}. "
-            "The last good checkpoint is kept. Lower its learning rate or use trainer.precision=32-true."
+            "Lower its learning rate or use trainer.precision=32-true."
         )
 
 
 class EmModule(StageModule):
-    """An epoch is one pass: statistics are accumulated, summed over ranks, and the stage is updated."""
+    """An epoch is one step: statistics are accumulated, summed over ranks, and the stage is updated."""
 
     stage: EmStage
 
-    def __init__(self, stage: EmStage, name: str, seed: int, report: Callable[[Record], None]) -> None:
+    def __init__(
+        self, stage: EmStage, name: str, seed: int, report: Callable[[Record], None], data: StoredData
+    ) -> None:
         super().__init__(stage, name, seed, report, stage.passes)
-        self.automatic_optimization = False
-        self.anchor = nn.Parameter(torch.zeros(()))  # DDP refuses a module that has no parameter
-        self.totals: Totals = {}
+        self.blocks = Blocks(data.room)
 
-    def configure_optimizers(self) -> None:
-        return None
-
-    def on_train_epoch_start(self) -> None:
-        super().on_train_epoch_start()
-        self.totals = self.stage.new_totals()
-
-    def training_step(self, batch: list[Examples], batch_idx: int) -> None:
+    def training_step(self, batches: Iterator[Examples]) -> None:
+        stage = self.stage
         with torch.no_grad(), full_precision(self.device):
-            for examples in batch:
-                self.stage.accumulate(self.totals, *examples.inputs)
+            totals = stage.new_totals()
+            if isinstance(stage, EmOnRows):
+                for block in self.blocks((stage.rows(*examples.inputs) for examples in batches), stage.block):
+                    stage.add_rows(totals, *block)
+            else:
+                for examples in batches:
+                    stage.accumulate(totals, *examples.inputs)
+            self.objective = stage.update({name: ranks.sum_in_place(total) for name, total in totals.items()})
 
     def on_train_epoch_end(self) -> None:
-        totals = {name: ranks.sum_in_place(total) for name, total in self.totals.items()}
-        self.totals = {}  # they can be as large as the model
-        with torch.no_grad(), full_precision(self.device):
-            objective = self.stage.update(totals)
-        self.close_epoch({"objective": objective})
+        self.close_epoch({"objective": self.objective})
+
+    def close(self) -> None:
+        self.blocks.clear()
 
 
 class GradientModule(StageModule):
@@ -129,51 +130,78 @@ class GradientModule(StageModule):
     stage: Network
 
     def __init__(
-        self, stage: Network, name: str, seed: int, report: Callable[[Record], None], epochs: int
+        self,
+        stage: Network,
+        name: str,
+        seed: int,
+        report: Callable[[Record], None],
+        epochs: int,
+        hardware: Hardware,
+        dtype: torch.dtype,
     ) -> None:
         super().__init__(stage, name, seed, report, epochs)
+        self.hardware = hardware
+        self.training_dtype = dtype
         self.best: dict[str, Tensor] = {}
-        self.sums: dict[str, Tensor] = {}  # kept on the device, and read when the epoch ends
+        self.sums: dict[str, Tensor] = {}  # of dev: kept on the device, and read when the epoch ends
+        self._saved_step: dict[str, Any] | None = None
 
-    def configure_callbacks(self) -> Callback:
-        patience = self.stage.recipe.patience or self.epochs
-        return EarlyStopping("dev_loss", patience=patience, check_on_train_epoch_end=True)
+    @property
+    def finished(self) -> bool:
+        """Also once the dev loss has not fallen for the recipe's ``patience``."""
+        since_best = len(self.history) - kept_record(self.history)["epoch"] if self.history else 0
+        return super().finished or since_best >= (self.stage.recipe.patience or math.inf)
 
-    def configure_optimizers(self) -> Any:
-        optimizer = new_optimizer(self.stage)
-        steps = self.epochs * len(self.trainer.datamodule.train_dataloader())  # type: ignore[attr-defined]
-        schedule = warm_up_and_decay(optimizer, self.stage.recipe.learning_rate, steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+    def progress(self) -> dict[str, Any]:
+        return super().progress() | {"best": self.best, "step": self.step.state_dict()}
 
-    def configure_gradient_clipping(
-        self, optimizer: torch.optim.Optimizer, *args: Any, **kwargs: Any
-    ) -> None:
-        self.clip_gradients(optimizer, _MAX_GRADIENT_NORM, "norm")
+    def resume(self, progress: dict[str, Any]) -> None:
+        super().resume(progress)
+        self.best = progress["best"]
+        self._saved_step = progress["step"]
+
+    def on_train_start(self) -> None:
+        """Only now do the weights lie where they will stay, as graphs need."""
+        for tensor in self.stage.state_dict().values():
+            ranks.copy_from_first(tensor)
+        self.step = TrainStep(self.stage, self.name, self.device, self.training_dtype, self.hardware.graphs)
+        if self._saved_step:
+            self.step.load_state_dict(self._saved_step)
+            self._saved_step = None
 
     def on_train_epoch_start(self) -> None:
         super().on_train_epoch_start()
+        if self.hardware.compile is True or (self.hardware.compile == "auto" and self._repays_compiling()):
+            self.step.compile()
         self.stage.train()
+        self.step.sums.zero_()
         self.sums = defaultdict(lambda: torch.zeros((), device=self.device))
         self.sums[_BY_SCALE] = torch.zeros(len(_SCALES), device=self.device)
+        self.steps_done = 0
         self.waited = 0.0
-        self.step_ended = time.monotonic()
 
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self.waited += time.monotonic() - self.step_ended
+    def _repays_compiling(self) -> bool:
+        """Judged by the last epoch, so a short run never starts the compiler."""
+        if not self.history:
+            return False
+        computing = self.history[-1]["seconds"] - self.history[-1]["waiting_seconds"]
+        return computing * (self.epochs - len(self.history)) >= _WORTH_COMPILING_SECONDS
 
-    def training_step(self, batch: list[Examples], batch_idx: int) -> Tensor:
-        (examples,) = batch
-        loss = self.stage.loss(examples)
-        self.sums["train_loss"] += loss.value.detach() * loss.count
-        self.sums["train_count"] += loss.count
-        self.sums["speech_seconds"] += examples.inputs[0].seconds.sum()
-        return loss.value
-
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        check_is_due = (batch_idx + 1) % _STEPS_BETWEEN_CHECKS == 0
-        if check_is_due and not self.sums["train_loss"].isfinite():
+    def training_step(self, batches: Iterator[Examples]) -> None:
+        epoch_steps = self.trainer.datamodule.steps  # type: ignore[attr-defined]
+        step_ended = time.monotonic()
+        for examples in batches:
+            self.waited += time.monotonic() - step_ended
+            share = rate_share(len(self.history) * epoch_steps + self.steps_done, self.epochs * epoch_steps)
+            self.step(examples, share * self.stage.recipe.learning_rate)
+            self.steps_done += 1
+            step_ended = time.monotonic()
+        # Reading the loss makes the CPU wait for the GPU, so it is done once for a run of steps.
+        if not self.step.sums.isfinite().all():
             raise self.diverged()
-        self.step_ended = time.monotonic()
+
+    def on_validation_model_zero_grad(self) -> None:
+        """Lightning's would drop the gradients' tensors, into which the graphs write."""
 
     def on_validation_start(self) -> None:
         # Each rank has its own running statistics. Those of rank 0 are saved, so they are what dev judges.
@@ -182,8 +210,8 @@ class GradientModule(StageModule):
                 for statistic in layer.buffers():
                     ranks.copy_from_first(statistic)
 
-    def validation_step(self, batch: list[Examples], batch_idx: int) -> None:
-        for examples in batch:
+    def validation_step(self, batches: Iterator[Examples]) -> None:
+        for examples in batches:
             with torch.autocast(self.device.type, enabled=False):  # as the stage will run
                 loss = self.stage.loss(examples)
             if loss.logits is not None and loss.labels is not None:
@@ -194,20 +222,27 @@ class GradientModule(StageModule):
                 self.sums[f"dev_{name}"] += value
 
     def on_train_epoch_end(self) -> None:
-        figures = self._figures()
-        lowest_so_far = min((record["dev_loss"] for record in self.history), default=math.inf)
-        self.close_epoch(figures)
-        self.log("dev_loss", figures["dev_loss"], logger=False)  # for EarlyStopping
-        if figures["dev_loss"] < lowest_so_far:
-            weights = self.stage.state_dict()
-            self.best = {name: value.detach().to("cpu", copy=True) for name, value in weights.items()}
+        self.close_epoch(self._figures())
+        if kept_record(self.history) is self.history[-1]:
+            self.best = {name: value.clone() for name, value in self.stage.state_dict().items()}
+
+    def on_train_end(self) -> None:
+        if self.hardware.graphs:
+            how = "CUDA graphs" if self.step.is_replaying else "eager kernels"
+            self.stage.notes["trained_from"] = f"{how}, compiled" if self.step.is_compiled else how
+
+    def close(self) -> None:
+        if step := vars(self).pop("step", None):
+            step.forget_graphs()
+        self.stage.zero_grad()
 
     def _figures(self) -> Record:
         """The epoch's means, over all ranks."""
         by_scale = ranks.sum_in_place(self.sums.pop(_BY_SCALE))
+        self.sums |= dict(zip(SUMS, self.step.sums))
         # Rank 0 always has a dev batch, so it knows every name.
         names = ranks.on_first(lambda: sorted(self.sums))
-        sums = {name: float(ranks.sum_in_place(self.sums[name])) for name in names}
+        sums = dict(zip(names, ranks.sum_in_place(torch.stack([self.sums[name] for name in names])).tolist()))
         if self.stage.recipe.choose_by == "calibrated_loss" and by_scale.any():
             sums["dev_loss"] = float(by_scale.min())
         speech_seconds = sums.pop("speech_seconds")
@@ -217,14 +252,6 @@ class GradientModule(StageModule):
             split = name.partition("_")[0]
             means[name] = total / counts[split]
         return means | {"speech_seconds": speech_seconds, "waiting_seconds": self.waited}
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_save_checkpoint(checkpoint)
-        checkpoint["best"] = self.best
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_load_checkpoint(checkpoint)
-        self.best = checkpoint["best"]
 
 
 def _losses_by_scale(logits: Tensor, labels: Tensor) -> Tensor:

@@ -1,17 +1,21 @@
-"""The optimiser and the schedule that a recipe asks for."""
+"""The optimisers and the schedule that a recipe asks for.
 
+The learning rate is one tensor that they all read. As a number it would be frozen into a CUDA graph.
+"""
+
+import math
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.lr_scheduler import OneCycleLR
+from torch.optim import SGD, AdamW, Optimizer
 
 from lid.core.stage import Network
 from lid.support.devices import has_bfloat16
 
 _WARM_UP = 0.05  # of all steps
+_FIRST_RATE = 0.04  # of the peak
 _SGD_MOMENTUM = 0.9
 _MUON_MOMENTUM = 0.95
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)  # a polynomial that drives every singular value towards 1
@@ -19,68 +23,60 @@ _NEWTON_SCHULZ_STEPS = 5
 _ADAMW_STEP = 0.2  # the usual root mean square of AdamW's update
 
 
-def new_optimizer(network: Network) -> torch.optim.Optimizer:
-    """Biases and gains have no weight decay."""
+def new_optimizers(network: Network, rate: Tensor) -> list[Optimizer]:
+    """Together they step all the weights. Biases and gains have no weight decay."""
     recipe = network.recipe
     matrices = [parameter for parameter in network.parameters() if parameter.dim() > 1]
     biases_and_gains = [parameter for parameter in network.parameters() if parameter.dim() <= 1]
-    undecayed = {"params": biases_and_gains, "weight_decay": 0.0}
-    decayed = {"params": matrices, "weight_decay": recipe.weight_decay}
-    if recipe.sgd:
-        return torch.optim.SGD([decayed, undecayed], recipe.learning_rate, momentum=_SGD_MOMENTUM)
-    if not recipe.muon:
-        return torch.optim.AdamW([decayed, undecayed], recipe.learning_rate)
     # A language's row of the last layer should move by that language's errors alone.
     not_hidden = {1, len(network.context.languages)}
-    is_hidden = [matrix.dim() == 2 and len(matrix) not in not_hidden for matrix in matrices]
-    hidden = decayed | {"params": [m for m, flag in zip(matrices, is_hidden) if flag], "orthogonal": True}
-    outputs = decayed | {"params": [m for m, flag in zip(matrices, is_hidden) if not flag]}
-    return Muon([hidden, outputs, undecayed], recipe.learning_rate)
+    by_muon = recipe.muon and not recipe.sgd
+    is_hidden = [by_muon and matrix.dim() == 2 and len(matrix) not in not_hidden for matrix in matrices]
+    hidden = [matrix for matrix, flag in zip(matrices, is_hidden) if flag]
+    others = [matrix for matrix, flag in zip(matrices, is_hidden) if not flag]
+    groups = [
+        {"params": others, "weight_decay": recipe.weight_decay},
+        {"params": biases_and_gains, "weight_decay": 0.0},
+    ]
+    fused = all(parameter.is_cuda or parameter.is_cpu for parameter in network.parameters())
+    if recipe.sgd:
+        return [SGD(groups, rate, momentum=_SGD_MOMENTUM, fused=fused)]
+    adamw = AdamW(groups, rate, fused=fused, capturable=rate.is_cuda)
+    return [adamw, Muon(hidden, rate, recipe.weight_decay)] if hidden else [adamw]
 
 
-class Muon(torch.optim.AdamW):
-    """AdamW, but a group that is marked ``orthogonal`` steps along its orthogonalised momentum.
+class Muon(Optimizer):
+    """Steps matrices along their orthogonalised momentum (Jordan et al.).
 
-    That is Muon (Jordan et al.), scaled to share AdamW's learning rate as in "Muon is Scalable for LLM
-    Training" (Liu et al.). Neighbouring bands and frames are so alike that a few directions take up nearly
-    all of a plain gradient. Muon moves as far in each of the others.
+    It is scaled to share AdamW's learning rate, as in "Muon is Scalable for LLM Training" (Liu et al.).
+    Neighbouring bands and frames are so alike that a few directions take up nearly all of a plain gradient.
+    Muon moves as far in each of the others.
 
-    Torch's own class takes only matrices, whereas Lightning steps one optimiser. It also works in bfloat16
-    on hardware that has none, and on one matrix at a time.
+    Torch's own class works in bfloat16 on hardware that has none, and on one matrix at a time.
     """
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """One step for all groups."""
-        with torch.enable_grad():
-            loss = closure() if closure else None
-        groups = self.param_groups
-        self.param_groups = [group for group in groups if not group.get("orthogonal")]
-        try:
-            super().step()
-        finally:
-            self.param_groups = groups
-        for group in groups:
-            if group.get("orthogonal"):
-                self._orthogonal_step(group)
-        return loss
+    def __init__(self, matrices: list[Any], rate: Tensor, weight_decay: float) -> None:
+        super().__init__(matrices, {"lr": rate, "weight_decay": weight_decay})
 
     @torch.no_grad()
-    def _orthogonal_step(self, group: dict[str, Any]) -> None:
+    def step(self) -> None:  # type: ignore[override]
+        """Matrices of one shape are orthogonalised together."""
+        (group,) = self.param_groups
         by_shape = defaultdict(list)
         for matrix in group["params"]:
             if matrix.grad is not None:
                 by_shape[matrix.shape].append(matrix)
+        decay = 1 - group["lr"] * group["weight_decay"]
         for shape, matrices in by_shape.items():
             directions = orthogonalised(torch.stack([self._nesterov(matrix) for matrix in matrices]))
-            step = group["lr"] * _ADAMW_STEP * max(shape) ** 0.5
-            for matrix, direction in zip(matrices, directions):
-                matrix.mul_(1 - group["lr"] * group["weight_decay"]).sub_(direction, alpha=step)
+            steps = directions.float() * (group["lr"] * _ADAMW_STEP * max(shape) ** 0.5)
+            for matrix, step in zip(matrices, steps):
+                matrix.mul_(decay).sub_(step)
 
     def _nesterov(self, matrix: Tensor) -> Tensor:
         assert matrix.grad is not None
         if not (state := self.state[matrix]):
-            # AdamW expects a step in every state that it loads.
-            state |= {"momentum": torch.zeros_like(matrix), "step": torch.zeros((), device="cpu")}
+            state["momentum"] = torch.zeros_like(matrix)
         momentum = state["momentum"].lerp_(matrix.grad, 1 - _MUON_MOMENTUM)
         return matrix.grad.lerp(momentum, _MUON_MOMENTUM)
 
@@ -100,9 +96,12 @@ def orthogonalised(matrices: Tensor) -> Tensor:
     return matrices
 
 
-def warm_up_and_decay(optimizer: torch.optim.Optimizer, peak: float, steps: int) -> OneCycleLR:
-    """The learning rate rises to ``peak`` over the first 5% of ``steps``, then falls along a cosine."""
-    rising = max(2, round(_WARM_UP * steps))
-    # The cycle ends at a rate of nearly 0, which is put one step after the last so that no step is wasted.
-    cycle = max(steps, rising) + 1
-    return OneCycleLR(optimizer, peak, total_steps=cycle, pct_start=rising / cycle, cycle_momentum=False)
+def rate_share(step: int, steps: int) -> float:
+    """The share of the peak rate at ``step``, from 0: it rises over the first 5%, then falls along a cosine.
+
+    It would reach 0 one step after the last, so that no step is wasted.
+    """
+    peak = max(2, round(_WARM_UP * steps)) - 1
+    if step <= peak:
+        return _FIRST_RATE + (1 - _FIRST_RATE) * (1 - math.cos(math.pi * step / peak)) / 2
+    return (1 + math.cos(math.pi * (step - peak) / (steps - peak))) / 2

@@ -3,7 +3,7 @@
 import json
 import shutil
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from functools import partial
@@ -13,20 +13,20 @@ from typing import Any
 import torch
 
 from lid.core import checkpoint
-from lid.core.chain import AUDIO, Chain, Node, joined, split_reference
-from lid.core.stage import ClosedForm, EmStage, Network
+from lid.core.chain import Chain, Node
+from lid.core.stage import Network
 from lid.data.examples import StoredData
 from lid.data.view import View
 from lid.pipeline import ranks
 from lid.pipeline.cache.extractor import Extractor
-from lid.pipeline.config.plan import IMPORT, Plan, Step
+from lid.pipeline.config.plan import Plan, Step
 from lid.pipeline.corpus.material import Material
 from lid.pipeline.hardware import Hardware
-from lid.support import hub
 from lid.support.console import say, warn
-from lid.support.devices import device_for
-from lid.support.digest import digest, seed_from
+from lid.support.devices import device_for, room_on
+from lid.support.digest import digest
 from lid.support.errors import LidError, some
+from lid.training.assembly import Assembly, needs_fitting
 from lid.training.diagnosis import not_learned
 from lid.training.fitting import fit_stage
 from lid.training.members import stored_member
@@ -58,31 +58,19 @@ class Runner:
         material = self.material
         chain = Chain(plan.sample_rate, material.classes, material.clusters, device=self.hardware.device)
         members = [self._adopt_member(chain, label, member) for label, member in plan.members.items()]
-        # What the chain calls each name of the plan. It holds a stage once, under the first name it met.
-        names: dict[str, list[str]] = {AUDIO: [AUDIO], "members": members}
-
-        def resolve(references: Sequence[str]) -> list[str]:
-            split = map(split_reference, references)
-            return [joined(known, output) for name, output in split for known in names[name]]
-
+        assembly = Assembly(chain, self.seed)
+        assembly.names["members"] = members
         for name in plan.order(*roles):
             step = plan.steps[name]
-            if step.kind == IMPORT:
-                other = checkpoint.load(step.settings["checkpoint"])
-                names[name] = [chain.adopt(other, other.roles[step.settings["role"]], f"{name}/")]
+            if not needs_fitting(step):
+                assembly.add_unfitted(name, step)
                 continue
-            settings = step.settings
-            if "model" in settings:
-                settings = settings | hub.pinned(settings["model"], settings.get("revision"))
-            seed = seed_from(self.seed, step.kind)
-            torch.manual_seed(seed)
-            node = chain.build(name, step.kind, settings, resolve(step.inputs), resolve(step.parents))
-            if isinstance(node.stage, ClosedForm | EmStage | Network):
-                sources = [*node.inputs, *resolve(step.fit.targets)]
-                start = self.warm_start.start_of(plan, name, node) if self.warm_start else None
-                self._fit_or_reuse(chain, self.prefix + name, node, step, sources, seed, start)
-            names[name] = [chain.add(name, node)]
-        chain.roles |= {role: resolve([plan.roles[role]])[0] for role in roles or plan.roles}
+            node = assembly.build(name, step)
+            sources = [*node.inputs, *assembly.resolve(step.fit.targets)]
+            start = self.warm_start.start_of(plan, name, node) if self.warm_start else None
+            self._fit_or_reuse(chain, self.prefix + name, node, step, sources, assembly.seed_of(step), start)
+            assembly.add(name, node)
+        chain.roles |= {role: assembly.resolve([plan.roles[role]])[0] for role in roles or plan.roles}
         chain.prune()
         return chain
 
@@ -174,8 +162,9 @@ class Runner:
                 say(f"{name}: {note.replace('_', ' ')}: {value}")
 
     def _data(self, chain: Chain, sources: list[str], views: list[View], device: torch.device) -> StoredData:
-        stores = [self.extractor.store(chain, source, views) for source in sources]
-        return StoredData(stores, [*map(chain.spec, sources)], views, chain.classes, device)
+        stores = self.extractor.stores(chain, sources, views)
+        specs = [*map(chain.spec, sources)]
+        return StoredData(stores, specs, views, chain.classes, device, self.hardware.batches, room_on(device))
 
     def _fit(
         self, name: str, node: Node, data: StoredData, seed: int, entry: Path, start: Start | None

@@ -9,6 +9,7 @@ from safetensors.torch import load_file, save_file
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Spec
 from lid.stages.encoders.frozen import HubEncoder
+from lid.support.devices import has_bfloat16
 from lid.support.errors import LidError
 
 RATE = 16_000
@@ -77,13 +78,25 @@ def test_long_audio_is_encoded_in_equal_chunks_and_keeps_its_times(hub_folder):
 
 
 @pytest.mark.parametrize("name", ["wavlm", "w2v-bert"])
-def test_bfloat16_is_near_float32(name, hub_folder, monkeypatch):
+@pytest.mark.parametrize("is_faulty", [False, True])
+def test_bfloat16_is_near_float32_or_gives_way(name, is_faulty, hub_folder, monkeypatch, capsys):
     monkeypatch.setattr("lid.stages.encoders.frozen.encoder_dtype", lambda _, name: getattr(torch, name))
+    convolve = torch.nn.Conv1d.forward
+
+    def with_a_wrong_kernel(layer, values):
+        outputs = convolve(layer, values)
+        return outputs.roll(1, 1) if outputs.dtype == torch.bfloat16 else outputs
+
+    if is_faulty:
+        monkeypatch.setattr(torch.nn.Conv1d, "forward", with_a_wrong_kernel)
     exact, rounded = (
         encoder(hub_folder(name), precision=precision)(audio(0.5))["pooled"].vectors
         for precision in ("float32", "bfloat16")
     )
-    assert 0 < (exact - rounded).norm() < 0.1 * exact.norm()
+    gave_way = "so it runs in float32" in capsys.readouterr().err
+    assert gave_way == is_faulty or has_bfloat16(exact.device)  # whose own kernels may be faulty
+    assert (exact - rounded).norm() < 0.1 * exact.norm()
+    assert torch.equal(exact, rounded) == gave_way
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ class Cache:
     def locked(self, entry: Path, wait: bool = True) -> Iterator[bool]:
         """Yield whether the lock was taken. The system releases it if the process dies."""
         key = entry.name.partition(".")[0]  # an entry's draft and its resume folder share its lock
-        lock = FileLock(self.root / "locks" / f"{key}.lock")
+        lock = FileLock(self.root / "locks" / f"{key}.lock", thread_local=False)
         # Timeout is an OSError, so it is dropped before it can be taken for a refusal to write.
         with writing(self.folder), suppress(Timeout):
             (self.root / "locks").mkdir(parents=True, exist_ok=True)

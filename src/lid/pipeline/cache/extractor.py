@@ -1,31 +1,20 @@
-"""Run a chain's stages over a view, shard by shard, into the cache."""
+"""A chain's outputs for the rows of views, by way of the cache."""
 
 import json
-import time
-from collections.abc import Callable, Sequence
-from contextlib import closing
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import torch
 
-from lid.core.batch import Batch
-from lid.core.chain import AUDIO, MIN_SPEECH_SECONDS, Chain, joined, split_reference
-from lid.data.store import ShardWriter, Store, close_shards
-from lid.data.transfer import on_batch, sending
-from lid.data.view import View
-from lid.pipeline import ranks
+from lid.audio.feed.pool import Feed
+from lid.core.chain import AUDIO, MIN_SPEECH_SECONDS, Chain, split_reference
+from lid.data.store import Store, close_shards
+from lid.data.view import SHARD_ROWS, View
+from lid.pipeline.cache.building import NOTES, Builder
 from lid.pipeline.cache.entries import Cache
-from lid.pipeline.cache.loader import Loader, Place, Portion
-from lid.support.console import progress
-from lid.support.devices import CPU, in_halves
-from lid.support.digest import digest
-
-_SURVEY_RATE = 8000
-_NOTES = "rows.json"
-_MAIN_FOLDER = "main"  # of the output that has no name
+from lid.pipeline.cache.homes import Homes
+from lid.pipeline.hardware import Hardware
 
 
 @dataclass(frozen=True)
@@ -38,7 +27,22 @@ class Survey:
     seconds: np.ndarray
     speech_seconds: np.ndarray
     errors: list[str]
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, store: Store, rows: np.ndarray) -> "Survey":
+        """For some ``rows`` of a detector's ``store``, from the notes that were written with it."""
+        notes = [json.loads(Path(folder.parent, NOTES).read_text()) for folder in store.folders]
+        seconds, errors, warnings = (
+            [cell for shard in notes for cell in shard[name]] for name in ("seconds", "errors", "warnings")
+        )
+        speech_seconds = np.bincount(store.index["row"], store.index["seconds"], len(seconds))
+        return cls(
+            np.array(seconds)[rows],
+            speech_seconds[rows],
+            [errors[row] for row in rows],
+            [warnings[row] for row in rows],
+        )
 
     @property
     def problems(self) -> list[str]:
@@ -48,129 +52,80 @@ class Survey:
 
 
 class Extractor:
-    """Outputs of ``cached`` stages are stored on the way; cheaper stages between them run in one pass."""
+    """Its decoding processes last until ``close``."""
 
-    def __init__(self, cache: Cache, device: torch.device) -> None:
+    def __init__(self, cache: Cache, hardware: Hardware) -> None:
         self.cache = cache
-        self.device = device
+        self.hardware = hardware
+        self.homes = Homes()
+        self._feed = Feed(hardware.decoders, cache.root)
         close_shards()
 
+    def close(self) -> None:
+        """End the processes."""
+        self._feed.close()
+
     def store(self, chain: Chain, reference: str, views: Sequence[View]) -> Store:
-        """The output for the rows of all ``views``, one after another."""
-        name, output = split_reference(reference)
-        folders = []
-        first_rows = []
-        rows_before = 0
-        for view in views:
-            folders += [entry / (output or _MAIN_FOLDER) for entry in self._entries(chain, name, view)]
-            first_rows += [rows_before + rows.start for rows in view.shards]
-            rows_before += len(view.corpus)
-        return Store(folders, first_rows)
+        """One output for the rows of all ``views``, one after another."""
+        return self.stores(chain, [reference], views)[0]
 
-    def survey(self, view: View) -> Survey:
-        """Decode every row once, to find the unusable ones before any long work."""
-        chain = Chain(_SURVEY_RATE, (), device=self.device)
-        name = chain.add("check", chain.build("check", "energy_detector", {}, [AUDIO]))
-        index = self.store(chain, name, [view]).index
-        speech_seconds = np.bincount(index["row"], index["seconds"], len(view.corpus))
-        seconds = []
-        errors = []
-        warnings = []
-        for entry in self._entries(chain, name, view):
-            notes = json.loads((entry / _NOTES).read_text())
-            seconds += notes["seconds"]
-            errors += notes["errors"]
-            warnings += notes.get("warnings", [""] * len(notes["errors"]))  # older entries have none
-        return Survey(np.array(seconds), speech_seconds, errors, warnings)
+    def stores(self, chain: Chain, references: Sequence[str], views: Sequence[View]) -> list[Store]:
+        """The same for several outputs, which are computed together."""
+        homes, rows = self.homes.find(views)
+        builders = [self._builder(chain, home) for home in homes]
+        for builder in builders:
+            builder.build(_nodes(references))
+        return [_whole(builders, reference).picked(rows) for reference in references]
 
-    def _entries(self, chain: Chain, name: str, view: View) -> list[Path]:
-        """The cache's entry for each shard of ``view``. The ranks divide those that are missing."""
-        entries = [self._entry(chain, name, view, shard) for shard in range(len(view.shards))]
-        missing = ranks.on_first(
-            lambda: [n for n, entry in enumerate(entries) if not self.cache.holds(entry)]
-        )
-        if not missing:
-            return entries
-        sources = _frontier(chain, chain.nodes[name].inputs)
-        # Built beforehand: looking them up takes every rank, and the ranks are about to part.
-        stores = {source: self.store(chain, source, [view]) for source in sorted(sources - {AUDIO})}
-        feed_of = partial(
-            Loader, chain, view, stores=stores, needs_audio=AUDIO in sources, device=self.device
-        )
-        own = missing[ranks.rank() :: ranks.count()]
-        rows = sum(len(view.shards[shard]) for shard in own)
-        with ranks.together(), progress(f"{name} on {view.name}", rows) as advance:
-            # Shards that another job holds are left until last, so that jobs divide the work.
-            held_by_others = self._fill(name, feed_of(own), entries, advance, wait=False)
-            self._fill(name, feed_of(held_by_others), entries, advance, wait=True)
-        return entries
+    def survey(self, chain: Chain, view: View, beside: Sequence[str] = (), limit: float = 1.0) -> Survey:
+        """Find the rows that cannot be read or are silent, and store the outputs ``beside`` in the same pass.
 
-    def _entry(self, chain: Chain, name: str, view: View, shard: int) -> Path:
-        node = chain.nodes[name]
-        key: list[object] = [node.fingerprint, view.shard_keys[shard]]
-        if node.stage.keyed_by_id:
-            rows = view.shards[shard]
-            key.append(view.corpus["id"][rows.start : rows.stop])
-        return self.cache.path("outputs", digest(*key))
+        Once more than ``limit`` of the rows so far are unusable, the job will probably be refused. The rest
+        are then only checked, so that the refusal does not wait for an encoder.
+        """
+        chain = replace(chain, nodes=dict(chain.nodes))
+        check = chain.add("check", chain.build("check", "energy_detector", {}, [AUDIO]))
+        homes, rows = self.homes.find([view])
+        builders = [self._builder(chain, home) for home in homes]
+        for builder in builders:
+            replace(builder, keep_going=_Tally(builder, check, limit)).build(_nodes([check, *beside]))
+            builder.build([check])
+        return Survey.of(_whole(builders, check), rows)
 
-    def _fill(
-        self, name: str, feed: Loader, entries: list[Path], advance: Callable[[int], None], wait: bool
-    ) -> list[int]:
-        """Build the entries of the feed's shards. Returns the shards whose locks could not be taken."""
-        held_by_others = []
-        with closing(feed):
-            for shard in feed.shards:
-                with self.cache.locked(entries[shard], wait) as taken:
-                    if taken and not self.cache.holds(entries[shard]):
-                        self._build(name, feed, shard, entries[shard])
-                    else:
-                        feed.skip(shard)
-                if taken:
-                    advance(len(feed.view.shards[shard]))
-                else:
-                    held_by_others.append(shard)
-        return held_by_others
-
-    def _build(self, name: str, feed: Loader, shard: int, entry: Path) -> None:
-        began = time.monotonic()
-        node = feed.chain.nodes[name]
-        outputs = list(node.stage.specs)
-        references = [joined(name, output) for output in outputs]
-        first_row = feed.view.shards[shard].start
-        with self.cache.building(entry, node.kind) as draft:
-            writers = [ShardWriter(draft / (output or _MAIN_FOLDER)) for output in outputs]
-            for portion in feed.take():
-                compute = partial(self._compute, feed.chain, references, portion)
-                parts = in_halves(compute, range(len(portion.places)))
-                if len(parts) > 1:
-                    feed.shrink_batches(portion, len(parts))
-                for places, results in parts:
-                    within_shard = [(row - first_row, piece) for row, piece in places]
-                    for writer, result in zip(writers, results):
-                        writer.add(result, within_shard)
-            for writer in writers:
-                writer.close()
-            notes = feed.notes.pop(shard) | {"took": time.monotonic() - began}
-            (draft / _NOTES).write_text(json.dumps(notes))
-
-    def _compute(
-        self, chain: Chain, references: list[str], portion: Portion, items: Sequence[int]
-    ) -> tuple[Sequence[Place], list[Batch]]:
-        """The places of some ``items`` of a batch, and their outputs on the CPU."""
-        part = portion.part(items)
-        inputs = part.inputs
-        if chain.device.type == "cuda":  # beside MPS, some stages want their inputs on the CPU
-            inputs = {source: on_batch(sending(chain.device), batch) for source, batch in inputs.items()}
-        return part.places, [result.to(CPU) for result in chain.compute(references, inputs)]
+    def _builder(self, chain: Chain, view: View) -> Builder:
+        return Builder(self.cache, self._feed, self.hardware.batches, chain, view)
 
 
-def _frontier(chain: Chain, references: Sequence[str]) -> set[str]:
-    """The nearest stored outputs, or the audio, from which ``references`` can be computed."""
-    found: set[str] = set()
-    for reference in references:
-        node = chain.nodes.get(split_reference(reference)[0])
-        if node is None or node.stage.cached:
-            found.add(reference)
-        else:
-            found |= _frontier(chain, node.inputs)
-    return found
+@dataclass
+class _Tally:
+    """Tells, shard after shard, whether the share of unusable rows is still within ``limit``."""
+
+    builder: Builder
+    check: str
+    limit: float
+    rows: int = 0
+    unusable: int = 0
+
+    def __call__(self, shard: int) -> bool:
+        count = len(self.builder.view.shards[shard])
+        found = Survey.of(Store([self.builder.folder(self.check, shard)], [0]), np.arange(count))
+        self.rows += count
+        self.unusable += sum(map(bool, found.problems))
+        return self.unusable <= self.limit * max(self.rows, SHARD_ROWS)  # a few rows prove nothing
+
+
+def _nodes(references: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys(split_reference(reference)[0] for reference in references))
+
+
+def _whole(builders: Sequence[Builder], reference: str) -> Store:
+    """The output for all rows of the builders' views."""
+    folders = []
+    first_rows = []
+    rows_before = 0
+    for builder in builders:
+        shards = builder.view.shards
+        folders += [builder.folder(reference, shard) for shard in range(len(shards))]
+        first_rows += [rows_before + rows.start for rows in shards]
+        rows_before += len(builder.view.corpus)
+    return Store(folders, first_rows)

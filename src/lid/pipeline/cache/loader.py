@@ -1,6 +1,6 @@
-"""The batches that a stage is run on, decoded and read ahead of it."""
+"""The batches that stages are run on, decoded and read ahead of them."""
 
-import os
+import threading
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -9,65 +9,47 @@ from itertools import islice
 import numpy as np
 import torch
 
+from lid.audio.feed.batching import BatchPolicy
+from lid.audio.feed.pool import Decoded, Feed
 from lid.audio.waveform import PIECE_SECONDS
-from lid.core.batch import Batch, group_by_budget
+from lid.core.batch import Batch
 from lid.core.chain import AUDIO, Chain
-from lid.data.store import Store
+from lid.data.store import Store, padded
 from lid.data.transfer import on_batch, pinning
 from lid.data.view import View
-from lid.support.errors import AudioError
-from lid.support.prefetch import map_ahead, run_ahead
+from lid.numerics.spectra import FRAME_RATE
+from lid.support.prefetch import run_ahead
 from lid.support.threads import keep_to_one_core
 
-# Of padded audio: what bounds the memory of every stage.
-_CPU_BATCH_SECONDS = 120
-_GPU_BATCH_SECONDS = 1200
-_BATCH_ITEMS = 256
-_POOL_SECONDS = 1800  # decoded audio that waits to be sorted by length
-# Of batches that wait for the device. A GPU's share holds a whole pool, padded.
-_CPU_AHEAD_BYTES = 16 << 20
-_GPU_AHEAD_BYTES = 256 << 20
-_MOST_DECODERS = 8
-_HELD_PIECES = 5  # of one row
-_FRAME_RATE = 100  # taken for an output that has no rate of its own
+_POOL_SECONDS = 1800  # of decoded audio that waits to be sorted by length, unless one batch takes more
+_BATCHES_AHEAD = 3
 
 Place = tuple[int, int]  # a row of the view, and a piece of that row
 Pool = dict[Place, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Portion:
-    """One batch: the ``places`` of its items, their ``inputs`` by reference, and its padded ``seconds``."""
+class LoadedBatch:
+    """The ``places`` of a batch's items, and their ``inputs`` by reference, which may repeat the last one."""
 
     places: Sequence[Place]
     inputs: dict[str, Batch]
-    seconds: float
 
-    def part(self, items: Sequence[int]) -> "Portion":
+    def part(self, items: Sequence[int]) -> "LoadedBatch":
         """Some consecutive ``items``, without the padding that only the others needed."""
         if len(items) == len(self.places):
             return self
         chosen = slice(items[0], items[-1] + 1)
         inputs = {source: _items_of(batch, chosen) for source, batch in self.inputs.items()}
-        return Portion(self.places[chosen], inputs, self.seconds * len(items) / len(self.places))
-
-
-@dataclass(frozen=True)
-class _Recording:
-    """What decoding found in one row. An unreadable one stands as one empty piece."""
-
-    pieces: Iterable[np.ndarray]
-    seconds: float = 0.0
-    error: str = ""
-    warning: str = ""
+        return LoadedBatch(self.places[chosen], inputs)
 
 
 @dataclass
 class Loader:
-    """The inputs of some ``shards`` of a view: the audio if ``needs_audio``, and the outputs in ``stores``.
+    """The inputs of some ``shards`` of a view: the outputs in ``stores``, and with a ``feed`` the audio.
 
     One thread prepares them, shard after shard, so the next shard is decoded while this one is computed.
-    The caller takes the shards in order, each by ``take`` or ``skip``, and then calls ``close``.
+    The caller calls ``take`` for each shard in turn, and then ``close``. It may change ``policy`` meanwhile.
     ``notes`` holds, for each shard taken, the ``seconds``, ``errors`` and ``warnings`` of its rows.
     """
 
@@ -75,101 +57,60 @@ class Loader:
     view: View
     shards: Sequence[int]
     stores: dict[str, Store]
-    needs_audio: bool
-    device: torch.device
+    feed: Feed | None
+    policy: BatchPolicy
     notes: dict[int, dict[str, list]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        on_cpu = self.device.type == "cpu"
-        self._batch_seconds: float = _CPU_BATCH_SECONDS if on_cpu else _GPU_BATCH_SECONDS
-        self._unwanted: set[int] = set()
-        self._passed = 0  # skipped shards that are still in the stream
-        self._stream = run_ahead(
-            self._portions(), _bytes_of, _CPU_AHEAD_BYTES if on_cpu else _GPU_AHEAD_BYTES
-        )
+        self._cancel = threading.Event()
+        self._stream = run_ahead(self._all_batches(), lambda batch: batch is not None, _BATCHES_AHEAD)
 
-    def take(self) -> Iterator[Portion]:
+    def take(self) -> Iterator[LoadedBatch]:
         """The batches of the next shard."""
-        while self._passed:
-            if next(self._stream) is None:
-                self._passed -= 1
-        while (portion := next(self._stream)) is not None:
-            yield portion
-
-    def skip(self, shard: int) -> None:
-        """Pass over the next shard, which is ``shard``. What is not yet decoded of it never will be."""
-        self._unwanted.add(shard)
-        self._passed += 1
-
-    def shrink_batches(self, too_large: Portion, parts: int) -> None:
-        """From now on, make batches no larger than the ``parts`` into which one had to be divided."""
-        self._batch_seconds = min(self._batch_seconds, too_large.seconds / parts)
+        while (batch := next(self._stream)) is not None:
+            yield batch
 
     def close(self) -> None:
         """End the threads."""
-        self._unwanted.update(self.shards)
+        self._cancel.set()
         self._stream.close()
 
-    def _portions(self) -> Generator[Portion | None, None, None]:
+    def _all_batches(self) -> Generator[LoadedBatch | None, None, None]:
         """Every shard's batches, and then a None."""
         keep_to_one_core()  # this runs in the loader's own thread, beside the chain's
-        rows = ((shard, row) for shard in self.shards for row in self.view.shards[shard])
-        with closing(map_ahead(self._decode, rows, _decoders(self.device))) as recordings:
+        with closing(self._decoded()) as recordings:
             for shard in self.shards:
-                count = len(self.view.shards[shard])
-                self.notes[shard] = {
-                    "seconds": [0.0] * count,
-                    "errors": [""] * count,
-                    "warnings": [""] * count,
-                }
+                self.notes[shard] = {"seconds": [], "errors": [], "warnings": []}
                 numbers, sizes = self._stored_items(shard)
-                if self.needs_audio:
-                    for pool in self._pools(shard, islice(recordings, count)):
+                if self.feed:
+                    for pool in self._pools(shard, islice(recordings, len(self.view.shards[shard]))):
                         lengths = {place: len(waveform) for place, waveform in pool.items()}
-                        yield from self._batches(shard, lengths, numbers, pool)
+                        yield from self._batches(lengths, numbers, pool)
                 else:
-                    yield from self._batches(shard, sizes, numbers, {})
+                    yield from self._batches(sizes, numbers, {})
                 yield None
 
-    def _decode(self, shard_and_row: tuple[int, int]) -> _Recording:
-        """A long row is read twice: once to know that it is whole, then piece by piece as it is used."""
-        shard, row = shard_and_row
-        if shard in self._unwanted:
-            return _Recording([])
-        rate = self.chain.sample_rate
-        held = []
-        warnings: list[str] = []
-        samples = 0
-        pieces = 0
-        try:
-            for waveform in self.view.waveforms(row, rate, warnings):
-                if shard in self._unwanted:
-                    return _Recording([])
-                samples += len(waveform)
-                pieces += 1
-                if pieces <= _HELD_PIECES:
-                    held.append(waveform)
-        except AudioError as error:
-            return _Recording([np.zeros(0, np.float32)], error=str(error))
-        waveforms = held if pieces <= _HELD_PIECES else self.view.waveforms(row, rate)
-        return _Recording(waveforms, samples / rate, warning="; ".join(dict.fromkeys(warnings)))
+    def _decoded(self) -> Generator[Decoded, None, None]:
+        if self.feed:
+            recordings = (
+                self.view.recording(row) for shard in self.shards for row in self.view.shards[shard]
+            )
+            yield from self.feed.decoded(recordings, self.chain.sample_rate, self._cancel)
 
-    def _pools(self, shard: int, recordings: Iterable[_Recording]) -> Iterator[Pool]:
-        """A shard's pieces, about ``_POOL_SECONDS`` at a time. Fills in the shard's notes on the way."""
-        first_row = self.view.shards[shard].start
+    def _pools(self, shard: int, recordings: Iterable[Decoded]) -> Iterator[Pool]:
+        """A shard's pieces, a pool at a time. Fills in the shard's notes on the way."""
+        rate = self.chain.sample_rate
         notes = self.notes[shard]
         pool: Pool = {}
         pooled = 0
-        for at, recording in enumerate(recordings):
-            notes["seconds"][at] = recording.seconds
-            notes["errors"][at] = recording.error
-            notes["warnings"][at] = recording.warning
-            for piece, waveform in enumerate(recording.pieces):
-                if shard in self._unwanted:
-                    break
-                pool[first_row + at, piece] = waveform
+        for row, recording in zip(self.view.shards[shard], recordings):
+            notes["seconds"].append(recording.samples / rate)
+            notes["errors"].append(recording.error)
+            notes["warnings"].append(recording.warning)
+            for piece, waveform in enumerate(recording.pieces()):
+                pool[row, piece] = waveform
                 pooled += len(waveform)
-                if pooled >= _POOL_SECONDS * self.chain.sample_rate:
+                if pooled >= max(_POOL_SECONDS, self.policy.seconds) * rate:
                     yield pool
                     pool = {}
                     pooled = 0
@@ -181,7 +122,7 @@ class Loader:
         numbers: dict[Place, int] = {}
         sizes: dict[Place, int] = {}
         for source, store in self.stores.items():
-            rate = self.chain.spec(source).rate or _FRAME_RATE
+            rate = self.chain.spec(source).rate or FRAME_RATE
             for number in store.items_of(rows):
                 row, piece, _, steps, _ = store.index[number].tolist()
                 samples = round(steps / rate * self.chain.sample_rate)
@@ -190,45 +131,34 @@ class Loader:
         return numbers, sizes
 
     def _batches(
-        self, shard: int, sizes: dict[Place, int], numbers: dict[Place, int], pool: Pool
-    ) -> Iterator[Portion]:
-        """The places in ``sizes``, in batches of similar length."""
+        self, sizes: dict[Place, int], numbers: dict[Place, int], pool: Pool
+    ) -> Iterator[LoadedBatch]:
+        """The places in ``sizes``, in batches of similar length.
+
+        Only the audio is padded to a fixed length. Stored frames may meet computed ones, which have no spare.
+        """
         candidates = list(sizes)
-        budget = round(self._batch_seconds * self.chain.sample_rate)
-        pin = pinning(self.device)
-        for group in group_by_budget(list(sizes.values()), budget, _BATCH_ITEMS):
-            if shard in self._unwanted:
-                return
+        pin = pinning(self.chain.device)
+        for group in self.policy.groups(list(sizes.values()), self.chain.sample_rate):
             places = [candidates[index] for index in group]
-            inputs = {}
-            for source, store in self.stores.items():
-                inputs[source] = store.batch([numbers[place] for place in places])
-            if self.needs_audio:
+            inputs = {
+                source: store.batch([numbers[place] for place in places])
+                for source, store in self.stores.items()
+            }
+            if self.feed:
                 inputs[AUDIO] = self._audio(places, pool)
             pinned = {source: on_batch(pin, batch) for source, batch in inputs.items()}
-            samples = len(places) * max(sizes[place] for place in places)
-            yield Portion(places, pinned, samples / self.chain.sample_rate)
+            yield LoadedBatch(list(dict.fromkeys(places)), pinned)
 
     def _audio(self, places: Sequence[Place], pool: Pool) -> Batch:
-        waveforms = [torch.from_numpy(pool.pop(place)) for place in places]
+        waveforms = [pool[place] for place in places]
+        samples = np.array([len(waveform) for waveform in waveforms], dtype=np.int64)
+        lengths = samples.clip(min=1)
+        values = padded(waveforms, self.policy.padded(int(lengths.max())))[..., None]
+        seconds = torch.from_numpy(samples / self.chain.sample_rate).float()
         ids = self.view.corpus["id"]
-        origins = [(ids[row], piece * PIECE_SECONDS) for row, piece in places]
-        return Batch.of_waveforms(waveforms, self.chain.sample_rate).named(origins)
-
-
-def _decoders(device: torch.device) -> int:
-    """Beside a GPU, decoding may have every core that the process is given."""
-    if device.type == "cpu":
-        cores = torch.get_num_threads()
-    elif hasattr(os, "sched_getaffinity"):
-        cores = len(os.sched_getaffinity(0))
-    else:
-        cores = os.cpu_count() or 1
-    return min(_MOST_DECODERS, cores)
-
-
-def _bytes_of(portion: Portion | None) -> int:
-    return sum(batch.values.nbytes for batch in portion.inputs.values()) if portion else 0
+        origins = tuple((ids[row], piece * PIECE_SECONDS) for row, piece in places)
+        return Batch(values, torch.from_numpy(lengths), values.new_zeros(len(places), 0), seconds, origins)
 
 
 def _items_of(batch: Batch, chosen: slice) -> Batch:

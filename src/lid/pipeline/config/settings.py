@@ -2,7 +2,15 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+)
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 
@@ -37,11 +45,15 @@ class DataSettings(Section):
 class TrainerSettings(Section):
     """The keys under ``trainer``: the devices, and how they are used."""
 
-    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
-    devices: PositiveInt
-    num_nodes: PositiveInt
-    precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"]
-    workers: NonNegativeInt
+    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
+    devices: PositiveInt = 1
+    num_nodes: PositiveInt = 1
+    precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
+    workers: NonNegativeInt | Literal["auto"] = "auto"
+    batch_seconds: Annotated[float, Field(ge=1, le=100_000)] | Literal["auto"] = "auto"
+    graphs: bool = True
+    compile: bool | Literal["auto"] = "auto"
+    save_seconds: NonNegativeFloat = 60
 
 
 class Common(Section):

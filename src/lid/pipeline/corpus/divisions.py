@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -12,10 +12,9 @@ from lid.core.stage import OUT_OF_SET
 from lid.data.corpus import Corpus
 from lid.data.labels import respelled
 from lid.data.splits import check_folds, in_folds, warn_without_speakers, with_groups, with_splits
-from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.settings import DataSettings
 from lid.pipeline.corpus.material import durations, with_durations
-from lid.pipeline.corpus.opening import SHORTENED, UNCAPPED, checked_rows
+from lid.pipeline.corpus.opening import SHORTENED, UNCAPPED
 from lid.support.errors import LidError, some, suggest
 
 
@@ -58,10 +57,9 @@ class Divisions:
         model = self.model.where(split != "test" for split in self.model["split"])
         return replace(self, listed=listed, model=model)
 
-    def checked(self, extractor: Extractor, folder: Path, data: DataSettings) -> Divisions:
-        """Decode every row once. Each gets its duration, and unusable ones remain only in a test."""
-        fate = "are skipped (in test, they get no answer)"
-        listed, found = checked_rows(self.listed, extractor, folder, data.max_unusable, fate)
+    def checked(self, check: Callable[[Corpus], tuple[Corpus, list[str]]], data: DataSettings) -> Divisions:
+        """``check`` gives each row its duration and its problem. Unusable rows remain only in a test."""
+        listed, found = check(self.listed)
         problems = {row_id: problem for row_id, problem in zip(listed["id"], found) if problem}
         seconds_of = dict(zip(listed["id"], durations(listed)))
 

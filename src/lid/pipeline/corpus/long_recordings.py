@@ -4,27 +4,21 @@ They stand in for REL's 1000 s videos, where relevance weighting gained most. No
 recording is read clip by clip.
 """
 
-from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
-from lid.audio.decode import Source, decode
-from lid.audio.waveform import array_blocks, pieces
+from lid.audio.feed.recordings import Distortion, Joined, Recording
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.data.corpus import Corpus
-from lid.data.view import Distortion, View
+from lid.data.view import View
 from lid.pipeline.corpus.material import durations
 from lid.support.digest import digest, seed_from
 
 _ROUNDING_SECONDS = 0.01  # a remainder below this is not worth another clip
-# A clip returns in every recording of its language, and decoding it costs more than cepstra do. At most
-# 250 MB of clips are held, at 16 kHz.
-_HELD_CLIPS = 128
-_HELD_CLIP_SECONDS = 30
 _SHARD_SECONDS = 1800  # about as much audio as a shard of clips holds
 
 
@@ -62,33 +56,18 @@ class JoinedView(View):
             digest("joined", recordings[rows.start : rows.stop], noise, self.seed) for rows in self.shards
         ]
 
-    def waveforms(
-        self, row: int, sample_rate: int, warnings: list[str] | None = None
-    ) -> Iterator[np.ndarray]:
-        """The pieces (samples,) of one recording. It adds no ``warnings``: its clips have had theirs."""
-        sounds = self._sounds(row, sample_rate)
-        blocks = (block for sound in sounds for block in array_blocks(sound, sample_rate))
-        return pieces(blocks, sample_rate)
-
-    @cached_property
-    def _held_clip(self) -> Callable[[Source, int], Iterable[np.ndarray]]:
-        return lru_cache(_HELD_CLIPS)(lambda source, sample_rate: tuple(_clip(source, sample_rate)))
+    def recording(self, row: int) -> Recording:
+        """One joined recording, as a worker can read it."""
+        name = self.corpus["id"][row]
+        clean = tuple(part.clean for part in self.parts[row])
+        return Joined(
+            name, tuple(self._cuts(row).sources), clean, self.distortion, seed_from(self.seed, name)
+        )
 
     def _cuts(self, row: int) -> View:
         parts = self.parts[row]
         clips = self.clips.take(part.row for part in parts)
         return View(self.name, clips.cut([0.0] * len(parts), [part.seconds for part in parts]))
-
-    def _sounds(self, row: int, sample_rate: int) -> Iterator[np.ndarray]:
-        """Not levelled again after the noise, so that the speech is equally loud throughout."""
-        random = np.random.default_rng(seed_from(self.seed, self.corpus["id"][row]))
-        for source, part in zip(self._cuts(row).sources, self.parts[row]):
-            read = self._held_clip if part.seconds <= _HELD_CLIP_SECONDS else _clip
-            for sound in read(source, sample_rate):
-                if not len(sound):
-                    continue
-                distort = None if part.clean else self.distortion
-                yield distort(sound, sample_rate, random) if distort else sound
 
 
 def joined_view(
@@ -119,10 +98,6 @@ def joined_view(
     anchors = sorted(recordings)
     parts = tuple(recordings[row] for row in anchors)
     return JoinedView(f"long_{seconds:g}s", corpus.take(anchors), noise, seed, clips=corpus, parts=parts)
-
-
-def _clip(source: Source, sample_rate: int) -> Iterable[np.ndarray]:
-    return pieces(decode(source), sample_rate)
 
 
 def _filled(rows: list[int], lengths: np.ndarray, seconds: float, clean: bool) -> list[Part]:

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from lid.audio.augment import Augmentation, NonSpeech, noise_files
+from lid.audio.effects import TELEPHONE_RATE
+from lid.core.chain import Chain
 from lid.core.registry import stage_class
 from lid.core.stage import OUT_OF_SET, ClosedForm, EmStage, Network
 from lid.data.corpus import SPLITS, Corpus
@@ -28,7 +30,7 @@ _NOISE_CUT_SECONDS = (1.0, 8.0)
 
 def measured(corpus: Corpus, extractor: Extractor, name: str) -> tuple[Corpus, list[str]]:
     """The corpus with its durations, and for each row why it is unusable, or an empty string."""
-    survey = extractor.survey(View(name, corpus))
+    survey = extractor.survey(Chain(TELEPHONE_RATE, ()), View(name, corpus))
     return with_durations(corpus, survey.seconds), survey.problems
 
 
@@ -38,7 +40,7 @@ def with_durations(corpus: Corpus, seconds: np.ndarray) -> Corpus:
 
 
 def durations(corpus: Corpus) -> np.ndarray:
-    """(rows,), in seconds, of a corpus that has been ``measured``."""
+    """(rows,), in seconds, of a corpus ``with_durations``."""
     return np.array(corpus[SECONDS], dtype=float)
 
 

@@ -1,11 +1,12 @@
 """From the ``data`` settings to a corpus."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from lid.audio.decode import Source
 from lid.audio.losses import ENDS_EARLY
+from lid.core.chain import Chain
 from lid.data import demo
 from lid.data.corpus import Corpus
 from lid.data.labels import merged, one_spelling
@@ -94,14 +95,28 @@ def chosen_split(corpus: Corpus, split: str, default: str) -> Corpus:
 
 
 def checked_rows(
-    corpus: Corpus, extractor: Extractor, folder: Path, limit: float, fate: str
+    corpus: Corpus,
+    extractor: Extractor,
+    chain: Chain,
+    outputs_of: Callable[[str], Sequence[str]],
+    folder: Path,
+    limit: float,
+    fate: str,
 ) -> tuple[Corpus, list[str]]:
-    """The corpus with its durations, and each row's problem. Stops if too many rows have one."""
+    """The corpus with its durations, and each row's problem. Stops if too many rows have one.
+
+    A file is decoded once, for this check and for the outputs of ``chain`` that ``outputs_of`` its split
+    names. Each split is stored apart, so that every command finds the same shards.
+    """
     missing = ["" if os.path.exists(path) else f"{path}: no such file" for path in corpus["path"]]
     too_many_missing = sum(map(bool, missing)) > limit * len(corpus)
     if ranks.on_first(lambda: too_many_missing):  # refused before any audio is decoded
         report_unusable(corpus, missing, folder / "unusable.tsv", limit, fate)
-    survey = extractor.survey(View("the audio", corpus))
+    for split in dict.fromkeys(corpus["split"]):
+        view = View(split or "the corpus", corpus.split(split))
+        extractor.homes.settle(view)
+        extractor.survey(chain, view, outputs_of(split), limit)
+    survey = extractor.survey(chain, View("the corpus", corpus))
     report_unusable(corpus, survey.problems, folder / "unusable.tsv", limit, fate)
     warnings = [
         "" if shortened and warning.startswith(ENDS_EARLY) else warning

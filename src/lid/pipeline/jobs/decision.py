@@ -55,7 +55,7 @@ def decide(scorer: Scorer, corpus: Corpus, choices: Choices) -> Decisions:
         rows = zip(
             scorer.vectors("scores", view),
             scorer.speech_seconds(view).tolist(),
-            scorer.extractor.survey(view).errors,
+            scorer.extractor.survey(scorer.chain, view).errors,
         )
         results = [
             Result(error=error) if error else _lean(decider.final(decider.result(scores, seconds)))

@@ -1,6 +1,7 @@
 """Measuring a checkpoint on a corpus, or anyone's score and key files."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 
 from pydantic import NonNegativeFloat, NonNegativeInt
@@ -120,8 +121,8 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
         raise LidError(
             f"{settings.checkpoint} has no attention to show. Systems such as x-blstm and hgru do."
         )
-    extractor = Extractor(Cache(settings.cache_dir), hardware.device)
-    corpus = chosen_split(open_corpus(settings.data, extractor.cache), settings.data.split, "test")
+    cache = Cache(settings.cache_dir)
+    corpus = chosen_split(open_corpus(settings.data, cache), settings.data.split, "test")
     if settings.data.merge_labels:
         corpus = corpus.with_columns(language=respelled(corpus["language"], chain.languages, corpus.name))
     # Whatever can be refused is read before any audio is.
@@ -134,11 +135,21 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
     settings.conditions.noises()
     attended = named_rows(corpus, settings.attention)
     _warn_of_unknown(corpus["language"], chain.languages, corpus.name)
-    corpus, problems = checked_rows(corpus, extractor, folder, settings.data.max_unusable, "get no answer")
     name = str(chain.about.get("name", "model"))
-    scorer = Scorer(chain, extractor)
-    run = scorer.run(name, corpus, settings.conditions, clusters)
-    decisions = decide(scorer, corpus, settings)
+    with closing(Extractor(cache, hardware)) as extractor:
+        scorer = Scorer(chain, extractor)
+        outputs = scorer.references(scorer.scoring_role)
+        corpus, problems = checked_rows(
+            corpus,
+            extractor,
+            chain,
+            lambda split: outputs,
+            folder,
+            settings.data.max_unusable,
+            "get no answer",
+        )
+        run = scorer.run(name, corpus, settings.conditions, clusters)
+        decisions = decide(scorer, corpus, settings)
 
     def report() -> None:
         run.measure(settings.resamples, settings.by)

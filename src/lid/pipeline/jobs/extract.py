@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import closing
 from itertools import groupby
 from pathlib import Path
 from typing import Literal, get_args
@@ -47,16 +48,16 @@ def export(hardware: Hardware, settings: Settings, folder: Path, scratch: bool) 
     if what not in chain.roles:
         offered = ", ".join(name for name in get_args(Export) if name in chain.roles)
         raise LidError(f"The model ({chain.about.get('name', 'unnamed')}) has no {what}. It has: {offered}.")
-    extractor = Extractor(Cache(settings.cache_dir), hardware.device)
-    corpus = _usable_rows(settings, extractor, folder)
-    # Split by split, as training met them, so that its cached features serve.
-    views = [View(name or "the corpus", corpus.split(name)) for name in dict.fromkeys(corpus["split"])]
     path = folder / f"{what}.{'npz' if settings.format == 'npz' else 'ark'}"
     spec = chain.spec(chain.roles[what])
-    if spec.rate:
-        _export_sequences(chain, what, extractor, views, path)
-    else:
-        _export_vectors(chain, what, extractor, views, corpus["id"], path)
+    with closing(Extractor(Cache(settings.cache_dir), hardware)) as extractor:
+        outputs = [chain.roles[what]] if spec.rate else Scorer(chain, extractor).references(what)
+        corpus = _usable_rows(settings, extractor, chain, outputs, folder)
+        views = [View(name or "the corpus", corpus.split(name)) for name in dict.fromkeys(corpus["split"])]
+        if spec.rate:
+            _export_sequences(chain, what, extractor, views, path)
+        else:
+            _export_vectors(chain, what, extractor, views, corpus["id"], path)
     about = {
         "format_version": FORMAT_VERSION,
         "dim": spec.dim,
@@ -68,12 +69,16 @@ def export(hardware: Hardware, settings: Settings, folder: Path, scratch: bool) 
         say(f"Wrote the {what} of {len(corpus)} rows to {path}")
 
 
-def _usable_rows(settings: Settings, extractor: Extractor, folder: Path) -> Corpus:
+def _usable_rows(
+    settings: Settings, extractor: Extractor, chain: Chain, outputs: list[str], folder: Path
+) -> Corpus:
     whole = open_corpus(settings.data, extractor.cache, labelled=False)
     corpus = chosen_split(whole, settings.data.split, "all")
     if settings.format != "npz":
         check_kaldi_ids(corpus["id"])
-    corpus, problems = checked_rows(corpus, extractor, folder, settings.data.max_unusable, "are left out")
+    corpus, problems = checked_rows(
+        corpus, extractor, chain, lambda split: outputs, folder, settings.data.max_unusable, "are left out"
+    )
     usable = corpus.where(not problem for problem in problems)
     if not len(usable):
         raise LidError(f"No row of {corpus.name} is usable; see {folder / 'unusable.tsv'}.")

@@ -31,11 +31,19 @@ class Scorer:
     chain: Chain
     extractor: Extractor
 
+    @property
+    def scoring_role(self) -> str:
+        """That of the scores after the word check, if the chain has one."""
+        return WORDS if WORDS in self.chain.roles else "scores"
+
+    def references(self, role: str) -> list[str]:
+        """What ``vectors`` stores for a role: the speech decisions, and then what is pooled."""
+        return [self.chain.roles["speech"], *Pooling(self.chain, self.chain.roles[role]).references]
+
     def vectors(self, role: str, view: View) -> np.ndarray:
         """(rows, features): a role's output, pooled over each row's pieces; zeros for no speech."""
         pooling = Pooling(self.chain, self.chain.roles[role])
-        stores = [self.extractor.store(self.chain, reference, [view]) for reference in pooling.references]
-        speech = self.extractor.store(self.chain, self.chain.roles["speech"], [view])
+        speech, *stores = self.extractor.stores(self.chain, self.references(role), [view])
         described = []
         for first in range(0, len(speech), _PIECES_AT_ONCE):
             pieces = range(first, min(first + _PIECES_AT_ONCE, len(speech)))
@@ -53,7 +61,7 @@ class Scorer:
 
     def scores(self, view: View) -> Scores:
         """Each row's log-likelihoods, after the word check if the chain has one."""
-        values = self.vectors(WORDS if WORDS in self.chain.roles else "scores", view)
+        values = self.vectors(self.scoring_role, view)
         if not np.isfinite(values).all():
             raise LidError(f"The model gave NaN or infinite scores on {view.name}. Train it again.")
         # Rounded as in the file, so that scoring the file gives the same metrics.

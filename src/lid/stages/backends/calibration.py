@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from lid.core.batch import Batch
 from lid.core.pooling import ReadsDuration
 from lid.core.stage import MAIN, ClosedForm, Context, Data, Spec
+from lid.numerics.optimise import fastest_device
 from lid.stages.backends.gaussian import MAX_ITEMS
 from lid.stages.backends.score_fusion import Divisor, Method, ScoreFusion
 from lid.support.errors import LidError, some
@@ -82,10 +83,12 @@ class Calibration(ClosedForm, ReadsDuration):
         """``scores`` has one (items, models) for each system; ``seconds`` and ``labels`` are (items,)."""
         if not all(system.isfinite().all() for system in scores):
             raise LidError("A system gave NaN or infinite scores on dev, so it cannot be calibrated.")
+        device = fastest_device(scores[0])
         for number, (fusion, rows) in enumerate(zip(self._fusions(), self._rows(seconds))):
             self._require_enough(labels[rows], number)
-            chosen = [system[rows].double() for system in scores]
-            fusion.fit(chosen, seconds[rows].double(), labels[rows], len(self.columns))
+            durations, *chosen = (one[rows].to(device).double() for one in (seconds, *scores))
+            fusion.fit(chosen, durations, labels[rows].to(device), len(self.columns))
+        self.to(seconds.device)
         self.notes["scales"] = [round(scale, 4) for scale in self._fusions()[-1].scales.tolist()]
 
     def apply_scores(self, scores: Sequence[Tensor], seconds: Tensor, pairs: bool = False) -> Tensor:

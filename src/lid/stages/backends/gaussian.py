@@ -10,7 +10,7 @@ from torch.nn import functional as F
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, ClosedForm, Context, Data, Share, Spec
 from lid.numerics.moments import Moments, discriminants, shrunk
-from lid.numerics.optimise import cross_entropy, minimise
+from lid.numerics.optimise import cross_entropy, fastest_device, minimise
 from lid.stages.backends.transforms import gather
 
 MAX_ITEMS = 200_000  # classifiers that hold their data in memory are fitted on a sample of this size
@@ -134,6 +134,8 @@ class MmiGaussian(ClosedForm):
         means, variances = self._first_gaussians(moments, projection)
         vectors, labels, _ = gather(data, MAX_ITEMS)
         points = (vectors - moments.mean) @ projection
+        device = fastest_device(points)
+        points, labels, means, variances = (one.to(device) for one in (points, labels, means, variances))
         log_scale = means.new_zeros(())
         shift = torch.zeros_like(means)
         smoothing = 1 / (len(labels) + 2)  # keeps the scale finite where the languages are separable
@@ -151,6 +153,7 @@ class MmiGaussian(ClosedForm):
         self.projection = projection.float()
         self.means = (means + shift).float()
         self.variances = (variances * log_scale.exp()).float()
+        self.to(vectors.device)
 
     def _first_gaussians(self, moments: Moments, projection: Tensor) -> tuple[Tensor, Tensor]:
         """The means and variances, both (languages, dim), that ``start`` asks for."""

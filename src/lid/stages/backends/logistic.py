@@ -4,7 +4,7 @@ from pydantic import PositiveFloat
 from torch import Tensor
 
 from lid.core.stage import Context, Data
-from lid.numerics.optimise import cross_entropy, minimise
+from lid.numerics.optimise import cross_entropy, fastest_device, minimise
 from lid.stages.backends.gaussian import MAX_ITEMS, LinearClassifier
 from lid.stages.backends.transforms import gather
 
@@ -23,6 +23,8 @@ class Logistic(LinearClassifier):
 
     def fit(self, data: Data) -> None:
         vectors, labels, _ = gather(data, MAX_ITEMS)
+        home, device = vectors.device, fastest_device(vectors)
+        vectors, labels = vectors.to(device), labels.to(device)
         mean = vectors.double().mean(0)
         scale = (vectors - mean).square().mean().sqrt().clamp(min=1e-12)
         inputs = (vectors - mean) / scale
@@ -34,5 +36,5 @@ class Logistic(LinearClassifier):
 
         minimise(loss, [weight, bias])
         # The scaling of the inputs is folded into the weights.
-        self.weight = (weight / scale).float()
-        self.bias = (bias - mean @ weight / scale).float()
+        self.weight = (weight / scale).float().to(home)
+        self.bias = (bias - mean @ weight / scale).float().to(home)

@@ -11,7 +11,7 @@ from torch import Tensor
 from lid.core.batch import Batch
 from lid.core.settings import Added
 from lid.core.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Context, Data, Share, Spec
-from lid.numerics.optimise import cross_entropy, minimise
+from lid.numerics.optimise import cross_entropy, fastest_device, minimise
 from lid.stages.backends.gaussian import MAX_ITEMS
 from lid.stages.backends.transforms import gather
 from lid.support.errors import LidError
@@ -28,6 +28,8 @@ def with_out_of_set(scores: Tensor, ratios: Tensor) -> Tensor:
 
 def binary_logistic(features: Tensor, labels: Tensor, penalty: float) -> Tensor:
     """Weights, then the bias, of a log-likelihood ratio for label 1, from (items, features) and (items,)."""
+    home, device = features.device, fastest_device(features)
+    features, labels = features.to(device), labels.to(device)
     weights = features.new_zeros(features.shape[1] + 1, dtype=torch.float64)
     smoothing = 1 / (len(labels) + 2)
 
@@ -37,7 +39,7 @@ def binary_logistic(features: Tensor, labels: Tensor, penalty: float) -> Tensor:
         return cross_entropy(both, labels, smoothing) + penalty / 2 * weights[:-1].square().sum()
 
     minimise(loss, [weights])
-    return weights.float()
+    return weights.float().to(home)
 
 
 class OutOfSet(ClosedForm):

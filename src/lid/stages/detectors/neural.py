@@ -67,14 +67,11 @@ class NeuralDetector(Detector, Network):
             alone = torch.rand_like(targets[:, :1]) < _NOISE_ONLY
             mels = mels.with_values(torch.where(alone[..., None], noise, torch.logaddexp(mels.values, noise)))
             targets = targets * ~alone
-        logits = self.logits(mels)[mels.mask]
-        targets = targets[mels.mask]
-        correct = (logits > 0) == (targets > 0.5)
-        return Loss(
-            F.binary_cross_entropy_with_logits(logits, targets),
-            mels.lengths.sum(),
-            {"accuracy": correct.sum()},
-        )
+        logits = self.logits(mels)
+        count = mels.lengths.sum()
+        total = F.binary_cross_entropy_with_logits(logits, targets, mels.mask.float(), reduction="sum")
+        correct = ((logits > 0) == (targets > 0.5)) & mels.mask
+        return Loss(total / count, count, {"accuracy": correct.sum()})
 
 
 def _noise_like(mels: Batch) -> Tensor:

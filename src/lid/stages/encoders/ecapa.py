@@ -166,7 +166,7 @@ class Ecapa(EmbeddingClassifier):
         with torch.autocast(embeddings.device.type, enabled=False):
             cosines = F.normalize(embeddings.float()) @ F.normalize(self.directions.weight).T
         if labels is not None:
-            own = F.one_hot(labels, cosines.shape[1]).bool()
+            own = labels[:, None] == torch.arange(cosines.shape[1], device=labels.device)
             cosines = torch.where(own, with_margin(cosines, self.margin), cosines)
         return self.scale * cosines
 

@@ -85,6 +85,11 @@ class Finetune(EmbeddingClassifier):
                 return stage
         raise LidError("system=finetune trains a pretrained encoder: use frontend=whisper or frontend=hub.")
 
+    @property
+    def replayable(self) -> bool:
+        """Longer clips are divided by their lengths. Padding may make a crop half as long again."""
+        return 1.5 * max(self.recipe.crop_seconds or [MAX_SECONDS]) <= MAX_SECONDS
+
     def tuned_layers(self, device: torch.device) -> nn.ModuleList:
         """The pretrained layers with this stage's changes. They are read when first used."""
         if device not in self._tuned:
@@ -117,7 +122,7 @@ class Finetune(EmbeddingClassifier):
         frames, speech = inputs
         if self.training and self.recipe.time_mask:
             hidden = random_runs(frames.lengths, frames.values.shape[1], self.recipe.time_mask)
-            frames = frames.select(~hidden)
+            frames = frames.select(~hidden, trim=False)
         return self.pool(self.encode(frames), speech)
 
     def pool(self, encoded: Batch, speech: Batch) -> tuple[Tensor, Tensor]:

@@ -8,11 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from lid.audio.synthetic import syllables
 from lid.core.stage import Context
 from lid.stages.encoders.families import HubConfig, HubModel
-from lid.stages.frontends.frozen_encoder import Encoded, FrozenEncoder
+from lid.stages.frontends.frozen_encoder import SAMPLE_RATE, Encoded, FrozenEncoder
 from lid.support import hub
+from lid.support.console import warn
 from lid.support.devices import encoder_dtype
+
+_TRIAL_SECONDS = (0.5, 2.0)
+_BFLOAT16_TOLERANCE = 0.15  # rounding alone moves wav2vec 2.0's frames by 4%, and its top layer's by 10%
 
 
 @lru_cache(maxsize=2)
@@ -31,7 +36,8 @@ class HubEncoder(FrozenEncoder):
         revision: The hub's commit, branch or tag. Training records the commit.
         layers: The layers to average, from 1, or from -1 for the last. By default the middle third, since
             the top of these encoders is given over to the task that they were trained on.
-        precision: Of the products. ``auto`` is bfloat16 where the hardware has it.
+        precision: Of the products. ``auto`` is bfloat16 where the hardware has it, and gives nearly the same
+            frames as float32 on a trial sound.
         frames: Off, only the vectors are made, which keeps the cache small.
         statistics: Adds the vector ``statistics``, which reshapes to (layers, 2, width): the mean and
             standard deviation of every layer. Without it, layers above the chosen ones are not run.
@@ -50,6 +56,7 @@ class HubEncoder(FrozenEncoder):
     ) -> None:
         super().__init__(context, model, revision, frames, statistics)
         self.precision = precision
+        self._bfloat16_errors: dict[torch.device, float] = {}
         self.config = HubConfig(model, hub.model_folder(model, revision))
         self.width = self.config.width
         self.depth = self.config.depth
@@ -66,9 +73,27 @@ class HubEncoder(FrozenEncoder):
 
     def encode_batches(self, model: HubModel, chunks: list[Tensor]) -> list[Encoded]:
         device = chunks[0].device
-        halved = encoder_dtype(device, self.precision) == torch.bfloat16
+        halved = encoder_dtype(device, self.precision) == torch.bfloat16 and self._bears_bfloat16(
+            model, device
+        )
         with torch.autocast(device.type, torch.bfloat16, enabled=halved):
             return super().encode_batches(model, chunks)
+
+    def _bears_bfloat16(self, model: HubModel, device: torch.device) -> bool:
+        """Tried once on each device: some processors get bfloat16 convolutions of some shapes wrong."""
+        if device not in self._bfloat16_errors:
+            sounds = [
+                torch.from_numpy(syllables(seconds, SAMPLE_RATE)).to(device) for seconds in _TRIAL_SECONDS
+            ]
+            frames = []
+            for halved in (False, True):
+                with torch.no_grad(), torch.autocast(device.type, torch.bfloat16, enabled=halved):
+                    frames.append([self.encode_together(model, [sound])[0].frames for sound in sounds])
+            errors = [(exact - rounded).norm() / exact.norm() for exact, rounded in zip(*frames)]
+            error = self._bfloat16_errors[device] = float(torch.stack(errors).max())
+            if not error <= _BFLOAT16_TOLERANCE:
+                warn(f"{self.model} is {error:.0%} off in bfloat16 on '{device}', so it runs in float32.")
+        return self._bfloat16_errors[device] <= _BFLOAT16_TOLERANCE
 
     def shares_batches(self, device: torch.device) -> bool:
         """A batch normalisation before HuBERT's positions would see the padding."""

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from lid.core.batch import Batch, group_by_budget
+from lid.audio.feed.batching import group_by_budget
+from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Spec, Stage
 from lid.support import hub
 from lid.support.errors import LidError

@@ -10,10 +10,10 @@ from lid.core.stage import Data
 from lid.numerics.moments import Moments, whitener
 from lid.stages.ivector.gmm import Covariance, expand, floored_covariances
 from lid.stages.ivector.statistics import Statistics, baum_welch
+from lid.support.devices import chunk_elements
 
 _SAMPLE_ITEMS = 10_000
 _PRIOR_FRAMES = 2.0  # of the global Gaussian, so that an unused unit has one too
-_CHUNK_ELEMENTS = 1 << 24
 
 
 class Background(nn.Module):
@@ -50,7 +50,7 @@ class Background(nn.Module):
         axes = torch.eye(dim, dtype=centre.dtype, device=centre.device) * dim**0.5
         prior = expand(torch.cat([axes, -axes]), self.full).mean(0)  # the moments of N(0, I)
         moments = _PRIOR_FRAMES * prior.repeat(self.units, 1)
-        chunk = max(1, _CHUNK_ELEMENTS // max(len(prior), self.units))
+        chunk = max(1, chunk_elements(centre.device) // max(len(prior), self.units))
         for examples in data.batches(_SAMPLE_ITEMS):
             frames, alignment = examples.inputs[:2]
             frame_chunks = frames.values[frames.mask].split(chunk)
@@ -70,7 +70,7 @@ class Background(nn.Module):
         first = statistics.first - statistics.zeroth[:, None] * self.means[statistics.units]
         if not self.full:
             return replace(statistics, first=first * self.whiteners[statistics.units])
-        size = max(1, _CHUNK_ELEMENTS // self.whiteners[0].numel())
+        size = max(1, chunk_elements(first.device) // self.whiteners[0].numel())
         chunks = zip(first.split(size), statistics.units.split(size))
         whitened = [(sums[:, None] @ self.whiteners[units])[:, 0] for sums, units in chunks]
         return replace(statistics, first=torch.cat(whitened))

@@ -14,24 +14,28 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.stage import MAIN, Context, Data, EmStage, Share, Spec, Totals
+from lid.core.stage import MAIN, Context, Data, EmOnRows, Share, Spec, Totals
+from lid.numerics.cholesky import cholesky, inverse
 from lid.numerics.products import product
 from lid.stages.ivector.packed import pack, packed_size, unpack
 from lid.stages.ivector.statistics import pruned_alignment
-from lid.support.errors import LidError
+from lid.stages.ivector.tensor_cores import FLOAT32_FRAMES, moments_in_halves
+from lid.support.devices import chunk_elements, is_out_of_memory
+from lid.support.errors import LidError, first_line
 
 Covariance = Literal["diagonal", "full"]
 VARIANCE_FLOOR = 1e-3  # relative to the variance of all frames; stops a component collapsing onto a point
 MIN_COUNT = 3.0  # a component with fewer frames keeps its mean and covariance
 _MIN_LOG2_POSTERIOR = -58.0  # products of anything smaller become denormal, and many times slower
 _CHUNK_ELEMENTS = {"cpu": 1 << 20, "gpu": 1 << 26}  # of posteriors; on a CPU they stay in its cache
-_FLOAT32_FRAMES = 8192  # summed in float32 before they are added to the float64 totals
+_MIN_BLOCK_FRAMES = 4 * FLOAT32_FRAMES  # which repay working out the coefficients
+_HALVES_TOLERANCE = 1e-3  # of the moments of a frame's component, on average
 _START_FRAMES_PER_COMPONENT = 200
 _START_PASSES = 3  # after each doubling of the components
 _START_ITEMS = 2000
 
 
-class Ubm(EmStage):
+class Ubm(EmOnRows):
     """The universal background model: a Gaussian mixture over the frames of all languages.
 
     Its output is the alignment: each frame's likeliest components and their posteriors. The parameters
@@ -69,6 +73,7 @@ class Ubm(EmStage):
         self.top = min(top, components)
         self.min_posterior = min_posterior
         self.declare("centre", "scale", "weights", "means", "covariances")
+        self.on_tensor_cores = False
 
     @property
     def specs(self) -> dict[str, Spec]:
@@ -80,6 +85,7 @@ class Ubm(EmStage):
 
     def start(self, data: Data) -> None:
         """Grow a diagonal mixture by splitting, on a sample of the frames."""
+        self.on_tensor_cores = False
         frames = self._sample(data)
         if len(frames) < self.components:
             raise LidError(
@@ -94,10 +100,32 @@ class Ubm(EmStage):
             self._split(min(len(self.weights), self.components - len(self.weights)))
             for _ in range(_START_PASSES):
                 totals = self.new_totals()
-                self.add_frames(totals, frames)
+                self.add_in_blocks(totals, frames)
                 self.update(totals)
         if self.covariance == "full":
             self.covariances = torch.diag_embed(self.covariances)
+        elif frames.is_cuda:
+            self.try_tensor_cores(
+                frames[torch.randperm(len(frames), device=frames.device)[:_MIN_BLOCK_FRAMES]]
+            )
+
+    def try_tensor_cores(self, frames: Tensor) -> None:
+        """Use them for the E step from now on, if on (frames, features) they give what float32 does."""
+        exact, in_halves = self.new_totals(), self.new_totals()
+        self._add_in_float32(exact, frames)
+        try:
+            self._add_in_halves(in_halves, frames)
+            moments = exact["moments"]
+            errors = (in_halves["moments"] - moments).norm(dim=1) / moments.norm(dim=1).clamp(min=1e-30)
+            error = float(errors @ moments[:, 0] / len(frames))
+            problem = "" if error <= _HALVES_TOLERANCE else f"their moments are off by {error:.1e}"
+        except RuntimeError as failure:  # as where this torch has no such product for the card
+            if is_out_of_memory(failure):
+                raise
+            problem = first_line(failure)
+        self.on_tensor_cores = not problem
+        if problem:
+            self.notes["without_tensor_cores"] = problem
 
     def _sample(self, data: Data) -> Tensor:
         """Random frames (frames, features), about as many from every item."""
@@ -119,13 +147,29 @@ class Ubm(EmStage):
             "log_likelihood": self.means.new_zeros((), dtype=torch.float64),
         }
 
-    def accumulate(self, totals: Totals, *inputs: Batch) -> None:
-        self.add_frames(totals, inputs[0].values[inputs[0].mask])
+    def rows(self, *inputs: Batch) -> tuple[Tensor, ...]:
+        """The real frames (frames, features)."""
+        return (inputs[0].values[inputs[0].mask],)
 
-    def add_frames(self, totals: Totals, frames: Tensor) -> None:
-        """The E step on (frames, features). It works in bits, since ``exp2`` is the faster exponential."""
+    def rows_at_once(self) -> int:
+        components, dim = self.means.shape
+        frames = chunk_elements(self.means.device) // max(components, 8 * dim)  # φ is held in several forms
+        return max(_MIN_BLOCK_FRAMES, frames - frames % FLOAT32_FRAMES)
+
+    def add_rows(self, totals: Totals, *rows: Tensor) -> None:
+        add = self._add_in_halves if self.on_tensor_cores else self._add_in_float32
+        add(totals, *rows)
+
+    def _add_in_halves(self, totals: Totals, frames: Tensor) -> None:
+        broadest = self.covariances.log().sum(1).argmax()[None]
+        moments, log_likelihood = moments_in_halves(self.expanded(frames), self.coefficients(), broadest)
+        totals["moments"] += moments
+        totals["log_likelihood"] += log_likelihood
+
+    def _add_in_float32(self, totals: Totals, frames: Tensor) -> None:
+        """It works in bits, since ``exp2`` is the faster exponential."""
         coefficients = self.coefficients(1 / math.log(2))
-        for block in frames.split(max(_FLOAT32_FRAMES, self._chunk_frames())):
+        for block in frames.split(max(FLOAT32_FRAMES, self._chunk_frames())):
             moments = torch.zeros_like(coefficients)
             for expanded, scores in self._log_densities(block, coefficients):
                 peak = scores.amax(1, keepdim=True)
@@ -178,8 +222,8 @@ class Ubm(EmStage):
         means = self.means.double()
         covariances = self.covariances.double()
         if self._full:
-            root = torch.linalg.cholesky(covariances)
-            precision = torch.cholesky_inverse(root)
+            root = cholesky(covariances)
+            precision = inverse(root)
             log_det = 2 * root.diagonal(0, 1, 2).log().sum(1)
             linear = (precision @ means[..., None])[..., 0]
             # A triangle holds each product off the diagonal once, so those count double.
@@ -213,5 +257,11 @@ def floored_covariances(means: Tensor, second: Tensor, full: bool) -> Tensor:
     """From second moments. Clamping eigenvalues is the most likely estimate that respects the floor."""
     if not full:
         return (second - means.square()).clamp(min=VARIANCE_FLOOR)
-    values, vectors = torch.linalg.eigh(unpack(second) - means[:, :, None] * means[:, None])
-    return vectors * values.clamp(min=VARIANCE_FLOOR)[:, None] @ vectors.mT
+    covariances = unpack(second) - means[:, :, None] * means[:, None]
+    # A Cholesky factor shows far more cheaply that all of a matrix's eigenvalues lie above the floor.
+    floor = VARIANCE_FLOOR * torch.eye(means.shape[1], dtype=means.dtype, device=means.device)
+    too_narrow = torch.linalg.cholesky_ex(covariances - floor).info.nonzero()[:, 0]
+    if len(too_narrow):
+        values, vectors = torch.linalg.eigh(covariances[too_narrow])
+        covariances[too_narrow] = vectors * values.clamp(min=VARIANCE_FLOOR)[:, None] @ vectors.mT
+    return covariances

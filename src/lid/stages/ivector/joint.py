@@ -9,8 +9,9 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from lid.core.stage import Context, Data, Totals
+from lid.numerics.cholesky import solve
 from lid.stages.ivector.gmm import Covariance
-from lid.stages.ivector.total_variability import TotalVariability, solve
+from lid.stages.ivector.total_variability import TotalVariability
 from lid.stages.ivector.weight_model import Backtracking, Local, WeightModel, ascend
 
 

@@ -7,9 +7,10 @@ from pydantic import NonNegativeFloat, PositiveInt
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.stage import MAIN, Context, Data, EmStage, Spec, Stage, Totals
-from lid.stages.ivector.total_variability import MATRIX_ELEMENTS, solve
+from lid.core.stage import MAIN, Context, Data, EmOnRows, Spec, Stage, Totals
+from lid.numerics.cholesky import cholesky, solve
 from lid.stages.ivector.weight_model import Backtracking, Local, WeightModel, ascend
+from lid.support.devices import chunk_elements
 
 _START_ITEMS = 5000
 # The first subspace is kept small, since the deviations of rare events are mostly sampling noise.
@@ -30,7 +31,7 @@ class Occupancy(Stage):
         return alignment.with_vectors(counts.scatter_add_(1, units.flatten(1).long(), posteriors.flatten(1)))
 
 
-class MultinomialSubspace(EmStage):
+class MultinomialSubspace(EmOnRows):
     """A low-dimensional vector that explains a recording's counts of units or n-grams.
 
     If it uses the stage that made the count vectors, each of that stage's ``groups`` has its own softmax.
@@ -91,28 +92,34 @@ class MultinomialSubspace(EmStage):
             if self.hessian == "diagonal":
                 return value, gradient / (1 + self.model.diagonal_curvature(expected))
             curvature = self.model.curvature(expected) + torch.eye(self.rank, device=latent.device)
-            return value, solve(torch.linalg.cholesky(curvature), gradient)
+            return value, solve(cholesky(curvature), gradient)
 
         return ascend(at, counts.new_zeros(len(counts), self.rank), self.iterations)
 
-    def _chunks(self, counts: Batch) -> tuple[Tensor, ...]:
-        size = MATRIX_ELEMENTS // self.model.subspace.numel() if self.hessian == "full" else len(counts)
-        return counts.vectors.double().split(max(1, size))
+    def rows(self, *inputs: Batch) -> tuple[Tensor, ...]:
+        """Each item's counts."""
+        return (inputs[0].vectors,)
+
+    def rows_at_once(self) -> int:
+        subspace = self.model.subspace
+        return chunk_elements(subspace.device) // (
+            len(subspace) * (self.rank if self.hessian == "full" else 8)
+        )
 
     def forward(self, counts: Batch) -> Batch:
-        latents = [self.estimate(chunk)[0] for chunk in self._chunks(counts)]
+        latents = [self.estimate(chunk.double())[0] for chunk in counts.vectors.split(self.block)]
         return counts.with_vectors(torch.cat(latents).float())
 
     def new_totals(self) -> Totals:
         zero = self.model.subspace.new_zeros((), dtype=torch.float64)
         return self.model.new_totals() | {"objective": zero, "count": zero.clone()}
 
-    def accumulate(self, totals: Totals, *inputs: Batch) -> None:
-        for counts in self._chunks(inputs[0]):
-            latent, value = self.estimate(counts)
-            self.model.accumulate(totals, counts, latent)
-            totals["objective"] += value.sum()
-            totals["count"] += counts.sum()
+    def add_rows(self, totals: Totals, *rows: Tensor) -> None:
+        counts = rows[0].double()
+        latent, value = self.estimate(counts)
+        self.model.accumulate(totals, counts, latent)
+        totals["objective"] += value.sum()
+        totals["count"] += counts.sum()
 
     def update(self, totals: Totals) -> float:
         objective = (totals["objective"] + self.model.log_prior()) / totals["count"]

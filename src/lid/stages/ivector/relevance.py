@@ -15,6 +15,7 @@ from torch.nn import functional as F
 from lid.core.batch import Batch
 from lid.core.pooling import SUMMARY, MergesPieces
 from lid.core.stage import MAIN, ClosedForm, Context, Data, Spec
+from lid.numerics.cholesky import cholesky
 from lid.stages.ivector.total_variability import TotalVariability
 
 _QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9, 0.97)  # of dev's entropies: the candidates for the limits
@@ -147,6 +148,6 @@ class WeightedIvector(MergesPieces):
         vectors = []
         for some_counts, some_linear in zip(counts.split(model.chunk), linear.split(model.chunk)):
             precision = model.precision(some_counts @ model.grams()).double()
-            means, _ = model.estimate(some_counts, torch.linalg.cholesky(precision), some_linear.double())
+            means, _ = model.estimate(some_counts, cholesky(precision), some_linear.double())
             vectors.append(means)
         return torch.cat(vectors).float()

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Spec, Stage
+from lid.numerics.cholesky import cholesky, solve
 from lid.numerics.windows import Windows
 from lid.stages.ivector.statistics import Statistics, weighted_sums
-from lid.stages.ivector.total_variability import TotalVariability, solve
+from lid.stages.ivector.total_variability import TotalVariability
 
 
 class SegmentIvectors(Stage):
@@ -76,4 +77,4 @@ class SegmentIvectors(Stage):
         ]
         precision = model.precision(torch.stack(blocks, dim=1).transpose(0, 1))
         # L is at least I and a window has few frames, so float32 is accurate enough here.
-        return solve(torch.linalg.cholesky(precision), over_windows(linear))
+        return solve(cholesky(precision), over_windows(linear))

@@ -12,16 +12,17 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.stage import MAIN, Context, Data, EmStage, Spec, Totals
+from lid.core.stage import MAIN, Context, Data, EmOnRows, Spec, Totals
+from lid.numerics.cholesky import cholesky, inverse, solve, solve_many
 from lid.stages.ivector.background import Background
 from lid.stages.ivector.gmm import MIN_COUNT, Covariance
 from lid.stages.ivector.packed import pack, packed_size, unpack
+from lid.support.devices import chunk_elements
 
-MATRIX_ELEMENTS = 1 << 24  # the budget for one chunk of (rank, rank) matrices
-_BLOCK_COLUMNS = 512  # one block of every unit's TᵀT fits a CPU's cache
+_BLOCK_COLUMNS = 512  # one block of every unit's TᵀT fits a CPU's cache; a GPU takes them whole
 
 
-class TotalVariability(EmStage):
+class TotalVariability(EmOnRows):
     """The i-vector extractor. Takes frames and their alignment, and gives one i-vector a recording.
 
     Settings:
@@ -55,7 +56,7 @@ class TotalVariability(EmStage):
     @property
     def chunk(self) -> int:
         """How many matrices of (rank, rank) are handled at once."""
-        return max(1, MATRIX_ELEMENTS // self.rank**2)
+        return max(1, chunk_elements(self.subspace.device) // self.rank**2 >> self.halvings)
 
     def grams(self) -> Tensor:
         """Each unit's packed ``T_cᵀ T_c`` as (blocks, units, columns), kept until ``T`` is replaced."""
@@ -67,7 +68,7 @@ class TotalVariability(EmStage):
     def _new_grams(self) -> Tensor:
         size = packed_size(self.rank)
         units = len(self.subspace)
-        columns = min(_BLOCK_COLUMNS, size)
+        columns = min(_BLOCK_COLUMNS, size) if self.subspace.is_cpu else size
         blocks = self.subspace.new_empty(math.ceil(size / columns), units, columns)
         for first in range(0, units, self.chunk):
             part = self.subspace[first : first + self.chunk]
@@ -97,7 +98,7 @@ class TotalVariability(EmStage):
         vectors = []
         for counts, sums in zip(zeroth.split(self.chunk), first.split(self.chunk)):
             precision, linear = self.terms(counts, sums)
-            vectors.append(self.estimate(counts, torch.linalg.cholesky(precision), linear)[0])
+            vectors.append(self.estimate(counts, cholesky(precision), linear)[0])
         return frames.with_vectors(torch.cat(vectors).float())
 
     def forward(self, frames: Batch, alignment: Batch) -> Batch:
@@ -120,17 +121,23 @@ class TotalVariability(EmStage):
         }
         return {name: self.subspace.new_zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
 
-    def accumulate(self, totals: Totals, *inputs: Batch) -> None:
-        zeroth, first = self.background.dense(inputs[0], inputs[1])
-        for counts, sums in zip(zeroth.split(self.chunk), first.split(self.chunk)):
-            self.add_statistics(totals, counts, sums)
+    def rows(self, *inputs: Batch) -> tuple[Tensor, ...]:
+        """Each item's dense statistics."""
+        return self.background.dense(inputs[0], inputs[1])
+
+    def rows_at_once(self) -> int:
+        units, dim, rank = self.subspace.shape
+        return chunk_elements(self.subspace.device) // max(rank**2, units * dim)
+
+    def add_rows(self, totals: Totals, *rows: Tensor) -> None:
+        self.add_statistics(totals, *rows)
 
     def add_statistics(self, totals: Totals, zeroth: Tensor, first: Tensor) -> Tensor:
         """The E step on dense statistics; returns the i-vectors."""
         precision, linear = self.terms(zeroth, first)
-        factor = torch.linalg.cholesky(precision)
+        factor = cholesky(precision)
         means, objective = self.estimate(zeroth, factor, linear)
-        second = torch.cholesky_inverse(factor) + means[:, :, None] * means[:, None]
+        second = inverse(factor).addcmul_(means[:, :, None], means[:, None])
         totals["weighted_second"].addmm_(zeroth.T.double(), pack(second))
         totals["cross"].addmm_(first.flatten(1).T.double(), means)
         totals["second"] += second.sum(0)
@@ -151,12 +158,6 @@ class TotalVariability(EmStage):
         cross = totals["cross"].view(subspace.shape)
         seen = (totals["counts"] >= MIN_COUNT).nonzero()[:, 0]
         for units in seen.split(self.chunk):
-            factor = torch.linalg.cholesky(unpack(totals["weighted_second"][units]))
-            subspace[units] = torch.cholesky_solve(cross[units].mT, factor).mT.float()
+            factor = cholesky(unpack(totals["weighted_second"][units]))
+            subspace[units] = solve_many(factor, cross[units].mT).mT.float()
         self.subspace = subspace
-
-
-def solve(factor: Tensor, vectors: Tensor) -> Tensor:
-    """``(factor factorᵀ)⁻¹ v`` for vectors (batch, rank), without the copy that ``cholesky_solve`` makes."""
-    half = torch.linalg.solve_triangular(factor, vectors[..., None], upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]

@@ -28,6 +28,14 @@ class WeightModel(nn.Module):
         self.penalty = penalty
         for name in ("groups", "log_background", "subspace"):
             self.register_buffer(name, torch.empty(0))
+        self._counted: tuple[Tensor, int] | None = None
+
+    @property
+    def group_count(self) -> int:
+        """Read from the device once, until ``groups`` is replaced."""
+        if self._counted is None or self._counted[0] is not self.groups:
+            self._counted = (self.groups, int(self.groups.max()) + 1)
+        return self._counted[1]
 
     def start(self, counts: Tensor, groups: Tensor, subspace: Tensor) -> None:
         """``counts`` (events,) are those of the whole training set."""
@@ -38,7 +46,7 @@ class WeightModel(nn.Module):
 
     def group_sums(self, values: Tensor) -> Tensor:
         """For each event, the sum over its group."""
-        sums = values.new_zeros(len(values), int(self.groups.max()) + 1).index_add_(1, self.groups, values)
+        sums = values.new_zeros(len(values), self.group_count).index_add_(1, self.groups, values)
         return sums.index_select(1, self.groups)
 
     def log_weights(self, latent: Tensor) -> Tensor:
@@ -58,7 +66,7 @@ class WeightModel(nn.Module):
         """The negative Hessian (batch, rank, rank)."""
         subspace = self.subspace.to(expected.dtype)
         weighted = expected[..., None] * subspace
-        sums = weighted.new_zeros(len(expected), int(self.groups.max()) + 1, subspace.shape[1])
+        sums = weighted.new_zeros(len(expected), self.group_count, subspace.shape[1])
         group_roots = self.group_sums(expected).clamp(min=1e-30).sqrt()
         sums.index_add_(1, self.groups, weighted / group_roots[..., None])
         return weighted.mT @ subspace - sums.mT @ sums

@@ -42,6 +42,11 @@ class FeedForward(Classifier):
         """Scores at the rate of the input."""
         return {MAIN: Spec(len(self.columns), self.context.input.rate)}
 
+    @property
+    def replayable(self) -> bool:
+        """How many steps a padded batch has is known only on the device."""
+        return not self.context.input.rate or self.recipe.has_even_crops
+
     def embed(self, steps: Batch) -> tuple[Tensor, dict[str, Batch]]:
         """The last hidden layer, for a batch of vectors."""
         return self.dense(steps.vectors), {}
@@ -55,7 +60,9 @@ class FeedForward(Classifier):
     def loss(self, examples: Examples) -> Loss:
         """Each step has the label of its clip."""
         steps = examples.inputs[0]
-        labels = examples.labels.repeat_interleave(steps.lengths)
+        if not self.context.input.rate:
+            return super().loss(examples)
+        labels = _real(steps, examples.labels[:, None].expand(steps.times.shape))
         return super().loss(replace(examples, inputs=(_one_by_one(steps),), labels=labels))
 
 
@@ -71,6 +78,8 @@ class TransferDnn(Classifier):
         recipe: How the network is trained: epochs, learning rate, crops and so on.
     """
 
+    cluster_of: Tensor  # (languages,)
+
     def __init__(
         self,
         context: Context,
@@ -82,7 +91,8 @@ class TransferDnn(Classifier):
     ) -> None:
         super().__init__(context, recipe, hidden[1])
         clusters = sorted(set(context.clusters))
-        self.cluster_of = [clusters.index(name) for name in context.clusters]
+        cluster_of = torch.tensor([clusters.index(name) for name in context.clusters], device="cpu")
+        self.register_buffer("cluster_of", cluster_of, persistent=False)
         self.cluster_weight = cluster_weight
         self.shared = dense_stack([context.input.dim, hidden[0]], dropout)
         self.specific = dense_stack([*hidden], dropout)
@@ -97,7 +107,7 @@ class TransferDnn(Classifier):
         inputs = self.standardise(examples.inputs[0])
         shared = self.shared(inputs.vectors)
         loss = self.head_loss(self.specific(shared), inputs.seconds, examples.labels)
-        clusters = examples.labels.new_tensor(self.cluster_of)[examples.labels]
+        clusters = self.cluster_of[examples.labels]
         cluster_logits = self.cluster_head(shared).float()
         cluster_loss = F.cross_entropy(cluster_logits, clusters, label_smoothing=self.recipe.label_smoothing)
         return replace(loss, value=torch.lerp(loss.value, cluster_loss, self.cluster_weight))
@@ -146,7 +156,11 @@ class DnnAttention(PooledClassifier):
 
 def _one_by_one(steps: Batch) -> Batch:
     """Every real step as an item of its own."""
-    values = steps.values[steps.mask][:, None]
-    times = steps.times[steps.mask][:, None]
-    seconds = steps.seconds.repeat_interleave(steps.lengths)
-    return Batch(values, torch.ones_like(seconds, dtype=torch.long), times, seconds)
+    seconds = _real(steps, steps.seconds[:, None].expand(steps.times.shape))
+    lengths = torch.ones_like(seconds, dtype=torch.long)
+    return Batch(_real(steps, steps.values)[:, None], lengths, _real(steps, steps.times)[:, None], seconds)
+
+
+def _real(steps: Batch, by_step: Tensor) -> Tensor:
+    """(batch, steps, ...) to (real steps, ...)."""
+    return by_step.flatten(0, 1) if steps.even else by_step[steps.mask]

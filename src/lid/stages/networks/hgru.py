@@ -38,7 +38,7 @@ class WindowedGru(nn.Module):
         layout = self.windows.layout(steps)
         sizes = layout.values[..., 0]
         windows = self.windows.unfold(steps.values, sizes.shape[1])
-        if steps.even:
+        if steps.even or self.training:  # a step's shapes must not depend on its lengths
             values = self._summed_up(windows.flatten(0, 1), sizes.flatten()).unflatten(0, sizes.shape)
         else:
             real = layout.mask

@@ -20,16 +20,30 @@ class BatchNorm(nn.BatchNorm1d):
     def forward(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
         """``values`` is (..., channels). Where ``mask`` (...) is false there is padding, which becomes 0."""
         assert self.running_mean is not None and self.running_var is not None
-        if self.training:
-            rows = values.flatten(0, -2) if mask is None else values[mask]
-            if len(rows) > 1:
-                normal = super().forward(rows)
-                if mask is None:
-                    return normal.view(values.shape)
-                return normal.new_zeros(values.shape).index_put_((mask,), normal)
-        gain = self.weight / (self.running_var + self.eps).sqrt()
-        normal = torch.addcmul(self.bias - self.running_mean * gain, values, gain)
+        mean, variance = self.running_mean, self.running_var
+        if self.training and values.numel() > values.shape[-1]:
+            if mask is None:
+                return super().forward(values.flatten(0, -2)).view(values.shape)
+            mean, variance = self._measured(values.flatten(0, -2), mask.flatten())
+        gain = self.weight / (variance + self.eps).sqrt()
+        normal = torch.addcmul(self.bias - mean * gain, values, gain)
         return normal if mask is None else normal * mask[..., None]
+
+    def _measured(self, rows: Tensor, is_real: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the real ``rows`` (count, channels), which the running ones follow.
+
+        They are weighted and not picked out, so that no shape depends on the lengths.
+        """
+        assert self.running_mean is not None and self.running_var is not None and self.momentum
+        count = is_real.sum()
+        with torch.autocast(rows.device.type, enabled=False):
+            rows = rows.to(self.running_mean.dtype)
+            shares = is_real.to(rows.dtype) / count
+            mean = shares @ rows
+            variance = shares @ (rows - mean).square()
+        self.running_mean.lerp_(mean.detach(), self.momentum)
+        self.running_var.lerp_(variance.detach() * count / (count - 1).clamp(min=1), self.momentum)
+        return mean, variance
 
     def steps(self, steps: Batch) -> Batch:
         """The same for a batch of sequences."""

@@ -80,6 +80,11 @@ class PhoneRecogniser(Network):
         rate = self.context.input.rate
         return {MAIN: Spec(self.phones + 1, rate), "bottleneck": Spec(self.bottleneck.out_features, rate)}
 
+    @property
+    def replayable(self) -> bool:
+        """CTC takes the lengths of a batch's transcripts on the host."""
+        return False
+
     def start(self, data: Data) -> None:
         train, left_out = transcribe(data)
         dev, _ = transcribe(data.dev)

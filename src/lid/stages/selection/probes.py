@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from lid.numerics.optimise import cross_entropy, minimise
+from lid.numerics.optimise import cross_entropy, fastest_device, minimise
 
 BackEnd = Literal["lda", "logistic"]
 _VARIANCE_FLOOR = 1e-3  # of a part's median variance; for a feature that no clip of a class changes
@@ -88,6 +88,8 @@ def lda(products: Tensor, labels: Tensor, ridge: float) -> tuple[Tensor, Tensor]
 
 def logistic(products: Tensor, labels: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
     """Minimises the class-balanced cross-entropy plus ``ridge / 2 ‖weights‖²``. Shapes as for ``lda``."""
+    home, device = products.device, fastest_device(products)
+    products, labels = products.to(device), labels.to(device)
     # With K = R Rᵀ, the rows of R have the clips' inner products, so they can stand for the clips.
     root = torch.linalg.cholesky(products + _JITTER * torch.eye(len(labels)).to(products))
     weight = root.new_zeros(len(labels), int(labels.max()) + 1)
@@ -97,7 +99,7 @@ def logistic(products: Tensor, labels: Tensor, ridge: float) -> tuple[Tensor, Te
         return cross_entropy(root @ weight + bias, labels) + ridge / 2 * weight.square().sum()
 
     minimise(loss, [weight, bias], _LOGISTIC_ITERATIONS)
-    return torch.linalg.solve_triangular(root.T, weight, upper=True), bias
+    return torch.linalg.solve_triangular(root.T, weight, upper=True).to(home), bias.to(home)
 
 
 _BACK_ENDS = {"lda": lda, "logistic": logistic}

@@ -6,7 +6,7 @@ given the CPU's inputs, so that a difference is its own.
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
@@ -24,15 +24,16 @@ from lid.data.transfer import on_examples
 from lid.stages.frontends.frozen_encoder import FrozenEncoder
 from lid.stages.whisper.taught import TaughtLanguage
 from lid.support.devices import CPU, device_for, encoder_dtype, full_precision
+from lid.support.errors import first_line
 from lid.training.checkup import probes, sample
 from lid.training.checkup.probes import Probe
-from lid.training.fitting import recurrent_layers_in_float32
-from lid.training.optimizers import new_optimizer
+from lid.training.precision import DTYPES, mixed_precision
+from lid.training.step import TrainStep
 
 _COPIES = {"cuda": 32, "mps": 8}  # of the clips, for timing: a GPU is idle with so few
 # The relative error that is allowed. Rounding gives far less, and a wrong kernel gives about 1.
 _TOLERANCE = {torch.float32: 5e-3, torch.float16: 0.2, torch.bfloat16: 0.2}
-_TRAINING_DTYPES = {"32-true": torch.float32, "16-mixed": torch.float16, "bf16-mixed": torch.bfloat16}
+_REPLAY_STEPS = 5  # through the warm-ups and the first check
 _LOSS_SCALE = 1024.0  # stands in for the scaling that training in float16 has
 
 
@@ -52,8 +53,8 @@ class Finding:
     problem: str = ""
 
 
-def check_device(device: torch.device, training_precision: str) -> Iterator[Finding]:
-    """A finding for each stage, and one more for those whose training is compared too."""
+def check_device(device: torch.device, training_precision: str, graphs: bool = False) -> Iterator[Finding]:
+    """A finding for each stage; one more where its training is compared, and with ``graphs`` its replay."""
     torch.manual_seed(0)
     chain = Chain(sample.RATE, sample.LANGUAGES)
     known = {AUDIO: sample.synthetic_audio()}
@@ -69,9 +70,11 @@ def check_device(device: torch.device, training_precision: str) -> Iterator[Find
                 trial = _Trial(probe, chain, known, Path(folder, probe.kind), device)
                 yield trial.running()
                 if probe.trained:
-                    yield trial.training(_TRAINING_DTYPES[training_precision])
+                    yield trial.training(DTYPES[training_precision])
+                if graphs and isinstance(trial.stage, Network) and trial.stage.replayable:
+                    yield trial.replaying(DTYPES[training_precision])
             except Exception as error:  # whatever goes wrong is the finding
-                yield Finding(probe.family, probe.kind, problem=_first_line(error))
+                yield Finding(probe.family, probe.kind, problem=first_line(error))
 
 
 class _Trial:
@@ -88,10 +91,10 @@ class _Trial:
         self.wanted = device
         self.device = device_for(self.stage, device)
         self.examples = sample.labelled([known[source] for source in probe.inputs])
+        self.with_targets = sample.labelled([known[source] for source in (*probe.inputs, *probe.targets)])
         self.seconds = float(known[AUDIO].seconds.sum())
         with self._on_device():
-            with_targets = sample.labelled([known[source] for source in (*probe.inputs, *probe.targets)])
-            _fit_briefly(self.stage, with_targets.to(self.device))
+            _fit_briefly(self.stage, self.with_targets.to(self.device))
         self._set_precision("float32")
         with torch.no_grad():
             outputs = self.stage.run(*self.examples.inputs)
@@ -111,6 +114,21 @@ class _Trial:
             return self._compared(name, _statistics, torch.float32, _statistics(self.stage, self.examples))
         expected = _gradients(self.stage, self.examples, torch.float32)
         return self._compared(name, partial(_gradients, dtype=dtype), dtype, expected)
+
+    def replaying(self, dtype: torch.dtype) -> Finding:
+        """Whether a network's step passes the check of its graph. The weights stay as they are."""
+        assert isinstance(self.stage, Network)
+        examples = self.with_targets.to(self.device)
+        with self._on_device():
+            step = TrainStep(self.stage.train(), self.probe.kind, self.device, dtype, graphs=True)
+            for _ in range(_REPLAY_STEPS):
+                step(examples, learning_rate=0.0)
+            self.stage.eval().zero_grad()
+        problem = "" if step.is_replaying else "its step cannot be replayed, so training will be slow"
+        precision = str(dtype).removeprefix("torch.")
+        return Finding(
+            self.probe.family, f"{self.probe.kind}, replayed", self.device.type, precision, problem=problem
+        )
 
     def _set_precision(self, precision: Any) -> bool:
         """Whether the stage is a frozen encoder, which has one."""
@@ -149,7 +167,7 @@ class _Trial:
                 if self.device.type in _COPIES:
                     speed = self._speed(partial(work, self.stage), _COPIES[self.device.type])
         except Exception as failure:
-            return finding(problem=_first_line(failure))
+            return finding(problem=first_line(failure))
         return finding(error, speed, "" if error <= _TOLERANCE[dtype] else "differs from the CPU")
 
     def _speed(self, work: Callable[[Examples], object], copies: int) -> float:
@@ -188,11 +206,7 @@ def _gradients(stage: Stage, examples: Examples, dtype: torch.dtype) -> list[Ten
     assert isinstance(stage, Network)
     device = examples.labels.device
     stage.train()
-    with ExitStack() as stack:
-        if dtype != torch.float32:
-            stack.enter_context(torch.autocast(device.type, dtype))
-        if dtype == torch.bfloat16:
-            stack.enter_context(recurrent_layers_in_float32(stage, device))
+    with mixed_precision(stage, device, dtype):
         loss = stage.loss(examples).value
     gradients = torch.autograd.grad(loss * _LOSS_SCALE, list(stage.parameters()), materialize_grads=True)
     stage.eval()
@@ -225,15 +239,11 @@ def _fit_briefly(stage: Stage, examples: Examples) -> None:
             stage.finish(data)
         elif isinstance(stage, Network):
             stage.start(data)
+            step = TrainStep(stage.train(), "", examples.labels.device, torch.float32, graphs=False)
             with torch.enable_grad():
-                stage.train().loss(examples).value.backward()
+                step(examples, stage.recipe.learning_rate)
                 if len(examples.inputs) == 1:
-                    stage.loss(sample.as_even_crops(examples)).value.backward()
-            new_optimizer(stage).step()
+                    step(sample.as_even_crops(examples), stage.recipe.learning_rate)
             stage.zero_grad()
             stage.eval().loss(examples)
             stage.finish(data)
-
-
-def _first_line(error: Exception) -> str:
-    return f"{type(error).__name__}: {error}".partition("\n")[0]
