@@ -36,7 +36,7 @@ def open_link(content: Content, link: Link, demuxer: str | None = None) -> Input
     file = content.open(link.first, link.last, link.patches)
     head = file.read(_HEAD_BYTES)
     file.seek(0)
-    options = _OPTIONS | ({"ignore_length": "1"} if link.overlong else {})
+    options = _OPTIONS | ({"ignore_length": "1"} if link.overlong and head[8:12] == b"WAVE" else {})
     demuxer = demuxer or ("gsm" if _is_gsm(head) else None)
     # With no name, the suffix cannot sway FFmpeg's probe.
     nameless = SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)

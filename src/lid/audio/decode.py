@@ -15,7 +15,7 @@ import soundfile
 
 from lid.audio.containers import SOUNDFILE_MAGIC, default_track, open_link, require
 from lid.audio.content import Content
-from lid.audio.folders import file_identity
+from lid.audio.folders import ASTERISK_RATES, file_identity
 from lid.audio.limits import MAX_SAMPLE_RATE, Blocks, Wanted, check_format
 from lid.audio.links import Link, find_links
 from lid.audio.losses import ENDS_EARLY, Losses
@@ -45,10 +45,14 @@ _RAW_SUFFIXES = {
     ".alaw": "alaw:8000:1",
     ".g722": "g722",
     ".mulaw": "mulaw:8000:1",
+    ".pcma": "alaw:8000:1",
+    ".pcmu": "mulaw:8000:1",
+    ".slin": "s16le:8000:1",
     ".sln": "s16le:8000:1",
-    ".sln16": "s16le:16000:1",
     ".ul": "mulaw:8000:1",
     ".ulaw": "mulaw:8000:1",
+    # Asterisk's, by their kilohertz.
+    **{f".{name}{rate // 1000}": f"s16le:{rate}:1" for name in ("sln", "slin") for rate in ASTERISK_RATES},
 }
 _END_SLACK_SECONDS = 1.0
 _REMEMBERED_FILES = 2048  # whose links and landmarks are kept for later parts; about 60 kB an hour
@@ -101,7 +105,8 @@ def seekable_seconds(source: Source) -> float:
     with opened(source) as content, _calling_back(content):
         raw = _raw_format(source, content)
         link, *others = _links(source, content, raw, keep=True)
-        if others or link.share < 1 or link.unfinished or link.overlong or link.irregular or link.damaged:
+        is_odd = link.unfinished or link.overlong or link.irregular or link.damaged or link.stray_bytes
+        if others or link.share < 1 or is_odd:
             return 0.0
         return seekable_length(content, link, source.track, raw)
 
@@ -207,6 +212,11 @@ def _part(
     first_error = None
     for number, link in enumerate(links, start=1):
         length = 0.0
+        if link.stray_bytes:
+            share = link.stray_bytes / content.size
+            losses.note(
+                0.0, f"its header is out of place: the {share:.0%} of the file before it was left out"
+            )
         try:
             start = max(0.0, source.start - losses.offset)
             for rate, position, block in read_link(content, link, wanted, start, losses, raw):

@@ -30,6 +30,9 @@ _WAV_START = rb"R(?:IFF|F64)....WAVE[ -~]{4}"
 _WAVPACK_START = rb"wvpk.{5}\x04.{6}\0{4}(?!\0{4}).{5}[%s]" % re.escape(
     bytes(byte for byte in range(256) if byte & 8)
 )
+_FLAC_START = rb"fLaC[\x00\x80]\x00\x00\x22"
+_WEBM_START = _EBML + rb".{1,40}\x42\x82.(?:webm|matroska)"
+_MAX_STRAY_BYTES = 1 << 20
 _ID3_START = rb"ID3[\x02-\x04]\x00.[\x00-\x7f]{4}(?:[A-Z][A-Z0-9]{2}|\0\0\0)"
 _MPEG_AUDIO_TAGS = (b"\x50\0", b"\x55\0")
 
@@ -42,11 +45,12 @@ class Link:
     last: int
     share: float = 1.0  # of the bytes of audio that its header promises
     seconds: float = 0.0  # that its header promises, where the decoders do not know of it
-    counted: bool = False  # MP3 whose header counts its frames
+    counted: bool = False  # MP3 whose header counts all its frames
     unfinished: bool = False  # it is cut short, and nothing says by how much
     overlong: bool = False  # its audio goes on past the size that its header states
     irregular: bool = False  # Ogg that needs its timestamps heeded: pages lost, gaps, several streams
     damaged: bool = False  # Ogg that has lost pages
+    stray_bytes: int = 0  # before its header, where no decoder can read them
     patches: list[tuple[int, bytes]] = field(default_factory=list)  # that lead a decoder over damage
     landmarks: dict[int | None, Landmarks] = field(default_factory=dict)  # by track
 
@@ -152,6 +156,8 @@ def _chunked_link(
 def _wav_link(content: Content, first: int, head: bytes) -> Link:
     order = ">" if head[:4] == b"RIFX" else "<"
     offset, size = _find_chunk(content, first + 12, f"{order}4sI", b"data", 2)
+    if not first and offset == content.size and content.read(offset - 8, 4) == b"data" and not size:
+        raise AudioError("holds no audio")
     if head[:4] == b"RF64":
         size = int.from_bytes(head[28:36], "little")
     if size == 0 or any(size in sizes for sizes in _STREAMED_SIZES):
@@ -211,7 +217,9 @@ def _searched_links(content: Content, first: int, head: bytes) -> Iterator[Link]
                 damaged=link.damaged,
             )
     elif audio == b"fLaC":
-        yield from _split(content, first, rb"fLaC[\x00\x80]\x00\x00\x22", first + tag_bytes(content, first))
+        for part in _split(content, first, _FLAC_START, first + tag_bytes(content, first)):
+            header = part.first + tag_bytes(content, part.first)
+            yield replace(part, overlong=tails.is_overlong_flac(content, header, part.last))
     elif head[:5] == b"#!AMR":
         yield from _split(content, first, rb"#!AMR(?:-WB)?\n", first)
     elif head[:4] == _EBML:
@@ -230,6 +238,9 @@ def _searched_links(content: Content, first: int, head: bytes) -> Iterator[Link]
         head[:3] == b"ID3" and audio[:1] != b"\xff"
     ):
         yield from _mp3_links(content, first)
+    elif late := re.search(_WEBM_START, content.read(first, _MAX_STRAY_BYTES), re.DOTALL):
+        # A browser's recorder gives chunks, which a page may have stored out of order.
+        yield Link(first + late.start(), content.size, stray_bytes=late.start())
     else:
         yield Link(first, content.size)
 
@@ -258,7 +269,8 @@ def _mp3_link(content: Content, first: int, audio: int, last: int) -> Link:
     promised = int.from_bytes(header[1] or header[2]) if header else 0
     # Some encoders count their tags, so a little may be lacking.
     is_cut = promised > last - first + 256
-    return Link(first, last, max(last - audio, 1) / promised if is_cut else 1.0, counted=bool(header))
+    counts_all = bool(header) and last - audio < promised + _HEAD_BYTES  # not so where others were appended
+    return Link(first, last, max(last - audio, 1) / promised if is_cut else 1.0, counted=counts_all)
 
 
 def _flv_link(content: Content, link: Link) -> Link:

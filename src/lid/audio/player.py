@@ -90,7 +90,16 @@ def play(
 def seekable_track_length(content: Content, link: Link, track: int | None) -> float:
     """The seconds that an MP3, MP4 or Matroska file states for a track; 0 for the other containers."""
     with Packets(content, link, track, None) as packets:
-        return trusted_seconds(link, packets.stream) if packets.kind in ("mp3", "mov", "matroska") else 0.0
+        seconds = trusted_seconds(link, packets.stream) if packets.kind in ("mp3", "mov", "matroska") else 0.0
+        return 0.0 if seconds and packets.kind != "mp3" and _goes_on(packets, seconds) else seconds
+
+
+def _goes_on(packets: Packets, seconds: float) -> bool:
+    """Whether the track has packets past its stated length."""
+    end = (packets.stream.start_time or 0) + (seconds + _JUMP_SECONDS) / packets.tick
+    with suppress(av.FFmpegError):  # then it is read from its start
+        packets.container.seek(int(end), stream=packets.stream)
+    return any((packet.pts or 0) > end for packet in packets)
 
 
 class _Player:

@@ -11,6 +11,7 @@ _TRANSPORT_PACKET_BYTES = 188
 _CLUSTER = b"\x1f\x43\xb6\x75"
 _IN_CLUSTER = b"\xe7\xa3\xa0\xa7\xab\xec\xbf"  # the one-byte ids of what a Matroska cluster holds
 _AFTER_CLUSTERS = (b"\x1c\x53\xbb\x6b", b"\x12\x54\xc3\x67", b"\x11\x4d\x9b\x74", b"\x10\x43\xa7\x70")
+_FLAC_FRAME = re.compile(rb"\xff\xf8(.).(?=(.{6}))", re.DOTALL)
 _PACK = b"\0\0\1\xba"
 _MAX_PADDING_BYTES = 2400  # a video CD fills its last sector with zeros
 # Kilobits a second by a frame's index: MPEG-1 layer 3, MPEG-1 layer 2, and both in MPEG-2.
@@ -50,6 +51,27 @@ def program_tail(content: Content) -> Tail:
         position += 6 + int.from_bytes(data[position + 4 : position + 6])
     junk = len(data) - position
     return Tail(junk if junk > _MAX_PADDING_BYTES else 0, is_cut=junk < 0)
+
+
+def is_overlong_flac(content: Content, first: int, last: int) -> bool:
+    """Whether the last frames lie past the samples that the header at ``first`` states."""
+    info = content.read(first + 8, 18)
+    block, largest_frame = int.from_bytes(info[2:4]), int.from_bytes(info[7:10])
+    stated = int.from_bytes(info[13:18]) & (1 << 36) - 1
+    start = max(first, last - 4 * (largest_frame or 1 << 16))
+    headers = _FLAC_FRAME.findall(content.read(start, last - start))
+    frames = {(form, _flac_frame_number(number)) for form, number in headers}
+    # Samples may look like a frame's header, but hardly like two with successive numbers.
+    return any(number * block >= stated > 0 for form, number in frames if (form, number - 1) in frames)
+
+
+def _flac_frame_number(coded: bytes) -> int:
+    """It is coded as UTF-8 codes a character, but has no gaps or upper limit."""
+    count = 8 - (coded[0] ^ 0xFF).bit_length()
+    number = coded[0] & 0x7F >> count
+    for byte in coded[1:count]:
+        number = number << 6 | byte & 0x3F
+    return number
 
 
 def matroska_tail(content: Content, first: int, last: int) -> Tail:
