@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
@@ -132,3 +133,10 @@ def write_random_whisper(folder):
     WhisperForConditionalGeneration(config).save_pretrained(folder)
     languages = {f"<|{code}|>": 2 + at for at, code in enumerate(["en", "de", "es", "fr", "fi", "jw", "nl"])}
     (folder / "generation_config.json").write_text(json.dumps({"lang_to_id": languages}))
+
+
+def until(condition):
+    deadline = time.monotonic() + 20
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

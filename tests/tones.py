@@ -1,6 +1,9 @@
 """A planted model: a loud low tone is one language, a loud high one another, and silence is no speech."""
 
+import io
+
 import numpy as np
+import soundfile
 import torch
 
 import lid
@@ -57,3 +60,9 @@ def spoken(*turns):
         [np.full(round(seconds * RATE), PITCHES.get(name, 0)) for name, seconds in turns]
     )
     return (0.1 * np.sin(2 * np.pi * np.cumsum(pitches) / RATE) * (pitches > 0)).astype(np.float32)
+
+
+def wav(*turns):
+    file = io.BytesIO()
+    soundfile.write(file, spoken(*turns), RATE, format="WAV")
+    return file.getvalue()

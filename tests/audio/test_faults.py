@@ -16,7 +16,7 @@ from recordings import add_sound, encoded, packets, played
 
 from lid.audio import player
 from lid.audio.decode import as_source, decode, tracks
-from lid.audio.live import live_blocks
+from lid.audio.live import LiveDecoder, live_blocks
 from lid.audio.mixing import Mixer
 from lid.audio.waveform import pieces
 from lid.support.errors import AudioError
@@ -62,7 +62,9 @@ def test_surround_is_mixed_by_its_layout_and_each_channel_can_still_be_had(kind)
 
 
 def test_live_surround_is_mixed_alike():
-    assert gains(live_blocks(io.BytesIO(surround("WAVEX")))) == pytest.approx(CENTRE_FIRST, abs=0.01)
+    assert gains(live_blocks(io.BytesIO(surround("WAVEX")), LiveDecoder())) == pytest.approx(
+        CENTRE_FIRST, abs=0.01
+    )
 
 
 def test_channels_with_no_layout_count_alike():

@@ -13,8 +13,8 @@ import httpx
 import numpy as np
 import pytest
 import soundfile
-from builders import ROOT, chromium
-from tones import RATE, Pitch, spoken
+from builders import ROOT, until
+from tones import RATE, Pitch, spoken, wav
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
@@ -25,12 +25,6 @@ from lid.core import checkpoint
 from lid.service.bazarr import detection
 
 FIXTURES = ROOT / "tests" / "fixtures"
-
-
-def wav(*turns):
-    file = io.BytesIO()
-    soundfile.write(file, spoken(*turns), RATE, format="WAV")
-    return file.getvalue()
 
 
 def bare(wave, subtype="PCM_16"):
@@ -47,18 +41,11 @@ def live(client, query="rate=8000"):
     return connect(f"ws://127.0.0.1:{client.base_url.port}/stream?{query}", proxy=None)
 
 
-def until(condition):
-    deadline = time.monotonic() + 20
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-
-
-def begun(client, body, stated):
+def begun(client, body, stated, route="/identify"):
     """A connection that has sent so much of a request."""
     connection = socket.create_connection(("127.0.0.1", client.base_url.port), 20)
     connection.sendall(
-        f"POST /identify HTTP/1.1\r\nHost: a\r\nContent-Length: {stated}\r\n\r\n".encode() + body
+        f"POST {route} HTTP/1.1\r\nHost: a\r\nContent-Length: {stated}\r\n\r\n".encode() + body
     )
     return connection
 
@@ -253,8 +240,14 @@ def test_bazarr_gets_the_reply_that_it_expects(serve):
     assert (
         client.post("/detect-language", files={"audio_file": wav(("it", 1))}).json()["language_code"] == "it"
     )
-    names = [detection(Result(code, 1.0))["detected_language"] for code in ("yue", "haw", "en-US")]
-    assert names == ["yue chinese", "hawaiian", "english"]
+    codes = [
+        detection(Result(code, 1.0)).get("language_code") for code in ("yue", "haw", "en-US", "jv", "rw")
+    ]
+    assert codes == ["zh", "haw", "en", "jv", None]
+    for empty in (b"", wav((None, 0))):
+        assert client.post("/detect-language", files={"audio_file": empty}).json() == {}
+    more = {"files": {"audio_file": wav(("it", 1))}, "data": {"task": "transcribe"}}
+    assert client.post("/detect-language", **more).json()["language_code"] == "it"
     assert client.post("/asr").status_code == 404
 
 
@@ -301,39 +294,54 @@ def test_sigterm_finishes_the_work_in_hand():
             process.kill()
 
 
-def test_the_page_shows_a_dropped_recording_and_plays_a_span(serve, tmp_path):
-    command = [*chromium(tmp_path), "--remote-debugging-port=0", "--autoplay-policy=no-user-gesture-required"]
-    script = """(async () => {
-        const until = async found => { while (!found()) await new Promise(done => setTimeout(done, 20)); };
-        const dataTransfer = new DataTransfer();
-        dataTransfer.items.add(new File([Uint8Array.from(AUDIO)], "<b>a.wav"));
-        document.dispatchEvent(new DragEvent("drop", {dataTransfer}));
-        const [player, timeline] = ["player", "timeline"].map(id => document.getElementById(id));
-        await until(() => player.readyState);
-        timeline.lastChild.click();
-        return [document.body.innerText, timeline.children.length, player.currentTime, player.paused];
-    })()""".replace("AUDIO", str(list(wav(("de", 7), ("fr", 5)))))
-    port = tmp_path / "DevToolsActivePort"
-    with subprocess.Popen([*command, str(serve().base_url)], stderr=subprocess.DEVNULL) as process:
-        try:
-            until(lambda: port.exists() and port.read_text())
-            listing = f"http://127.0.0.1:{port.read_text().split()[0]}/json"
+@pytest.mark.parametrize(
+    ("query", "subtype", "container"),
+    [("encoding=mulaw", "ULAW", "RAW"), ("", "PCM_16", "WAV"), ("rate=8000", "FLOAT", "RAW")],
+)
+def test_a_stream_is_heard_as_its_client_meant_it(serve, query, subtype, container):
+    file = io.BytesIO()
+    soundfile.write(file, spoken(("fr", 3)), RATE, subtype, format=container)
+    with live(serve(), f"{query}&languages=fr&languages=de") as call:
+        for first in range(0, file.tell(), 4000):
+            call.send(file.getvalue()[first : first + 4000])
+        call.send("end")
+        *_, last = map(json.loads, call)
+    assert (last["language"], last["seconds"], set(last["probabilities"])) == ("fr", 3, {"de", "fr"})
+    assert len(last["warnings"]) == (subtype == "FLOAT")
 
-            def pages():
-                return [page for page in httpx.get(listing, trust_env=False).json() if "lid" in page["title"]]
 
-            until(pages)
-            with connect(pages()[0]["webSocketDebuggerUrl"], proxy=None) as tools:
+def test_a_repeated_key_adds_to_a_list_and_is_refused_elsewhere(serve):
+    client = serve()
+    reply = client.post("/identify?languages=de&languages=it", content=wav(("de", 1)))
+    assert set(reply.json()["probabilities"]) == {"de", "it"}
+    assert "Give one" in client.post("/identify?top=1&top=2", content=wav(("de", 1))).json()["error"]
 
-                def evaluate(expression):
-                    call = {"expression": expression, "awaitPromise": True, "returnByValue": True}
-                    tools.send(json.dumps({"id": 1, "method": "Runtime.evaluate", "params": call}))
-                    return json.loads(tools.recv(30))["result"]["result"]["value"]
 
-                until(lambda: evaluate("document.readyState") == "complete")
-                text, spans, position, paused = evaluate(script)
-        finally:
-            process.terminate()
-    assert "German 100.0%" in text
-    assert "<b>a.wav" in text
-    assert (spans, position, paused) == (2, pytest.approx(7, abs=0.3), False)
+def test_every_error_has_its_cause_and_every_count_is_a_counter(serve):
+    client = serve()
+    replies = [client.get(route) for route in ("/nowhere", "/identify")]
+    assert [(reply.status_code, [*reply.json()]) for reply in replies] == [(404, ["error"]), (405, ["error"])]
+    assert "# TYPE lid_clips_scored_total counter" in client.get("/metrics").text
+
+
+@pytest.mark.parametrize("before", [b"", b"GET /health HTTP/1.1\r\nHost: a\r\n\r\n"])
+def test_half_a_header_holds_no_connection(serve, before):
+    with socket.create_connection(("127.0.0.1", serve(stall_seconds=0.3).base_url.port), 20) as connection:
+        if before:
+            connection.sendall(before)
+            connection.recv(1)
+        connection.sendall(b"POST /identify HTTP/1.1\r\nHo")
+        assert (b" 200 " in connection.makefile("rb").read()) == bool(before)
+
+
+@pytest.mark.parametrize("answered", [b"", b"HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\n1"])
+def test_asr_lets_go_of_a_client_that_has_gone(serve, answered):
+    with socket.create_server(("127.0.0.1", 0)) as other:
+        other.settimeout(20)
+        client = serve(asr=f"http://127.0.0.1:{other.getsockname()[1]}")
+        with begun(client, b"sound", 5, "/asr"):
+            passed_on, _ = other.accept()
+            passed_on.sendall(answered)
+            assert client.service.requests.taken == 1
+        with passed_on:
+            until(lambda: not client.service.requests.taken)

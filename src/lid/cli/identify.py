@@ -10,11 +10,11 @@ from collections import deque
 from collections.abc import Iterator
 from itertools import chain, islice, takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 from lid.audio.cutting import write_cut
 from lid.audio.folders import walk
-from lid.audio.live import live_blocks
+from lid.audio.live import Encoding, LiveDecoder, live_blocks
 from lid.audio.source import Source
 from lid.cli import answers, label
 from lid.inference.head_start import head_start
@@ -53,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add_model_arguments(parser, "a checkpoint, default, fast, or any multilingual Whisper")
     add("--precision", choices=("int8", "bfloat16", "float32", "auto"), help="of the model's Whisper")
-    add("--languages", metavar="LIST", help="choose among these only, as in de,nl")
+    add("--languages", metavar="LIST", action="append", help="choose among these only, as in de,nl")
     add("--prior", metavar="TABLE", help="your own table of language and share, or flat")
     add("--listen", metavar="SECONDS", help="the most speech to score; or all, or auto to stop when sure")
     add("--channel", type=_number_or_each, metavar="N", help="one channel, from 0, or each")
@@ -76,7 +76,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--stream", action="store_true", help="follow live WAV audio, with a line whenever the answer changes"
     )
-    add("--rate", type=int, default=16_000, help="of a stream of 16-bit samples with no header")
+    add("--encoding", choices=get_args(Encoding), help="of a stream with no header; s16le")
+    add("--rate", type=int, help="of a stream with no header; 16000, or 8000 for mulaw and alaw")
     add("--server", metavar="URL", help="ask a running lid serve, and load no model")
     label.add_arguments(parser)
     return parser
@@ -92,6 +93,7 @@ def main(arguments: list[str]) -> int:
     """Returns 1 if any recording could not be read."""
     parser = _parser()
     options = parser.parse_intermixed_args(arguments)
+    options.languages = options.languages and ",".join(options.languages)
     label.check(options)
     if not options.paths and not options.manifest:
         parser.error("the following arguments are required: PATH")
@@ -251,7 +253,8 @@ def _live_results(
     except OSError as error:
         raise LidError(f"{path}: {error.strerror}.") from error
     with file:
-        blocks = live_blocks(file, options.rate, fold=options.channel is None)
+        decoder = LiveDecoder(options.encoding, options.rate, fold=options.channel is None)
+        blocks = live_blocks(file, decoder)
         if (first := next(blocks, None)) is None:
             raise LidError(f"{path}: the stream holds no audio.")
         rate, channels = first[0], first[1].shape[1]
@@ -259,6 +262,8 @@ def _live_results(
             raise LidError(f"The stream has no channel {options.channel}: it has {channels}, counted from 0.")
         stream = model.stream(rate, **choices)
         for _, block in chain([first], blocks):
+            while decoder.warnings:
+                warn(f"{path}: {decoder.warnings.pop()}")
             result = stream.feed(block if options.channel is None else block[:, options.channel])
             if result.speech_seconds:
                 yield stream.seconds, result

@@ -14,6 +14,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, JSONResponse, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import ValidationError
+from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -26,12 +27,16 @@ from lid.service.batching import Abandoned
 from lid.service.limits import RETRY_SECONDS, Refusal
 from lid.service.queries import Identify, Live
 from lid.service.state import Service
-from lid.service.uploads import uploaded
+from lid.service.uploads import hang_up, uploaded
 from lid.support.errors import LidError
+from lid.support.languages import english_name
 from lid.support.version import __version__
 
 _HUNG_UP = 499  # nginx's status for a reply that nobody reads
-_REFUSED = (Refusal, LidError, RequestValidationError, ClientDisconnect, Abandoned, OSError)
+_REFUSED = (
+    *(Refusal, LidError, HTTPException, RequestValidationError, ValidationError),
+    *(ClientDisconnect, Abandoned, OSError),
+)
 _PAGE_POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; connect-src 'self'; "
     "media-src blob:; img-src data:"
@@ -51,8 +56,9 @@ def create_app(service: Service) -> FastAPI:
     guarded = [Depends(authorised)]
 
     @app.post("/identify", dependencies=guarded, openapi_extra=_audio_in("file"))
-    async def identify(request: Request, query: Annotated[Identify, Query()]) -> Response:
+    async def identify(request: Request, described: Annotated[Identify, Query()]) -> Response:
         """The line of `lid identify --json`. With a channel or track of `each`, one line for each."""
+        query = Identify.of(request.query_params)  # FastAPI keeps only the last value of a key
         parts = query.model_dump(include={"timeline", "min_turn", "listen", "words", "channel", "track"})
         name, results = await _identified(request, service, "file", query.for_decision() | parts, query.name)
         lines = "".join(json.dumps({"path": name} | json_fields(one, query.top)) + "\n" for one in results)
@@ -63,8 +69,8 @@ def create_app(service: Service) -> FastAPI:
     async def detect_language(request: Request, encode: bool = True) -> dict[str, Any]:
         """As whisper-asr-webservice answers, for Bazarr. `encode=false` is bare 16-bit mono at 16 kHz."""
         raw = None if encode else bazarr.BARE_SAMPLES
-        _, (result,) = await _identified(request, service, "audio_file", {}, raw=raw)
-        if result.error:
+        _, (result,) = await _identified(request, service, "audio_file", {}, raw=raw, is_ours=False)
+        if result.error and not result.error.endswith(bazarr.NO_SAMPLES):
             raise Refusal(422, result.error)
         return bazarr.detection(result)
 
@@ -73,13 +79,13 @@ def create_app(service: Service) -> FastAPI:
         @app.post("/asr", dependencies=guarded, openapi_extra=_audio_in("audio_file"))
         async def asr(request: Request) -> Response:
             """Passed on to the service at `--asr`."""
-            return await bazarr.passed_on(request, service)
+            return bazarr.Relay(request, service)
 
     @app.websocket("/stream")
     async def stream(socket: WebSocket) -> None:
         try:
             service.authorise(socket)
-            query = Live.model_validate(dict(socket.query_params))
+            query = Live.of(socket.query_params)
             with (
                 service.streams.one(),
                 service.client() as client,
@@ -108,7 +114,9 @@ def create_app(service: Service) -> FastAPI:
         """Counters and latencies, for Prometheus."""
         return Response(generate_latest(service.registry), media_type=CONTENT_TYPE_LATEST)
 
+    names = json.dumps({code: english_name(code) for code in service.model.languages})
     page_text = (Path(__file__).parent / "page.html").read_text(encoding="utf-8")
+    page_text = page_text.replace("/*NAMES*/{}", names.replace("<", "\\u003c"))
 
     @app.get("/", include_in_schema=False)
     async def page() -> HTMLResponse:
@@ -124,29 +132,31 @@ async def _identified(
     choices: dict[str, Any],
     name: str | None = None,
     raw: str | None = None,
+    is_ours: bool = True,
 ) -> tuple[str, list[Result]]:
-    """The upload's name, and a result for each channel and track that was asked for."""
+    """The upload's name, and a result for each channel and track that was asked for.
+
+    On a route that ``is_ours``, a form's other fields are misplaced choices. On another they are passed over.
+    """
     with service.requests.one(), service.client() as client:
 
         def results_of(*sources: Source) -> list[Result]:
             return list(client.model.identify_many(sources, **choices))
 
         await client.run(results_of)  # a bad choice is refused before the upload is read
-        async with uploaded(request, field, service.limits, name) as source:
+        async with uploaded(request, field, service.limits, name, alone=is_ours) as source:
             results = await client.run(
-                partial(results_of, replace(source, raw=raw)), partial(_hang_up, request)
+                partial(results_of, replace(source, raw=raw)), partial(hang_up, request)
             )
     for result in results:
         service.count_answer(result)
     return source.path, results
 
 
-async def _hang_up(request: Request) -> None:
-    while (await request.receive())["type"] != "http.disconnect":
-        pass
-
-
 def _refusal(error: Exception) -> JSONResponse:
+    if isinstance(error, HTTPException):  # the router's own: no such route, or not by that method
+        cause = f"{error.detail}. /openapi.json lists the routes."
+        return JSONResponse({"error": cause}, error.status_code, error.headers)
     status = 400
     cause = str(error)
     if isinstance(error, Refusal):

@@ -1,12 +1,15 @@
 """The query of each route. None of it can name a file or an address."""
 
 import json
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
+from starlette.datastructures import QueryParams
 
+from lid.audio.live import Encoding
 from lid.support.errors import LidError
 
+_LISTS = ("languages", "prior")
 _PRIOR_FORMS = "The prior is flat, default, or shares as in en:3,es:1. The service reads no table."
 
 
@@ -25,6 +28,15 @@ class Choices(BaseModel):
     min_probability: Annotated[float | None, Field(description="Name none that is less likely")] = None
     top: Annotated[PositiveInt | None, Field(description="List only the likeliest so many")] = None
     key: Annotated[str | None, Field(description="The API key, for a client that can set no header")] = None
+
+    @classmethod
+    def of(cls, query: QueryParams) -> Self:
+        """A list may come as one key several times, as most clients write one. Nothing else may."""
+        given = {name: list(dict.fromkeys(query.getlist(name))) for name in query}
+        for name, values in given.items():
+            if len(values) > 1 and name not in _LISTS:
+                raise LidError(f"'{name}' is given {len(values)} values. Give one.")
+        return cls.model_validate({name: ",".join(values) for name, values in given.items()})
 
     def for_decision(self) -> dict[str, Any]:
         """As keyword arguments of the recogniser."""
@@ -63,5 +75,5 @@ class Identify(Choices):
 class Live(Choices):
     """``WS /stream``, which has no word check."""
 
-    rate: int = 16_000
-    encoding: Literal["s16le", "mulaw", "alaw"] = "s16le"
+    rate: int | None = None
+    encoding: Encoding | None = None

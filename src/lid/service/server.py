@@ -5,6 +5,7 @@ import socket
 import time
 
 import uvicorn
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from lid.service.app import create_app
 from lid.service.state import Service
@@ -21,6 +22,7 @@ class Server(uvicorn.Server):
         app = create_app(service)
         config = uvicorn.Config(
             app,
+            http=_with_header_deadline(service.limits.stall_seconds),
             log_config=None,
             access_log=False,  # it would show a key that is given in the query
             ws_max_size=_MAX_FRAME_BYTES,
@@ -37,6 +39,33 @@ class Server(uvicorn.Server):
             await asyncio.sleep(0.05)
         await super().shutdown(sockets)
         await asyncio.to_thread(self._service.close)
+
+
+def _with_header_deadline(seconds: float) -> type[H11Protocol]:
+    """Uvicorn would wait for ever for the rest of a header."""
+
+    class Connection(H11Protocol):
+        _deadline: asyncio.TimerHandle | None = None
+
+        def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+            super().connection_made(transport)
+            self._await_header()
+
+        def on_response_complete(self) -> None:
+            super().on_response_complete()
+            self._await_header()
+
+        def _await_header(self) -> None:
+            if self._deadline:
+                self._deadline.cancel()
+            self._deadline = self.loop.call_later(seconds, self._close_if_idle)
+
+        def _close_if_idle(self) -> None:
+            is_http = self in self.connections  # and not closed, or a WebSocket by now
+            if is_http and (self.cycle is None or self.cycle.response_complete):
+                self.transport.close()
+
+    return Connection
 
 
 def bound(host: str, port: int) -> socket.socket:

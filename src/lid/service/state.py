@@ -11,6 +11,8 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily
+from prometheus_client.registry import Collector
 from starlette.requests import HTTPConnection
 
 from lid.inference.recogniser import Recogniser
@@ -51,11 +53,10 @@ class Service:
         gauges: dict[str, Callable[[], float]] = {
             "requests_in_hand": lambda: self.requests.taken,
             "streams_open": lambda: self.streams.taken,
-            "batches_scored": lambda: self.batcher.batches,
-            "clips_scored": lambda: self.batcher.clips,
         }
         for gauge, read in gauges.items():
             Gauge(f"lid_{gauge}", gauge.replace("_", " "), registry=registry).set_function(read)
+        registry.register(_Scored(self.batcher))
 
     def authorise(self, connection: HTTPConnection) -> None:
         """Refuse a client that lacks the key."""
@@ -84,6 +85,17 @@ class Service:
         """End the threads."""
         self._threads.shutdown()
         self.batcher.close()
+
+
+class _Scored(Collector):
+    """The batcher's own counts."""
+
+    def __init__(self, batcher: Batcher) -> None:
+        self._batcher = batcher
+
+    def collect(self) -> Iterator[CounterMetricFamily]:
+        yield CounterMetricFamily("lid_batches_scored", "Batches scored", self._batcher.batches)
+        yield CounterMetricFamily("lid_clips_scored", "Clips scored", self._batcher.clips)
 
 
 class Client:

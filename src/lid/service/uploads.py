@@ -17,7 +17,7 @@ from lid.service.limits import Limits, Refusal
 
 _MEMORY_BYTES = 1 << 20
 _MIN_BYTES_A_SECOND = 1000  # a trickle would hold its place for ever
-_MAX_FIELDS = 16
+_MAX_FIELDS = 64
 
 
 async def body_chunks(request: Request, limits: Limits) -> AsyncGenerator[bytes, None]:
@@ -46,12 +46,12 @@ def check_stated_size(request: Request, limits: Limits) -> None:
 
 @asynccontextmanager
 async def uploaded(
-    request: Request, field: str, limits: Limits, name: str | None = None
+    request: Request, field: str, limits: Limits, name: str | None = None, alone: bool = True
 ) -> AsyncIterator[Source]:
     """The recording. Its name is only ever shown: the bytes come from the upload."""
     chunks = body_chunks(request, limits)
     if request.headers.get("content-type", "").lower().startswith("multipart/"):
-        upload = await _field(request, chunks, field)
+        upload = await _field(request, chunks, field, alone)
     else:
         upload = await _whole(chunks)
     try:
@@ -59,6 +59,12 @@ async def uploaded(
         yield Source(name or upload.filename or "upload", content=Content(upload.file))
     finally:
         upload.file.close()
+
+
+async def hang_up(request: Request) -> None:
+    """Returns when the client has gone. It drops what is left of the body."""
+    while (await request.receive())["type"] != "http.disconnect":
+        pass
 
 
 def _check_size(size: int, limits: Limits) -> None:
@@ -77,13 +83,15 @@ async def _whole(chunks: AsyncGenerator[bytes, None]) -> UploadFile:
     return upload
 
 
-async def _field(request: Request, chunks: AsyncGenerator[bytes, None], field: str) -> UploadFile:
+async def _field(
+    request: Request, chunks: AsyncGenerator[bytes, None], field: str, alone: bool
+) -> UploadFile:
     try:
         form = await MultiPartParser(request.headers, chunks, max_files=1, max_fields=_MAX_FIELDS).parse()
     except (MultiPartException, FormParserError) as error:
         raise Refusal(400, f"The form cannot be read: {getattr(error, 'message', error)}") from None
     upload = form.get(field)
-    if isinstance(upload, UploadFile) and len(form) == 1:
+    if isinstance(upload, UploadFile) and (len(form) == 1 or not alone):
         return upload
     await form.close()
     raise Refusal(400, f"Send the audio as a file in the field '{field}', alone. Choices go in the query.")
