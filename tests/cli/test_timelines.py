@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pytest
 import soundfile
-from builders import ROOT
+from builders import ROOT, shared
 from pyannote.core import Annotation, Segment, Timeline
 from pyannote.metrics.diarization import DiarizationErrorRate
 from pyannote.metrics.identification import IdentificationErrorRate
@@ -155,3 +155,56 @@ def test_a_folder_of_format_1_is_finished_with_its_own_columns(tmp_path):
     old, new = rows(out / "results.tsv")
     assert list(old) == ["path", "identified", "probability", "reason"]
     assert (old["identified"], bool(new["identified"])) == ("xx", True)
+
+
+def error_rate(tmp_path, key, answer, **settings):
+    """Of two RTTMs, as lines of type, channel, onset, duration and label."""
+    for name, lines in (("key", key), ("answer", answer)):
+        parts = (line.split(" ", 4) for line in lines)
+        text = (
+            f"{kind} a {channel} {onset} {length} <NA> <NA> {label} <NA> <NA>\n"
+            for kind, channel, onset, length, label in parts
+        )
+        (tmp_path / f"{name}.rttm").write_text("".join(text))
+    files = {"key": tmp_path / "key.rttm", "scores": tmp_path / "answer.rttm"}
+    return lid.evaluate(overrides=files | settings)["language_error_rate"]
+
+
+@pytest.mark.parametrize(
+    ("key", "answer", "rate"),
+    [
+        (["SPEAKER 1 0 10 de-DE", "SPEAKER 1 10 10 de-AT"], ["SPEAKER 1 0 20 de"], 0),
+        (["SPEAKER 1 0 10 de", "SPEAKER 1 10 10 de-AT"], ["SPEAKER 1 0 20 de"], 0.5),
+        (["SPEAKER 1 0 10 en-GB"], ["SPEAKER 1 0 10 en-US"], 1),
+        (["SPEAKER 1 0 10 North Sami"], ["SPEAKER 1 0 10 North Frisian"], 1),
+        (["SPEAKER 1 0 10 dialect 1", "SPEAKER 1 10 10 dialect 2"], ["SPEAKER 1 0 20 dialect_1"], 0.5),
+        (["SPEAKER 1 0 10 de", "NOSCORE 1 5 10 <NA>"], ["SPEAKER 1 0 4 de", "SPEAKER 1 4 9 fr"], 0.2),
+        (["SPEAKER 1 0 10 de", "SPEAKER 2 10 10 fr"], ["SPEAKER 1 0 10 de", "SPEAKER 1 10 10 fr"], 0),
+        (["SPEAKER 1 0 10 de", "SPEAKER 1 10 10 fr"], ["SPEAKER 1 0 10 de", "SPEAKER 2 10 10 fr"], 0),
+        (["SPEAKER 1 0 10 de", "SPEAKER 2 10 10 fr"], ["SPEAKER 2 0 10 de", "SPEAKER 1 10 10 fr"], 2),
+    ],
+)
+def test_labels_channels_and_unscored_stretches(tmp_path, key, answer, rate):
+    assert error_rate(tmp_path, key, answer) == pytest.approx(rate)
+
+
+def test_no_collar_falls_inside_one_language(tmp_path):
+    answer = ["SPEAKER 1 0 4 de", "SPEAKER 1 7 3 de"]
+    assert error_rate(tmp_path, ["SPEAKER 1 0 6 de", "SPEAKER 1 5 5 de"], answer, collar=1) == pytest.approx(
+        3 / 8
+    )
+
+
+@pytest.mark.parametrize("name", ["key", "key-no-newline", "key-two-boms", "key-two-types", "key-nfd"])
+def test_joined_and_respelled_files_give_the_clean_files_rate(name):
+    folder = shared("faults", "rttm")
+    metrics = lid.evaluate(overrides={"key": folder / f"{name}.rttm", "scores": folder / "answer.rttm"})
+    assert metrics["language_error_rate"] == pytest.approx(5 / 45.25)
+
+
+@pytest.mark.parametrize(("name", "line"), [("key-typo", 4), ("spaces-key", 1)])
+def test_a_line_that_cannot_be_read_is_refused(name, line, refused):
+    folder = shared("faults", "rttm")
+    assert f"{name}.rttm, line {line}" in refused(
+        "evaluate", f"key={folder / name}.rttm", f"scores={folder}/answer.rttm"
+    )

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import astuple
 from pathlib import Path
 
-from lid.data.annotations import rttm_line
+from lid.data.rttm import rttm_line
 from lid.data.tables import table_line
 from lid.inference.messages import json_fields, marks, runner_up
 from lid.inference.result import Result

@@ -1,6 +1,5 @@
 """Timelines beside their audio, as RTTM or Audacity labels: what lid writes and people correct."""
 
-import math
 import os
 import re
 import unicodedata
@@ -10,18 +9,17 @@ from contextlib import suppress
 from itertools import takewhile
 from operator import eq
 from pathlib import Path
-from typing import NamedTuple
 
 from lid.audio.folders import AUDIO_SUFFIXES, audio_files
 from lid.audio.source import Source
+from lid.data.rttm import read_rttm
 from lid.data.tables import Row, Table, as_number, clean, gathered, table_of
 from lid.data.text import opening, stream_lines
-from lid.support.console import printable, say
+from lid.support.console import say
 from lid.support.errors import LidError, some
 
 SUFFIXES = (".rttm", ".txt", ".lab")
 NO_LANGUAGE = ("", "unknown", "<na>")
-_RTTM_TYPES = ("LANGUAGE", "SPEAKER")  # the first is preferred where a file has both
 _RTTM_LINE = re.compile(r"^(SPEAKER|LANGUAGE|SPKR-INFO)[ \t]+\S+[ \t]+\S+[ \t]+([\d.]|<NA>)", re.MULTILINE)
 _SECONDS = r'"?(\d+(?:[.,]\d+)?)"?'
 # Audacity writes tabs; a spreadsheet may have changed them.
@@ -103,18 +101,15 @@ def read_timelines(location: Path, files: Sequence[Path], recordings: Recordings
     nameless = 0
     for path in files:
         spans = _rttm(path, recordings) if kind_of(path) == "rttm" else _audacity(path, recordings)
-        if points := [
-            line for line, row in spans.items() if as_number(row["start"]) == as_number(row["end"])
-        ]:
-            say(f"{path}: left out {len(points)} labels that mark a point, not a span.")
-        for line in points:
-            del spans[line]
-        if labelled:
-            named = {line: row for line, row in spans.items() if row["language"].lower() not in NO_LANGUAGE}
-            nameless += len(spans) - len(named)
-            spans = named
-        if spans:
-            tables.append(table_of(path, spans.values(), list(spans)))
+        lasting = [(line, row) for line, row in spans if as_number(row["start"]) != as_number(row["end"])]
+        if len(lasting) < len(spans):
+            say(f"{path}: left out {len(spans) - len(lasting)} labels that mark a point, not a span.")
+        kept = [
+            (line, row) for line, row in lasting if not labelled or row["language"].lower() not in NO_LANGUAGE
+        ]
+        nameless += len(lasting) - len(kept)
+        if kept:
+            tables.append(table_of(path, [row for _, row in kept], [line for line, _ in kept]))
     if not tables:
         raise LidError(f"{location}: no span has a language. Label at least one.")
     if nameless:
@@ -141,40 +136,6 @@ def _depth(path: Path) -> int:
     return len(Path(os.path.abspath(path)).parts)
 
 
-class RttmRow(NamedTuple):
-    """One span of the recording ``name``. ``onset`` is its start as it was written."""
-
-    name: str
-    channel: str
-    onset: str
-    start: float
-    end: float
-    language: str
-
-
-def rttm_rows(path: Path) -> dict[int, RttmRow]:
-    """By line: ``TYPE file channel onset duration <NA> <NA> name ...``, with the language as the name."""
-    rows: dict[str, dict[int, RttmRow]] = {kind: {} for kind in _RTTM_TYPES}
-    for number, line in enumerate(stream_lines(path), start=1):
-        words = line.split()
-        if words and words[0].upper() in rows:
-            if len(words) < 8 or not all(0 <= as_number(word) < math.inf for word in words[3:5]):
-                raise LidError(
-                    f"{path}, line {number}: expected TYPE FILE CHANNEL ONSET DURATION <NA> <NA> LANGUAGE."
-                )
-            kind, name, channel, onset, duration, _, _, language, *_ = words
-            start = as_number(onset)
-            end = round(start + as_number(duration), 9)
-            rows[kind.upper()][number] = RttmRow(name, channel, onset, start, end, language)
-    return next(filter(None, rows.values()), {})
-
-
-def rttm_line(name: str, channel: object, start: float, end: float, language: str | None) -> str:
-    """The language stands where the speaker would, for diarisation tools."""
-    label = re.sub(r"\s", "_", printable(language or "unknown"))
-    return f"SPEAKER {name} {channel} {start:.2f} {end - start:.2f} <NA> <NA> {label} <NA> <NA>"
-
-
 def rttm_source(name: str, channel: str | None, path: Path, recordings: Recordings) -> Source:
     """The audio that the RTTM at ``path`` calls ``name``. Its ``channel`` counts from 1."""
     name, track = _without_track(name, path, recordings)
@@ -188,23 +149,24 @@ def _without_track(name: str, path: Path, recordings: Recordings) -> tuple[str, 
     return name, ""
 
 
-def _rttm(path: Path, recordings: Recordings) -> dict[int, Row]:
-    chosen = rttm_rows(path)
+def _rttm(path: Path, recordings: Recordings) -> list[tuple[int, Row]]:
+    chosen = read_rttm(path).spans
     # Channel 1 is also what tools write for a mix, so it picks a channel only beside a higher one.
-    by_channel = {row.name for row in chosen.values() if row.channel.isdecimal() and int(row.channel) > 1}
-    spans = {}
+    by_channel = {row.name for row in chosen if row.channel.isdecimal() and int(row.channel) > 1}
+    spans = []
     names_by_file: dict[str, str] = {}
-    for number, (name, channel, onset, _, end, language) in chosen.items():
+    for number, name, channel, onset, _, end, language in chosen:
         row = {"start": onset, "end": repr(end)}
         if name in by_channel:
             row["channel"] = str(int(channel) - 1) if channel.isdecimal() else channel
         name, track = _without_track(name, path, recordings)
         if track:
             row["audio_track"] = track
-        spans[number] = {"path": recordings.find(name, path), "language": language} | row
-        if (other := names_by_file.setdefault(spans[number]["path"], name)) != name and "/" in other + name:
+        audio = recordings.find(name, path)
+        spans.append((number, {"path": audio, "language": language} | row))
+        if (other := names_by_file.setdefault(audio, name)) != name and "/" in other + name:
             raise LidError(
-                f"{path}, line {number}: '{name}' and '{other}' both stand for {spans[number]['path']}. "
+                f"{path}, line {number}: '{name}' and '{other}' both stand for {audio}. "
                 "Put each recording in the folder that its name gives."
             )
     return spans
@@ -215,15 +177,17 @@ def _labelled_name(path: Path, recordings: Recordings) -> str:
     return path.stem if recordings.matches(path.stem, path) else _LABEL_FILE_TAIL.sub("", path.stem)
 
 
-def _audacity(path: Path, recordings: Recordings) -> dict[int, Row]:
+def _audacity(path: Path, recordings: Recordings) -> list[tuple[int, Row]]:
     """By line: start, end and text. A line that begins with a backslash holds a range of frequencies."""
     audio = recordings.find(_labelled_name(path, recordings) or path.stem, path)
-    spans = {}
+    spans = []
     for number, line in enumerate(stream_lines(path), start=1):
         if not line.strip() or line.startswith("\\"):
             continue
         label = _AUDACITY_LINE.fullmatch(line.strip())
         if label is None:
             raise LidError(f"{path}, line {number}: expected a start, an end and a label, with tabs between.")
-        spans[number] = {"path": audio, "language": label[3] or "", "start": label[1], "end": label[2]}
+        spans.append(
+            (number, {"path": audio, "language": label[3] or "", "start": label[1], "end": label[2]})
+        )
     return spans

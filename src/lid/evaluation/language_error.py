@@ -36,13 +36,13 @@ class Errors:
         }
 
 
-def errors(reference: Sequence[Span], answer: Sequence[Span], collar: float = 0.0) -> Errors:
-    """Of one recording. ``collar`` seconds on each side of every border in the reference are not scored."""
-    borders = np.array([time for span in reference for time in (span.start, span.end)])
-    own = [time for span in answer for time in (span.start, span.end)]
-    times = np.unique(np.concatenate([borders, borders - collar, borders + collar, own]))
-    unscored = _covered([Span(time - collar, time + collar, None) for time in borders], times)
-    seconds = np.diff(times) * ~unscored
+def errors(
+    reference: Sequence[Span], answer: Sequence[Span], collar: float = 0.0, unscored: Sequence[Span] = ()
+) -> Errors:
+    """Of one recording. Neither ``unscored`` counts, nor ``collar`` seconds on each side of a border."""
+    left_out = [*unscored, *(Span(time - collar, time + collar, None) for time in _borders(reference))]
+    times = _times([*reference, *answer, *left_out])
+    seconds = np.diff(times) * ~_covered(left_out, times)
     true = _by_name(reference, times)
     said = _by_name(answer, times)
     true_count, said_count = (sum(names.values(), np.zeros(len(seconds))) for names in (true, said))
@@ -60,14 +60,32 @@ def errors(reference: Sequence[Span], answer: Sequence[Span], collar: float = 0.
     )
 
 
-def measured(references: Timelines, answers: Timelines, collar: float) -> dict[str, Any]:
+def measured(
+    references: Timelines, answers: Timelines, collar: float, unscored: Timelines | None = None
+) -> dict[str, Any]:
     """The rates over all the recordings of ``references``, and ``by_recording``. Each has its own mapping."""
-    each = {name: errors(spans, answers.get(name, ()), collar) for name, spans in references.items()}
+    each = {
+        name: errors(spans, answers.get(name, ()), collar, (unscored or {}).get(name, ()))
+        for name, spans in references.items()
+    }
     total = Errors(*np.sum([astuple(found) for found in each.values()], axis=0).tolist())
     if not total.speech:
-        raise LidError(f"A collar of {collar:g} s leaves none of the reference's speech. Lower it.")
+        raise LidError(
+            f"A collar of {collar:g} s, with any NOSCORE lines, leaves none of the reference's speech."
+        )
     by_recording = {name: found.rates() for name, found in each.items() if found.speech}
     return total.rates() | {"collar": collar, "recordings": len(each), "by_recording": by_recording}
+
+
+def _times(spans: Sequence[Span]) -> np.ndarray:
+    return np.unique([time for span in spans for time in (span.start, span.end)])
+
+
+def _borders(spans: Sequence[Span]) -> list[float]:
+    """Where a language begins or ends. Its own turns may overlap or touch, and make no border by that."""
+    times = _times(spans)
+    changes = (np.diff(covered, prepend=False, append=False) for covered in _by_name(spans, times).values())
+    return [time for changed in changes for time in times[changed].tolist()]
 
 
 def _by_name(spans: Sequence[Span], times: np.ndarray) -> dict[str | None, np.ndarray]:

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from lid.core.chain import Chain
-from lid.data.annotations import NO_LANGUAGE, Recordings, rttm_line, rttm_rows, rttm_source
+from lid.data.annotations import NO_LANGUAGE, Recordings, rttm_source
 from lid.data.labels import merged, one_spelling, respelled
+from lid.data.rttm import RttmRow, read_rttm, rttm_line
 from lid.evaluation.language_error import Timelines, measured
 from lid.evaluation.report import TIMELINE_TITLES, formatted, write_timeline_report
 from lid.evaluation.run import FORMAT_VERSION
@@ -19,32 +20,37 @@ from lid.pipeline.jobs.decision import Choices
 from lid.support.console import progress, say, show_table, warn
 from lid.support.errors import LidError, some
 from lid.support.files import write_text
+from lid.support.languages import plain_tag
 
 ANSWERS = "timeline.rttm"
 Place = tuple[str, str]  # a recording's name in RTTM, and its channel there
+Spans = dict[Place, list[Span]]
 
 
 def from_rttm(answers_path: Path, key: Path, collar: float, folder: Path) -> None:
     """Measure one RTTM against another. No audio is needed."""
-    references = _read(key)
-    answers = _read(answers_path)
+    references, unscored = _read(key)
+    answers, _ = _read(answers_path)
+    warnings = []
+    if mixed := _mixed_on_one_side(references, answers):
+        warnings.append(
+            f"Only one of {answers_path} and {key} tells the channels of {some(sorted(mixed))} apart, "
+            "so they are scored as one."
+        )
     true_channels, said_channels = _channels(references), _channels(answers)
     # Tools disagree on what to write for the one channel of a recording.
-    only = {name: (name, channel) for name, channel in references if true_channels[name] == 1}
-    answers = {
-        only.get(place[0], place) if said_channels[place[0]] == 1 else place: spans
-        for place, spans in answers.items()
-    }
+    as_one = mixed | {name for name, count in true_channels.items() if count == said_channels[name] == 1}
+    references, answers, unscored = (_pooled(one, as_one) for one in (references, answers, unscored))
     if answers and references and not answers.keys() & references.keys():
         raise LidError(
             f"{answers_path} and {key} share no recording: {some(_titles(answers).values(), 3)} "
             f"against {some(_titles(references).values(), 3)}. Use the same names."
         )
     if extra := sorted(name for name, _ in answers.keys() - references.keys()):
-        warn(f"{answers_path}: left out {some(extra)}, which {key} lacks.")
+        warnings.append(f"{answers_path}: left out {some(extra)}, which {key} lacks.")
     if lacking := sorted(name for name, _ in references.keys() - answers.keys()):
-        warn(f"{answers_path} has nothing for {some(lacking)}, whose speech counts as missed.")
-    _publish(answers_path.stem, key, references, answers, collar, folder)
+        warnings.append(f"{answers_path} has nothing for {some(lacking)}, whose speech counts as missed.")
+    _publish(answers_path.stem, key, (references, answers, unscored), collar, folder, warnings)
 
 
 def from_model(
@@ -57,23 +63,22 @@ def from_model(
     folder: Path,
 ) -> None:
     """Find the timeline of each recording of ``key``, from beside it or below ``audio``, and measure it."""
-    references = _read(key)
-    if (folder / ANSWERS).exists() and (folder / ANSWERS).samefile(key):
-        raise LidError(f"output_dir holds {key}, which would be overwritten. Choose another output_dir.")
+    references, unscored = _read(key)
     recordings = Recordings(audio, "or name its folder as data.manifest")
-    by_channel = {name for name, channel in references if channel.isdecimal() and int(channel) > 1}
+    by_channel = {name for name, channel in references if _picks_one(channel)}
     sources = [
         rttm_source(name, channel if name in by_channel else None, key, recordings)
         for name, channel in references
     ]
     answers = {}
+    warnings = []
     results = Recogniser(chain).identify_many(sources, timeline=True, min_turn=min_turn, **choices.given())
     with progress("identifying", len(sources)) as advance:
         for place, result in zip(references, results):
             for remark in (
                 [f"{result.error} Its speech counts as missed."] if result.error else result.warnings
             ):
-                warn(f"{place[0]}: {remark}")
+                warnings.append(f"{place[0]}: {remark}")
             answers[place] = result.timeline or []
             advance(1)
     lines = (
@@ -82,16 +87,46 @@ def from_model(
         for span in spans
     )
     write_text(folder / ANSWERS, "".join(line + "\n" for line in lines))
-    _publish(str(chain.about.get("name", "model")), key, references, answers, collar, folder)
+    name = str(chain.about.get("name", "model"))
+    _publish(name, key, (references, answers, unscored), collar, folder, warnings)
 
 
-def _read(path: Path) -> dict[Place, list[Span]]:
-    timelines: dict[Place, list[Span]] = {}
-    for row in rttm_rows(path).values():
+def _read(path: Path) -> tuple[Spans, Spans]:
+    """The spans of language, and those that are not to be scored."""
+    spans, unscored = read_rttm(path)
+    return _by_place(spans), _by_place(unscored)
+
+
+def _by_place(rows: Iterable[RttmRow]) -> Spans:
+    timelines: Spans = {}
+    for row in rows:
         language = None if row.language.lower() in NO_LANGUAGE else row.language
         if row.end > row.start:
             timelines.setdefault((row.name, row.channel), []).append(Span(row.start, row.end, language))
     return timelines
+
+
+def _mixed_on_one_side(first: Spans, second: Spans) -> set[str]:
+    """The recordings that have several channels in one, and in the other only what tools write for a mix."""
+    counts = [(one, _channels(one), _channels(other)) for one, other in ((first, second), (second, first))]
+    return {
+        name
+        for spans, own, others in counts
+        for name, channel in spans
+        if own[name] == 1 < others[name] and not _picks_one(channel)
+    }
+
+
+def _picks_one(channel: str) -> bool:
+    return channel.isdecimal() and int(channel) > 1
+
+
+def _pooled(timelines: Spans, names: Collection[str]) -> Spans:
+    """With all the channels of those recordings as the first."""
+    pooled: Spans = {}
+    for (name, channel), spans in timelines.items():
+        pooled.setdefault((name, "1" if name in names else channel), []).extend(spans)
+    return pooled
 
 
 def _channels(places: Iterable[Place]) -> Counter[str]:
@@ -109,23 +144,26 @@ def _titles(places: Collection[Place]) -> dict[Place, str]:
 def _publish(
     name: str,
     key: Path,
-    references: dict[Place, list[Span]],
-    answers: dict[Place, list[Span]],
+    timelines: tuple[Spans, Spans, Spans],
     collar: float,
     folder: Path,
+    warnings: list[str],
 ) -> None:
+    """``timelines`` are the references, the answers, and the stretches that are not scored."""
+    references, answers, unscored = timelines
     if not references:
         raise LidError(
             f"{key} holds no spans. Expected lines of TYPE FILE CHANNEL ONSET DURATION <NA> <NA> LANGUAGE."
         )
     titles = _titles(references)
-    true_names = _names(references)
-    spelling = dict(zip(true_names, merged(one_spelling(true_names), str(key))))
-    true = _renamed(references, titles, spelling)
-    said_names = _names(answers)
-    spelled = respelled(merged(one_spelling(said_names), name), sorted(set(spelling.values())), name)
-    said = _renamed(answers, titles, dict(zip(said_names, spelled)))
-    metrics: dict[str, Any] = {"format_version": FORMAT_VERSION, "name": name} | measured(true, said, collar)
+    true_spelling, said_spelling = _spellings(_names(references), _names(answers), str(key), name)
+    true = _renamed(references, titles, true_spelling)
+    said = _renamed(answers, titles, said_spelling)
+    left_out = {title: unscored.get(place, []) for place, title in titles.items()}
+    metrics: dict[str, Any] = {"format_version": FORMAT_VERSION, "name": name}
+    metrics |= measured(true, said, collar, left_out) | ({"warnings": warnings} if warnings else {})
+    for warning in warnings:
+        warn(warning)
     write_text(folder / "metrics.json", json.dumps(metrics, indent=1, ensure_ascii=False) + "\n")
     write_timeline_report(folder / "report.html", metrics, true, said)
     show_table(
@@ -136,13 +174,30 @@ def _publish(
     say(f"Wrote metrics.json and report.html in {folder}")
 
 
-def _names(timelines: dict[Place, list[Span]]) -> list[str]:
+def _spellings(
+    true: list[str], said: list[str], key: str, name: str
+) -> tuple[dict[str, str], dict[str, str]]:
+    """One label for each language, for those of the reference and for those of the answer."""
+
+    def unified(labels: list[str], where: str) -> list[str]:
+        # RTTM is written with underscores for spaces.
+        return merged(
+            one_spelling([one if plain_tag(one) else one.replace("_", " ") for one in labels]), where
+        )
+
+    references = unified(true, key)
+    answers = respelled(unified(said, name), sorted(set(references)), name)
+    # de is right for de-DE, unless the reference itself tells the two apart.
+    wider = sorted(set(answers) - set(references))
+    widened = {label: respelled([label], wider, key)[0] for label in set(references) - set(answers)}
+    return dict(zip(true, (widened.get(label, label) for label in references))), dict(zip(said, answers))
+
+
+def _names(timelines: Spans) -> list[str]:
     return sorted({span.language for spans in timelines.values() for span in spans if span.language})
 
 
-def _renamed(
-    timelines: dict[Place, list[Span]], titles: dict[Place, str], spelling: dict[str, str]
-) -> Timelines:
+def _renamed(timelines: Spans, titles: dict[Place, str], spelling: dict[str, str]) -> Timelines:
     return {
         title: [
             replace(span, language=span.language and spelling[span.language])
