@@ -41,7 +41,7 @@ VARIANTS = {
     "fusion-scale": Row("fusion", WHISPER, "fusion", "calibration=scale", "one scale for all durations"),
 }
 # A whole run at the papers' sizes takes a CPU days. A short one shows whether they learn.
-SHORT_RUN = "scale.recipe={steps:300,passes:[1,400],batch_size:16} scale.joint.steps=100"
+SHORT_RUN = "scale.recipe={steps:300,batch_size:16} scale.joint.steps=100"
 PAPER_SIZED = {
     f"{name}-paper": Row(
         name, "`fbank`", "i-gaussian", f"frontend=fbank scale=paper {SHORT_RUN}", "`scale=paper`, a short run"

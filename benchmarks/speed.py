@@ -197,7 +197,7 @@ def encoder(device: torch.device) -> dict:
         stage = Whisper(Context((Spec(1, RATE),)), model=model_name, precision=precision, padding="summary")
         stage(audio)
         model, width = stage.loaded(device), stage.config.width
-        tokens = len(model.tokens(audio.values[0, :, 0], True).values)
+        tokens = len(model.tokens(audio.values[0, :, 0], "summary").values)
         layer = model.make_linear("encoder.layers.0.fc1")
         rows = torch.randn(tokens, width, device=device)
         levels = torch.randint(-127, 128, (tokens, width), dtype=torch.int8)

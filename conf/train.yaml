@@ -23,6 +23,7 @@ seed: 0
 init: null # a checkpoint that the stages start from
 metric: cprimary # on dev; what a sweeper is given
 test: true # score the test split after training
+speech_only: true # the model answers "no speech" where Silero finds none, as in music
 resamples: 1000 # for the intervals
 
 hydra:

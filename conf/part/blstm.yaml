@@ -9,6 +9,6 @@ blstm:
   attention: ${scale.blstm.attention}
   dense: ${scale.blstm.dense}
   dropout: 0.2
-  norm: ${oc.select:scale.norm,layer}
-  recipe: ${oc.select:scale.segment_recipe,${scale.recipe}}
+  norm: ${scale.norm}
+  recipe: ${scale.segment_recipe}
 outputs: {raw: blstm, embeddings: blstm.embedding, segments: segments, attention: blstm.attention}

@@ -4,7 +4,7 @@ model: openai/whisper-small # -tiny, -base, or a local folder
 revision: null
 layers: null # from 1; null is the last third
 precision: auto # bfloat16 where the hardware has it; or float32, or int8 for speed on a CPU
-padding: summary # or none
+padding: auto # the cheapest that suits the model; or summary, quarter, full or none
 context: null # the seconds that a frame can hear; null is up to 30
 normalise: [] # an utterance's mean carries its language
 features:

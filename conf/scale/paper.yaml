@@ -26,8 +26,9 @@ dense: 512
 head_boundary: 6.5
 # Networks over frames: plain cross-entropy, on snippets of 3 to 30 s (REL III-C, IV-F).
 recipe:
-  epochs: null # if it is set, it takes the place of steps
-  steps: 10000
+  epochs: null # the length of a run; by default usual_steps, kept within passes
+  steps: null # the same, in batches
+  usual_steps: 10000
   passes: [40, 400]
   patience: null
   choose_by: calibrated_loss
@@ -46,6 +47,6 @@ recipe:
   band_mask: 0.2
 # Recurrent networks over 1 s vectors: SGD, on 15 s (REL III-B, IV-F; LEAP 4.3).
 segment_recipe: {sgd: true, learning_rate: 0.01, crop_seconds: [15, 15]}
-joint: {steps: 2000, learning_rate: 0.0003}
+joint: {steps: null, usual_steps: 2000, learning_rate: 0.0003}
 # Networks over one vector a recording: Adam (LEAP 3.3.2).
 vector_recipe: {epochs: 40, patience: 6, batch_size: 64, learning_rate: 0.001, weight_decay: 0.0, label_smoothing: 0.0, jitter: 0.0}

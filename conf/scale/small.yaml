@@ -49,8 +49,9 @@ by_frontend:
 frontend_kind: ${oc.select:frontend.kind,spectral}
 # Networks over frames.
 recipe:
-  epochs: null # if it is set, it takes the place of steps
-  steps: ${scale.by_frontend.${scale.frontend_kind}.steps}
+  epochs: null # the length of a run; by default usual_steps, kept within passes
+  steps: null # the same, in batches
+  usual_steps: ${scale.by_frontend.${scale.frontend_kind}.steps}
   passes: [10, 400]
   patience: null
   choose_by: calibrated_loss
@@ -69,9 +70,9 @@ recipe:
   time_mask: ${scale.by_frontend.${scale.frontend_kind}.time_mask}
   recentre: true
 # Networks over 1 s vectors.
-segment_recipe: {steps: 400, jitter: "${scale.by_frontend.${scale.frontend_kind}.segment_jitter}", noise: 0.5, time_mask: 0.0}
+segment_recipe: {usual_steps: 400, jitter: "${scale.by_frontend.${scale.frontend_kind}.segment_jitter}", noise: 0.5, time_mask: 0.0}
 relevance_recipe: ${scale.segment_recipe}
 # The TDNN and the BLSTM together, once each has been trained.
-joint: {steps: "${scale.by_frontend.${scale.frontend_kind}.joint_steps}", learning_rate: 0.002}
+joint: {steps: null, usual_steps: "${scale.by_frontend.${scale.frontend_kind}.joint_steps}", learning_rate: 0.002}
 # Networks over one vector a recording.
 vector_recipe: {epochs: 30, patience: 10, batch_size: 64, learning_rate: 0.002, weight_decay: 0.05, jitter: 0.5}

@@ -16,7 +16,7 @@ system:
     pooling: ${system.pooling}
     attention: ${scale.dnn_attention.attention}
     dropout: 0.2
-    norm: ${oc.select:scale.norm,layer}
-    hop_seconds: ${oc.select:scale.hop_seconds,null}
+    norm: ${scale.norm}
+    hop_seconds: ${scale.hop_seconds}
     recipe: ${scale.recipe}
   outputs: {raw: classifier, embeddings: classifier.embedding, attention: classifier.attention}

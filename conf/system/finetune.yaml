@@ -29,17 +29,30 @@ system:
     dropout: 0.1
     shrinkage: 0.5
     recipe:
-      epochs: ${system.size.epochs}
-      patience: 6
-      batch_size: ${system.size.batch_size}
-      learning_rate: ${system.size.learning_rate}
-      weight_decay: 0.05
-      crop_seconds: ${system.size.crop_seconds}
-      label_smoothing: ${system.size.label_smoothing}
-      time_mask: ${system.size.time_mask}
-      jitter: 0.0
+      epochs: ${scale.recipe.epochs}
+      steps: ${scale.recipe.steps}
+      patience: ${scale.recipe.patience}
+      batch_size: ${scale.recipe.batch_size}
+      learning_rate: ${scale.recipe.learning_rate}
+      weight_decay: ${scale.recipe.weight_decay}
+      crop_seconds: ${scale.recipe.crop_seconds}
+      label_smoothing: ${scale.recipe.label_smoothing}
+      time_mask: ${scale.recipe.time_mask}
+      jitter: ${scale.recipe.jitter}
   outputs: {raw: classifier, embeddings: classifier.embedding, attention: classifier.attention}
 
 frontend:
   layers: ["${system.size.last_frozen}"] # from 1, or from -1 for the top
   padding: none # the trained layers hear none, so Whisper's frozen ones hear the same
+
+scale:
+  recipe:
+    epochs: ${system.size.epochs}
+    patience: 6
+    batch_size: ${system.size.batch_size}
+    learning_rate: ${system.size.learning_rate}
+    weight_decay: 0.05
+    crop_seconds: ${system.size.crop_seconds}
+    label_smoothing: ${system.size.label_smoothing}
+    time_mask: ${system.size.time_mask}
+    jitter: 0.0

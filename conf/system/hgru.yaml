@@ -16,10 +16,10 @@ system:
     attention: ${scale.hgru.attention}
     dense: ${scale.hgru.dense}
     dropout: 0.2
-    readout: ${oc.select:scale.readout,last}
-    norm: ${oc.select:scale.norm,layer}
-    frame_layers: ${oc.select:scale.frame_layers,0}
-    hop_seconds: ${oc.select:scale.hop_seconds,null}
+    readout: ${scale.readout}
+    norm: ${scale.norm}
+    frame_layers: ${scale.frame_layers}
+    hop_seconds: ${scale.hop_seconds}
     recipe: ${scale.recipe}
   outputs: {raw: classifier, embeddings: classifier.embedding, attention: classifier.attention}
 

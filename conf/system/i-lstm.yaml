@@ -16,6 +16,6 @@ system:
     readout: last+input
     dense: ["${scale.dense}"]
     dropout: 0.25
-    norm: ${oc.select:scale.norm,layer}
-    recipe: ${oc.select:scale.segment_recipe,${scale.recipe}}
+    norm: ${scale.norm}
+    recipe: ${scale.segment_recipe}
   outputs: {embeddings: classifier.embedding, segments: segments}

@@ -14,8 +14,8 @@ system:
     layers: 2
     readout: mean
     dropout: 0.25
-    norm: ${oc.select:scale.norm,layer}
-    frame_layers: ${oc.select:scale.frame_layers,0}
-    hop_seconds: ${oc.select:scale.hop_seconds,null}
+    norm: ${scale.norm}
+    frame_layers: ${scale.frame_layers}
+    hop_seconds: ${scale.hop_seconds}
     recipe: ${scale.recipe}
   outputs: {raw: classifier, embeddings: classifier.embedding}

@@ -17,11 +17,6 @@ system:
     margin: 0
     neighbour_margin: 0
     population_weight: 0.7
-  gate: # for a detector that lets music through, as in speech=energy system.outputs.speech=gate
-    stage: speech_gate
-    input: [features.state, speech]
-    fit: {noise: "${augment.noise_dir}", augment_dev: true}
-    miss: 0.005
   short_gate: # for the sneezes and cries that pass Silero: system.outputs.speech=short_gate
     stage: speech_gate
     input: [features.pooled, speech]
@@ -35,6 +30,7 @@ system:
     sure: 0.95
     candidates: 3
     tokens: 16
+    min_seconds: 2
   words:
     stage: word_check
     input: [open_set, transcripts]

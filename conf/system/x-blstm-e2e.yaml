@@ -15,7 +15,8 @@ system:
     uses: [xvector, segments, blstm]
     fit: {augment: true, augment_dev: "${augment.dev}"}
     recipe:
-      steps: ${oc.select:scale.joint.steps,null}
-      learning_rate: ${oc.select:scale.joint.learning_rate,0.0003}
+      steps: ${scale.joint.steps}
+      usual_steps: ${scale.joint.usual_steps}
+      learning_rate: ${scale.joint.learning_rate}
       head_boundary: null
   outputs: {raw: joint, embeddings: joint.embedding, segments: joint.segments, attention: joint.attention}

@@ -10,7 +10,7 @@ from lid.cli.main import main
 from lid.core import checkpoint
 from lid.data.tables import read_table, write_table
 from lid.evaluation.run import Run
-from lid.pipeline.corpus.material import clip_marks
+from lid.pipeline.corpus.heard import FITTED, heard_rows
 from lid.stages.whisper.encoder import Whisper
 
 
@@ -95,8 +95,7 @@ def test_a_given_test_stays_out_of_the_folds(corpus, probe, tmp_path):
     assert not run.scores.rows([corpus["id"][broken]], "").values.any()
     assert set(run.conditions["1s"].ids) == set(run.scores.ids) - {corpus["id"][broken]}
     assert Run.load(tmp_path / "test").scores.ids == corpus.split("test")["id"]
-    fitted_on = checkpoint.load(tmp_path / "model.ckpt").about["fitted_on"].split()
-    assert set(fitted_on).isdisjoint(clip_marks(corpus.split("test")))
+    assert not heard_rows(checkpoint.load(tmp_path / "model.ckpt"), corpus.split("test"))
     weights = torch.load(tmp_path / "model.ckpt")["stages"]
     run_in(tmp_path, corpus, *probe)
     torch.testing.assert_close(
@@ -127,9 +126,7 @@ def test_a_member_that_has_heard_the_folds_is_refused(crossed, unsplit, manifest
 def test_auto_fits_on_dev_too_and_reports_its_choice(unsplit, whisper_folder, tmp_path):
     auto = ["system=auto", f"frontend.model={whisper_folder}", "system.search.back_ends=[lda]"]
     run = run_in(tmp_path, unsplit, *auto, "data.folds=2")
-    assert set(checkpoint.load(tmp_path / "model.ckpt").about["fitted_on"].split()) == set(
-        clip_marks(unsplit)
-    )
+    assert heard_rows(checkpoint.load(tmp_path / "model.ckpt"), unsplit, [FITTED]) == unsplit["id"]
     selection = run.metrics["selection"]
     assert [len(found) for found in selection["layers"].values()] == [2, 2]
     assert len(selection["others"]) == 3
@@ -141,8 +138,9 @@ def test_auto_fits_on_dev_too_and_reports_its_choice(unsplit, whisper_folder, tm
 def test_auto_leaves_dev_to_a_stage_that_needs_it(corpus, whisper_folder, tmp_path):
     auto = ["system=auto", f"frontend.model={whisper_folder}", "system.search.back_ends=[lda]"]
     run_in(tmp_path, corpus, *auto, "open_set=threshold")
-    fitted_on = checkpoint.load(tmp_path / "model.ckpt").about["fitted_on"].split()
-    assert set(fitted_on) == set(clip_marks(corpus.split("train")))
+    assert (
+        heard_rows(checkpoint.load(tmp_path / "model.ckpt"), corpus, [FITTED]) == corpus.split("train")["id"]
+    )
 
 
 @pytest.mark.parametrize(("chosen", "told"), [([], True), (["system=i-gaussian"], False)])

@@ -8,6 +8,7 @@ import kaldiio
 import numpy as np
 import pytest
 import torch
+import wandb
 from builders import TINY, TINY_PHONES
 
 import lid
@@ -221,6 +222,7 @@ def test_wandb_with_no_login_says_what_to_do(refused, monkeypatch, tmp_path):
     for name in [name for name in os.environ if name.startswith("WANDB_")]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("NETRC", str(tmp_path / "none"))
+    wandb.teardown()  # it keeps the settings that it first found
     assert "wandb login" in refused("train", "logger=wandb", "data.demo_clips=1")
 
 

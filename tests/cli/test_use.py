@@ -98,8 +98,10 @@ def test_timeline(identify, corpus, tmp_path):
     first, second = speech(corpus, "de")[: 15 * 16_000], speech(corpus, "fr")[: 15 * 16_000]
     soundfile.write(tmp_path / "a b.wav", np.concatenate([first, second, np.zeros(96_000), second]), 16_000)
     spans = json.loads(identify("--json", "--timeline", tmp_path / "a b.wav")[0])["timeline"]
-    assert [span["language"] for span in spans] == ["de", "fr", "fr"]
-    assert [span["start"] for span in spans] == pytest.approx([0, 15, 36], abs=1.5)
+    heard = [
+        [span["language"] for span in spans if span["start"] < at < span["end"]] for at in (13, 17, 33, 38)
+    ]
+    assert heard == [["de"], ["fr"], [], ["fr"]]
     assert identify("--format", "rttm", tmp_path / "a b.wav")[1].split()[1::6] == ["a_b", "fr"]
     assert identify("--format", "audacity", "--plot", tmp_path / "t.png", tmp_path / "a b.wav")[0].endswith(
         "\tde"

@@ -73,7 +73,7 @@ def test_the_ready_models_are_small_and_know_over_a_hundred_languages():
         assert languages & {"jv", "he", "jw", "iw"} == {"jv", "he"}
 
 
-# A labelling folder holds its model's fingerprint, so a new setting must be ``Added``, or it would change.
+# A labelling folder holds its model's fingerprint, which changes if a new setting is not in core/upgrades.py.
 RELEASED_FINGERPRINTS = {
     "autoregressive": "43065283edbd9047b13c86cd805b14db",
     "encoder": "ff6833c043a37e63c30944d47288dd7a",

@@ -56,3 +56,11 @@ def test_starting_imports_neither_the_hubs_client_nor_torchs_symbolic_shapes():
     identify("fast", shared("faults", "serbian-sr.opus"))
     code = "import sys, lid; lid.load('fast'); assert not {'huggingface_hub', 'sympy'} & sys.modules.keys()"
     subprocess.run([sys.executable, "-c", code], env=ENVIRONMENT, check=True)
+
+
+@pytest.mark.parametrize(("size", "least"), [("tiny", 5), ("medium", 7), ("large-v3-turbo", 7)])
+def test_other_whispers_name_clips_from_videos_in_int8(size, least):
+    test = read_corpus(shared("speech", "world.tsv")).split("test")
+    paths, languages = test["path"][::125], test["language"][::125]
+    results = identify(f"openai/whisper-{size}", "--precision=int8", "--no-words", "--force", *paths)
+    assert sum(result["language"] == language for result, language in zip(results, languages)) >= least

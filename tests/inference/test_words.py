@@ -7,20 +7,19 @@ from builders import ROOT
 
 import lid
 from lid.audio.decode import Source
+from lid.audio.synthetic import syllables
 from lid.audio.waveform import read
 from lid.cli.main import main
 from lid.evaluation.score_files import Scores
 from lid.inference.decision import Decider
 from lid.inference.loading import load_chain
-from lid.inference.recogniser import Recogniser
 from lid.inference.scorer import Clip, ClipScorer
 from lid.inference.timeline.naming import Namer
 from lid.inference.words import WordChecker
-from lid.pipeline.labelling.work import label
 from lid.stages.whisper.model import WhisperModel
 
 FIXTURES = ROOT / "tests" / "fixtures"
-CLIP = FIXTURES / "clip.flac"
+CLIP = ROOT / "tests" / "inference" / "twice.flac"  # the fixtures' clip, which alone is too short to check
 
 
 @pytest.fixture(scope="module")
@@ -133,24 +132,26 @@ def test_a_word_is_too_little_to_overrule_a_list(ready):
     assert decider.result(scores, 0.6).probability == pytest.approx(0.5)
 
 
-def test_a_folder_that_was_begun_before_the_word_check_is_finished_without_it(
-    writing_whisper, tmp_path, capsys
-):
+def test_a_folder_is_not_finished_with_another_choice_of_words(writing_whisper, tmp_path):
     (tmp_path / "list.txt").write_text(f"{CLIP}\n")
-    earlier = Recogniser(load_chain(writing_whisper, earlier=True))
-    label(earlier, tmp_path / "list.txt", tmp_path / "out", {})
-    results = (tmp_path / "out" / "results.tsv").read_text()
-    (tmp_path / "out" / "results.tsv").unlink()
-    arguments = [
-        "identify",
-        "--model",
-        str(writing_whisper),
-        "--manifest",
-        str(tmp_path / "list.txt"),
-        "--output",
-    ]
-    assert main([*arguments, str(tmp_path / "out")]) == 0
-    assert "earlier version" in capsys.readouterr().err
-    assert (tmp_path / "out" / "results.tsv").read_text() == results
+    arguments = ["identify", f"--model={writing_whisper}", f"--manifest={tmp_path / 'list.txt'}", "--output"]
     assert main([*arguments, str(tmp_path / "new")]) == 0
     assert main([*arguments, str(tmp_path / "new"), "--no-words"]) == 1
+
+
+@pytest.mark.parametrize(("seconds", "is_checked"), [(1.5, False), (4, True)])
+def test_a_word_or_two_are_not_transcribed(writing_whisper, seconds, is_checked):
+    model = lid.load(writing_whisper)
+    result = model.identify(syllables(seconds, 16_000), 16_000, force=True)
+    assert result.probability < 0.95
+    assert (result.speech_seconds >= 2, result.words_checked) == (is_checked, is_checked)
+
+
+def test_a_list_of_one_language_asks_whether_it_is_spoken(ready):
+    chain = load_chain(ready)
+    scores = np.full(len(chain.languages), -50.0)
+    scores[[chain.languages.index("de"), chain.languages.index("nl")]] = np.log([0.3, 0.7])
+    one, two = (Decider(chain, listed, "flat", False, 0.99) for listed in ("de", "de,fr"))
+    assert one.result(scores, 5).probability == pytest.approx(0.3)
+    assert one.final(one.result(scores, 5)).reason == "unsure"
+    assert two.result(scores, 5).probability == pytest.approx(1)

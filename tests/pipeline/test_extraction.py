@@ -58,12 +58,21 @@ def test_unreadable_noise_is_refused_before_any_work(tmp_path):
 
 
 def test_a_killed_writers_temporary_file_is_cleared_but_not_a_live_ones(tmp_path):
-    abandoned, live = tmp_path / ".a[1].txt.00000000.tmp", tmp_path / ".a[1].txt.11111111.tmp"
+    abandoned, live = tmp_path / ".another.00000000.lid-tmp", tmp_path / ".a[1].txt.11111111.lid-tmp"
     abandoned.touch()
     live.touch()
     os.utime(abandoned, (0, 0))
     write_text(tmp_path / "a[1].txt", "text")
     assert (abandoned.exists(), live.exists()) == (False, True)
+
+
+def test_a_killed_jobs_drafts_are_cleared_by_the_next_but_not_a_live_ones(tmp_path):
+    running, later = Cache(tmp_path), Cache(tmp_path)
+    live, own, killed = (later.path("outputs", key) for key in ("live", "own", "killed.draft"))
+    with running.locked(live), running.building(live, "a") as draft:
+        killed.mkdir()
+        with later.locked(own), later.building(own, "b"):
+            assert (killed.exists(), draft.exists()) == (False, True)
 
 
 @pytest.fixture
@@ -233,19 +242,22 @@ WHISPER = f"frontend.model={ROOT / 'tests' / 'fixtures' / 'whisper'}"
     ],
     ids=lambda settings: settings[0],
 )
-def test_training_decodes_each_file_once_and_later_commands_none(
+def test_training_decodes_each_file_once_and_later_commands_only_what_is_new(
     settings, corpus, manifest, decodes, tmp_path
 ):
     (tmp_path / "bad.wav").write_text("not audio")
     rows = corpus.with_columns(path=[str(tmp_path / "bad.wav"), *corpus["path"][1:]])
     shared = [manifest(rows), f"cache_dir={tmp_path / 'cache'}", "trainer.workers=0"]
     assert main(["train", *TINY, *shared, *settings, f"output_dir={tmp_path / 'run'}"]) == 0
-    assert set(decodes.values()) == {1}
+    again = [source for source, count in decodes.items() if count > 1]  # on which Silero is tried
+    assert max(decodes.values()) <= 2
+    assert len(again) == 6
     assert set(rows.sources()) <= decodes.keys()
-    decodes.clear()
     shared += [f"checkpoint={tmp_path / 'run' / 'model.ckpt'}", f"output_dir={tmp_path / 'later'}"]
-    assert main(["evaluate", *shared, "conditions=none", "resamples=0"]) == 0
-    assert not decodes
+    for most in (1, 0):  # the first has Silero listen to the test
+        decodes.clear()
+        assert main(["evaluate", *shared, "conditions=none", "resamples=0"]) == 0
+        assert max(decodes.values(), default=0) == most
 
 
 @pytest.mark.parametrize("command", [["evaluate", "conditions=none", "resamples=0"], ["extract"]])

@@ -71,6 +71,7 @@ def results(folder):
 def run(model, manifest, output, *flags, **choices):
     parser = argparse.ArgumentParser()
     command.add_arguments(parser)
+    parser.set_defaults(model=None, encoder=None, precision=None)
     options = parser.parse_args(["--manifest", str(manifest), "--output", str(output), *flags])
     return command.run(options, model, choices)
 

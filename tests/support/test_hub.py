@@ -132,3 +132,8 @@ def test_a_copy_of_the_weights_has_their_digest_and_other_weights_do_not(whisper
     data = (copy / "model.safetensors").read_bytes()
     (copy / "model.safetensors").write_bytes(data[:-20_000] + bytes(20_000))
     assert hub.weights_digest(copy) != hub.weights_digest(whisper_folder)
+
+
+def test_the_tokenizer_is_fetched_where_the_vocabulary_is_absent(server):
+    model_folder("owner/whisper")
+    assert server.asked.index("vocab.json") < server.asked.index("tokenizer.json")

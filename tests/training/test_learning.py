@@ -103,10 +103,11 @@ def test_a_network_near_chance_is_reported_wherever_its_results_are(rows, tmp_pa
         ({}, 1000, 1, (20, None)),
         ({"epochs": 3, "steps": 500}, 1000, 1, (3, None)),
         ({"steps": 4000}, 1000, 1, (20, 200)),
+        ({"steps": 120, "usual_steps": 4000, "passes": (30, 100)}, 32_000, 1, (2, 60)),
         ({"steps": 120}, 1000, 1, (2, 60)),
-        ({"steps": 4000, "passes": (1, 100)}, 64, 1, (4, 50)),
-        ({"steps": 4000, "passes": (30, 100)}, 32_000, 1, (30, 1000)),
-        ({"steps": 4000, "passes": (30, 100)}, 32_000, 4, (30, 250)),
+        ({"usual_steps": 4000, "passes": (1, 100)}, 64, 1, (4, 50)),
+        ({"usual_steps": 4000, "passes": (30, 100)}, 32_000, 1, (30, 1000)),
+        ({"usual_steps": 4000, "passes": (30, 100)}, 32_000, 4, (30, 250)),
     ],
 )
 def test_the_length_of_a_run(settings, clips, devices, expected):

@@ -27,7 +27,7 @@ OVERRIDES = {
     "auto": [WHISPER, "system.search.back_ends=[lda]", "system.search.folds=2"],
     "ecapa": ["system.sizes.small={channels:8,groups:2,joined:8,bottleneck:4,dim:8,epochs:1}"],
     "hgru": ["test=true"],
-    "ready": [WHISPER, "system.gate.miss=0"],
+    "ready": [WHISPER],
     "prsvm-parallel": ["system.members=[prsvm,'prsvm system.counts.order=2']"],
     "i-gaussian": ["speech=neural", "frontend=plp-rasta-sdc", "frontend.normalise=[warp,sliding]"],
 }

@@ -9,14 +9,18 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from lid.api.spawning import launch_with_stages
-from lid.evaluation.run import EVALUATION
+from lid.evaluation.run import EVALUATION, TRAINING
 from lid.pipeline.config.building import build_plan
 from lid.pipeline.config.composing import CONFIG_ERRORS, checked, config_error, plain
 from lid.pipeline.config.unread_keys import refuse_unread
 from lid.pipeline.jobs import evaluate as evaluation
 from lid.pipeline.jobs import extract as extraction
+from lid.pipeline.jobs.timelines import ANSWERS
 from lid.support.errors import LidError
-from lid.support.files import require_writable, system_error, write_text
+from lid.support.files import refuse_to_replace, require_writable, system_error, write_text
+
+# What the commands write under fixed names, and a user may have called a manifest or a key.
+_TABLES = ("scores.tsv", "key.tsv", "decisions.tsv", "suspects.tsv", "unusable.tsv", "warnings.tsv")
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ def train(request: Request) -> float:
     values = plain(request.config)
     settings = checked(job.Settings, values)
     folder = request.folder
+    refuse_to_replace(folder, _TABLES, [settings.data.manifest, *settings.data.also])
     label = folder.name if request.sweeping else plan.name
     group = folder.parent.name if request.sweeping else None
     described = values | {"overrides": request.overrides}
@@ -63,6 +68,9 @@ def evaluate(request: Request) -> None:
     of_timelines = settings.measures_timelines
     if not has_one_source or (bool(settings.scores) != bool(settings.key) and not of_timelines):
         raise LidError("Give checkpoint=MODEL with data.manifest=CORPUS, or scores=FILE with key=FILE.")
+    inputs = [settings.data.manifest, *settings.data.also, settings.scores, settings.key, settings.clusters]
+    refuse_to_replace(request.folder, (*_TABLES, ANSWERS), inputs)
+    _refuse_trained(request.folder)
     require_writable(request.folder)
     if not of_timelines:
         settings.refuse(("collar", "min_turn"), "is for timelines. Give a reference RTTM as key=.")
@@ -85,8 +93,20 @@ def extract(request: Request) -> None:
     settings = checked(extraction.Settings, plain(request.config))
     if not settings.checkpoint:
         raise LidError("Give checkpoint=MODEL and data.manifest=CORPUS.")
+    refuse_to_replace(request.folder, _TABLES, [settings.data.manifest, *settings.data.also])
+    if settings.what == "scores":
+        _refuse_trained(request.folder)
     require_writable(request.folder)
     launch_with_stages(extraction.export, settings.trainer, settings, request.folder, request.scratch)
+
+
+def _refuse_trained(folder: Path) -> None:
+    """Its results cannot be made again without its corpus, and with folds not without training."""
+    if any((run / TRAINING).exists() for run in [folder, *[folder.parent] * (folder.name == "test")]):
+        raise LidError(
+            f"{folder} holds a training's own results, which would be overwritten. "
+            f"Choose another output_dir, such as {folder / 'evaluation'}."
+        )
 
 
 @contextmanager

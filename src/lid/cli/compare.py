@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from contextlib import suppress
 from pathlib import Path
 
 from lid.evaluation.publish import compare_runs, show_metrics
@@ -10,6 +11,7 @@ from lid.evaluation.run import FORMAT_VERSION, Run, run_folders
 from lid.evaluation.seeds import System, systems_of
 from lid.evaluation.table_files import Systems, check_table_name, for_reading, write_systems
 from lid.support.console import say, show_table
+from lid.support.errors import LidError
 from lid.support.files import write_text
 
 
@@ -29,6 +31,7 @@ def main(arguments: list[str]) -> None:
     resamples = max(1, options.resamples)
     for path in options.table:
         check_table_name(path)
+    _check_output(options.output)
     named = [Path(folder).expanduser() for folder in options.runs]
     folders = [found for folder in named for found in run_folders(folder)]
     runs = [*map(Run.load, folders)]
@@ -53,6 +56,20 @@ def main(arguments: list[str]) -> None:
     for path in options.table:
         write_systems(path, systems)
     say(f"Wrote {', '.join(map(str, [options.output, *options.table]))}")
+
+
+def _check_output(report: Path) -> None:
+    """Only an earlier comparison may be replaced."""
+    figures = report.with_suffix(".json")
+    if report == figures:
+        raise LidError(f"--output {report} names the report, and the .json goes beside it. End it in .html.")
+    if report.name == "report.html" and report.with_name("metrics.json").exists():
+        raise LidError(f"{report} is a run's own report. Choose another --output.")
+    with suppress(OSError, ValueError, TypeError):
+        if "differences" in json.loads(figures.read_bytes()):
+            return
+    if figures.exists():
+        raise LidError(f"{figures} is no comparison, and would be overwritten. Choose another --output.")
 
 
 def _summaries(systems: list[System], resamples: int) -> Systems:

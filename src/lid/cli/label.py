@@ -68,8 +68,8 @@ def run(options: argparse.Namespace, model: Recogniser, choices: Mapping[str, An
     extras = Extras(getattr(options, "format", None) == "csv", getattr(options, "cut", None))
     output = Path(options.output).expanduser()
     shard = Shard.parse(options.shard) if options.shard else Shard.of_environment()
-    model = _as_begun(options, model, output)
-    outcome = label(model, options.manifest, output, choices, shard, options.allow_commands, extras)
+    name = _standing_name(options, model)
+    outcome = label(model, options.manifest, output, choices, shard, options.allow_commands, extras, name)
     if outcome.totals is None:
         done = f"Shard {outcome.shard} is done. " if outcome.shard else ""
         _note(f"{done}{RESULTS} waits for {len(outcome.unfinished)} shards: {some(outcome.unfinished, 20)}.")
@@ -85,21 +85,13 @@ def run(options: argparse.Namespace, model: Recogniser, choices: Mapping[str, An
     return int(bool(outcome.totals.unreadable))
 
 
-def _as_begun(options: argparse.Namespace, model: Recogniser, output: Path) -> Recogniser:
-    """A folder is finished by the model that began it, though its name now stands for a better one."""
-    from lid.inference.loading import load_chain
-    from lid.inference.recogniser import Recogniser
-    from lid.pipeline.labelling.folder import begun_by
+def _standing_name(options: argparse.Namespace, model: Recogniser) -> str | None:
+    """For a ready model or a bare Whisper, which a release may improve. A checkpoint stays what it is."""
+    from lid.inference.loading import READY_MODELS, is_ready
 
-    begun = begun_by(output)
-    if begun in (None, model.fingerprint) or not model.checks_words:
-        return model
-    earlier = Recogniser(load_chain(options.model, options.encoder, options.precision, earlier=True))
-    if earlier.fingerprint != begun:
-        return model
-    _note(f"{output} was begun with the earlier version of this model, which also finishes it.")
-    earlier.chain.to(model.chain.device)
-    return earlier
+    if not is_ready(options.model) and model.path:
+        return None
+    return " ".join(filter(None, [options.model or READY_MODELS[0], options.encoder, options.precision]))
 
 
 def _note(message: str) -> None:

@@ -4,12 +4,14 @@ import json
 from pathlib import Path
 from typing import Any
 
+from hydra.core.utils import JobReturn, JobStatus
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from lid.data.tables import write_table
-from lid.evaluation.run import EVALUATION, TRAINING, in_job_order
+from lid.evaluation.run import EVALUATION, STALE, TRAINING, in_job_order
 from lid.support.console import show_table
+from lid.support.files import writing
 
 _DEV_METRICS = ("accuracy", "cprimary")
 _TEST_METRICS = ("accuracy", "cprimary", "min_cprimary", "eer")
@@ -21,10 +23,16 @@ class Summary(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         self.folder = Path(config.hydra.sweep.dir)
-        self.earlier = self._finished()
+        for job in self._finished():
+            with writing(job):
+                (job / STALE).touch()
+
+    def on_job_end(self, config: DictConfig, job_return: JobReturn, **kwargs: Any) -> None:
+        if job_return.status == JobStatus.COMPLETED and job_return.hydra_cfg:
+            Path(job_return.hydra_cfg.hydra.runtime.output_dir, STALE).unlink(missing_ok=True)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        files = {path.parent: path for path, _ in self._finished() - self.earlier}
+        files = {job: path for job, path in self._finished().items() if not (job / STALE).exists()}
         if not files:
             return
         facts = {job: _read(files[job]) for job in in_job_order(files)}
@@ -34,10 +42,11 @@ class Summary(Callback):
         write_table(self.folder / "summary.tsv", [*rows[0]], cells)
         show_table(str(self.folder), [*rows[0]], cells)
 
-    def _finished(self) -> set[tuple[Path, int]]:
-        """With the time of writing, since the folder may hold the jobs of an earlier sweep."""
-        paths = [path for name in (TRAINING, EVALUATION) for path in self.folder.glob(f"*/{name}")]
-        return {(path, path.stat().st_mtime_ns) for path in paths}
+    def _finished(self) -> dict[Path, Path]:
+        """Each job's folder, with the file that records it."""
+        return {
+            path.parent: path for name in (TRAINING, EVALUATION) for path in self.folder.glob(f"*/{name}")
+        }
 
 
 def _row(job: Path, facts: dict[str, Any], shared: set[str]) -> dict[str, object]:

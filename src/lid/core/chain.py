@@ -16,14 +16,17 @@ import torch
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.registry import checked_settings, stage_class, stored_settings
+from lid.core.registry import checked_settings, stage_class
 from lid.core.stage import Context, Spec, Stage
+from lid.core.upgrades import telling
 from lid.support.devices import CPU, device_for, full_precision
-from lid.support.digest import digest, tensor_digest
+from lid.support.digest import digest
 from lid.support.errors import LidError
+from lid.support.tensor_files import tensor_digest
 
 AUDIO = "audio"
 WORDS = "words"  # the role of the scores after a word check, for a chain that has one
+CONFIRMED = "confirmed"  # that of the speech decisions after a stricter detector
 MIN_SPEECH_SECONDS = 0.1
 
 
@@ -55,7 +58,8 @@ class Node:
     @cached_property
     def recipe(self) -> str:
         """A key for all but the fitted weights."""
-        return digest(self.kind, self.stage.version, self.settings, self.stage.identity(), self.upstream)
+        settings = telling(self.kind, self.settings)
+        return digest(self.kind, self.stage.version, settings, self.stage.identity(), self.upstream)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -83,6 +87,11 @@ class Chain:
         """The columns of the scores."""
         name, _ = split_reference(self.roles["scores"])
         return self.nodes[name].stage.columns
+
+    @property
+    def spoken(self) -> str:
+        """The output that says whether there is speech to name. A trial is scored whatever it says."""
+        return self.roles.get(CONFIRMED, self.roles["speech"])
 
     @property
     def keyed_by_id(self) -> bool:
@@ -130,7 +139,7 @@ class Chain:
         )
         stage = stage_class(kind)(context, **dict(checked)).eval()
         upstream = self._upstream(inputs, parents)
-        return Node(kind, stored_settings(checked), inputs, parents, stage, upstream)
+        return Node(kind, checked.model_dump(mode="json"), inputs, parents, stage, upstream)
 
     def _upstream(self, inputs: Iterable[str], parents: Iterable[str]) -> str:
         return digest([*map(self.key, inputs)], [*map(self.key, parents)])

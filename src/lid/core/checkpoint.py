@@ -12,6 +12,7 @@ from lid.audio.decode import check_format
 from lid.core import plugins, registry
 from lid.core.batch import Batch
 from lid.core.chain import AUDIO, Chain, Node, joined
+from lid.core.upgrades import upgraded
 from lid.support import hub
 from lid.support.console import warn
 from lid.support.errors import LidError
@@ -25,8 +26,6 @@ MAX_CHECKPOINT_BYTES = 16 << 30
 MAX_STAGES = 1000
 _MAX_DESCRIPTION_BYTES = 64 << 20
 _REMEDY = "Name the model.ckpt that training wrote."
-# Of the stages in checkpoints that do not store one. It is 1 for the other kinds.
-_UNSTORED_VERSIONS = dict.fromkeys(("silero_detector", "relevance", "weighted_ivector", "xvector_blstm"), "2")
 # What rebuilding raises when a field is missing, or is of another type or shape than the stages expect.
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, OverflowError)
 
@@ -106,8 +105,7 @@ def _changes(chain: Chain, stages: list[dict[str, Any]]) -> Iterator[str]:
     for stored in stages:
         node = chain.nodes[stored["name"]]
         now = str(type(node.stage).version)
-        unstored = _UNSTORED_VERSIONS.get(node.kind, "1") if node.kind in registry.STAGES else now
-        if (then := str(stored.get("version", unstored))) != now:
+        if (then := str(stored.get("version", now))) != now:
             yield f"its stage '{stored['name']}' was fitted in version {then[:20]} of {node.kind}, now {now}"
         folder = _local_model(node) if "model_digest" in stored else None
         if folder and hub.weights_digest(folder) != stored["model_digest"]:
@@ -156,9 +154,10 @@ def _check_archive(path: Path) -> None:
 def _rebuild(content: dict[str, Any], encoder: str | Path | None) -> Chain:
     try:
         check_format(content["sample_rate"], 1)
-        stages = content["stages"]
-        if len(stages) > MAX_STAGES:
+        if len(content["stages"]) > MAX_STAGES:
             raise LidError(f"more than the limit of {MAX_STAGES} stages.")
+        stages = [upgraded(stored, stored["stage"] in registry.STAGES) for stored in content["stages"]]
+        content["stages"] = stages
         if encoder:
             stages = _with_encoder(stages, encoder)
         chain = Chain(content["sample_rate"], tuple(content["classes"]), dict(content["clusters"]))

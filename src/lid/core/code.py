@@ -16,7 +16,8 @@ import numpy as np
 import torch
 from pydantic import BaseModel
 
-from lid.support.digest import digest, tensor_digest
+from lid.support.digest import digest
+from lid.support.tensor_files import tensor_digest
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes, Path, np.generic, torch.dtype)
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})

@@ -5,8 +5,6 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from lid.core.settings import Added
-
 _EPOCHS_OF_A_RUN = 20  # that is set in steps
 _MIN_EPOCH_STEPS = 50  # with fewer, dev would take longer than the training
 
@@ -22,10 +20,11 @@ class Recipe(BaseModel):
     """How a network is trained: warm-up and cosine decay, and the best epoch on dev is kept.
 
     Settings:
-        epochs: The most passes over the training data. If it is set, steps is not read.
-        steps: The length of the run in batches, so that a small corpus is not undertrained. An epoch is
-            then a twentieth of the run, or one pass over a corpus that is large.
-        passes: The fewest and the most passes over the training data that those steps may come to.
+        epochs: The most passes over the training data. Give this or steps.
+        steps: The length of the run in batches. An epoch is then a twentieth of the run, or one pass over a
+            corpus that is large.
+        usual_steps: The length where neither is set, so that a small corpus is not undertrained.
+        passes: The fewest and the most passes over the training data that usual_steps may come to.
         patience: Training stops after this many epochs with no lower dev loss; null never stops it.
         choose_by: The dev loss by which an epoch is kept. calibrated_loss is the cross-entropy at the best
             scale of the scores: calibration follows, so an epoch should not lose for being too sure.
@@ -43,18 +42,19 @@ class Recipe(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     epochs: PositiveInt | None = 20
-    steps: Added[PositiveInt | None] = None
-    passes: Added[tuple[PositiveInt, PositiveInt]] = (1, 1000)
+    steps: PositiveInt | None = None
+    usual_steps: PositiveInt | None = None
+    passes: tuple[PositiveInt, PositiveInt] = (1, 1000)
     patience: PositiveInt | None = 6
-    choose_by: Added[Literal["loss", "calibrated_loss"]] = "loss"
+    choose_by: Literal["loss", "calibrated_loss"] = "loss"
     batch_size: PositiveInt = 32
     learning_rate: PositiveFloat = 2e-3
     weight_decay: NonNegativeFloat = 0.05
-    muon: Added[bool] = False
+    muon: bool = False
     sgd: bool = False
     balanced: bool = True
     crop_seconds: tuple[PositiveFloat, PositiveFloat] | None = None
-    joined: Added[PositiveInt | None] = None
+    joined: PositiveInt | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -62,9 +62,10 @@ class Recipe(BaseModel):
         """Steps that are given alone are not overruled by the default epochs."""
         if not isinstance(given, dict):
             return given
-        if given.get("epochs", ...) is None and given.get("steps") is None:
+        has_steps = given.get("steps") or given.get("usual_steps")
+        if given.get("epochs", ...) is None and not has_steps:
             raise ValueError("A recipe needs epochs or steps")
-        return {"epochs": None} | given if given.get("steps") else given
+        return {"epochs": None} | given if has_steps else given
 
     @property
     def has_even_crops(self) -> bool:
@@ -73,11 +74,11 @@ class Recipe(BaseModel):
 
     def length(self, clips: int, devices: int = 1) -> Length:
         """For a training set of so many ``clips``."""
-        if self.epochs or not self.steps:
-            return Length(self.epochs or 1, None)
+        if self.epochs:
+            return Length(self.epochs, None)
         one_pass = clips / (self.batch_size * devices)
         fewest, most = (math.ceil(passes * one_pass) for passes in sorted(self.passes))
-        steps = min(max(self.steps, fewest), most)
+        steps = self.steps or min(max(self.usual_steps or 1, fewest), most)
         epochs = max(min(_EPOCHS_OF_A_RUN, steps // _MIN_EPOCH_STEPS), 1)
         if one_pass > _MIN_EPOCH_STEPS:
             epochs = max(epochs, round(steps / one_pass))

@@ -14,7 +14,6 @@ from typing import Any, get_type_hints
 from pydantic import BaseModel, ConfigDict, PydanticUserError, ValidationError, create_model
 
 from lid.core import plugins
-from lid.core.settings import ADDED
 from lid.core.stage import Stage
 from lid.support.errors import LidError, suggest
 
@@ -138,21 +137,6 @@ def checked_settings(name: str, kind: str, given: Mapping[str, Any]) -> BaseMode
         else:
             message = f"Stage '{name}': {key}={problem['input']!r} is refused. {problem['msg']}."
         raise LidError(message) from None
-
-
-def stored_settings(settings: BaseModel) -> dict[str, Any]:
-    """As plain data, without those that are ``Added`` and at their default.
-
-    So a model that uses none of them has the fingerprint that it had before they existed.
-    """
-    stored = settings.model_dump(mode="json")
-    for name, field in type(settings).model_fields.items():
-        value = getattr(settings, name)
-        if ADDED in field.metadata and value == field.default:
-            del stored[name]
-        elif isinstance(value, BaseModel):
-            stored[name] = stored_settings(value)
-    return stored
 
 
 @cache

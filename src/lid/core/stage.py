@@ -147,7 +147,7 @@ class Stage(nn.Module):
     calibrates_itself: ClassVar[bool] = False  # by cross-validation, so it is fitted on train and dev
     keyed_by_id: ClassVar[bool] = False  # outputs are looked up by a row's id, not computed from its sound
     reads_noise: ClassVar[bool] = False  # fitting needs the recordings that ``fit.noise`` names
-    overrules: ClassVar[int | None] = None  # the input whose speech decisions it refines, at a higher cost
+    overrules: ClassVar[int | None] = None  # the input whose decisions serve where only a detector is to run
     wraps: ClassVar[type[nn.Module] | None] = None  # a module whose settings are this stage's too
     version: object = 1  # raised when the same settings start to give other outputs
 

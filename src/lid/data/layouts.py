@@ -11,7 +11,8 @@ from lid.data.corpus import SPLITS
 from lid.data.tables import Names, Row, Table, read_table, table_of
 from lid.data.text import stream_lines
 from lid.support.console import say
-from lid.support.errors import LidError
+from lid.support.errors import LidError, some
+from lid.support.languages import plain_tag
 
 SPLIT_NAMES = {
     **{name: name for name in SPLITS},
@@ -33,18 +34,24 @@ def read_release(root: Path, names: Names) -> Table | None:
 
 
 def folder_rows(paths: Sequence[Path]) -> list[Row]:
-    """What the folders say of relative ``paths``: ``[split/]language/[split/][speaker/]file``."""
+    """What the folders say of relative ``paths``: ``[split/][source/]language/[split/][speaker/]file``."""
     folders = [list(path.parts[:-1]) for path in paths]
     tops = {names[0] if names else "" for names in folders}
     if len(tops) == 1 and tops <= set(_WRAPPERS) and all(len(names) > 1 for names in folders):
         folders = [names[1:] for names in folders]
+    folders = [names[:1] + [name for name in names[1:] if name.lower() not in _WRAPPERS] for names in folders]
     splits = _take_splits(folders, paths)
+    sources = _take_sources(folders)
+    if any(sources) and not any(splits):
+        splits = _take_splits(folders, paths)
     rows = []
-    for path, names, split in zip(paths, folders, splits):
-        row = {"path": str(path)} | ({"split": split} if split else {})
+    for path, names, split, source in zip(paths, folders, splits, sources):
+        row = (
+            {"path": str(path)} | ({"split": split} if split else {}) | ({"source": source} if source else {})
+        )
         if names:
             row["language"] = names[0]
-            row["speaker"] = "/".join(names[:2]) if len(names) > 1 else ""
+            row["speaker"] = "/".join(filter(None, [source, *names[:2]])) if len(names) > 1 else ""
         rows.append(row)
     return rows
 
@@ -73,6 +80,35 @@ def _take_splits(folders: list[list[str]], paths: Sequence[Path]) -> list[str]:
             del names[: 1 if held else 0]
         return ["test" if held else "train" for held in held_out]
     return [""] * len(folders)
+
+
+def _take_sources(folders: list[list[str]]) -> list[str]:
+    """Remove the first level of ``folders`` if the second names the languages, and give each path's."""
+    pairs = {tuple(names[:2]) for names in folders}
+    if any(len(pair) < 2 for pair in pairs):
+        return [""] * len(folders)
+    first, second = ({pair[level] for pair in pairs} for level in (0, 1))
+    if len(second) < 2 or not _are_languages(second):
+        return [""] * len(folders)
+    if not _are_languages(first):
+        say(f"Reading {some(sorted(first))} as sources, and the folders in them as languages.")
+        return [names.pop(0) for names in folders]
+    if len(pairs) > len(second):  # speakers' initials may be codes too, but do not recur
+        raise LidError(
+            f"Both the folders {some(sorted(first), 3)} and those in them, {some(sorted(second), 3)}, are "
+            "named as languages. Rename one level, or list the files in a table with their language."
+        )
+    return [""] * len(folders)
+
+
+def _are_languages(names: set[str]) -> bool:
+    """Most short words are the code of some small language, so half must be of those with two letters."""
+    codes = []
+    for name in names:
+        if not (tag := plain_tag(name)):
+            return False
+        codes.append(tag.partition("-")[0])
+    return sum(len(code) == 2 for code in codes) > len(codes) / 2
 
 
 def _holding(root: Path, marker: str) -> list[Path]:

@@ -24,9 +24,11 @@ from lid.support.files import write_text
 FORMAT_VERSION = 1
 TRAINING = "training.json"
 EVALUATION = "evaluation.json"  # of a job of ``lid evaluate -m``
+STALE = "from-an-earlier-sweep"  # a file that marks a job which the latest sweep in its folder did not redo
 DURATION = r"([\d.]+)s"  # the names of the conditions that are cuts
 _MAX_GROUPS = 20  # a column with more values is broken down only on request
 _NOT_GROUPS = {"segmentid", "language", "path", "text", "speaker", "split", "start", "end", "duration"}
+_ADDED_FIGURES = {"balanced_accuracy", "matched_durations"}  # which the first release did not store
 _GROUP_METRICS = ("accuracy", "cprimary", "min_cprimary", "cavg", "eer")
 
 
@@ -216,6 +218,9 @@ class Run:
         scores = Scores.read(folder / "scores.tsv").rows(key.columns["segmentid"], str(key.path))
         stored = {name: Scores.read(folder / "conditions" / f"{name}.tsv") for name in conditions}
         run = cls(str(metrics["name"]), scores, key.columns, clusters, stored, metrics=metrics, folder=folder)
+        if not metrics.keys() >= _ADDED_FIGURES:
+            run.measure(resamples=0)
+            run.metrics = _filled(metrics, run.metrics)
         for path in (folder / TRAINING, folder / EVALUATION):
             try:
                 facts = json.loads(path.read_text(encoding="utf-8"))
@@ -228,12 +233,24 @@ class Run:
         return run
 
 
+def _filled(stored: Any, measured: Any) -> Any:
+    """The ``stored`` figures, and at every depth those that only ``measured`` has."""
+    if not (isinstance(stored, dict) and isinstance(measured, dict)):
+        return stored
+    return measured | {name: _filled(value, measured.get(name)) for name, value in stored.items()}
+
+
 def run_folders(folder: Path) -> list[Path]:
     """The folder itself if it is a run's, or else the runs within it, in the order of a sweep's jobs."""
     if (folder / "metrics.json").exists():
         return [folder]
     runs = {path.parent for depth in ("*", "*/*") for path in folder.glob(f"{depth}/metrics.json")}
-    if untested := {path.parent for path in folder.glob(f"*/{TRAINING}")} - runs:
+    stale = {marker.parent for marker in folder.glob(f"*/{STALE}")}
+    if stale:
+        names = some([path.name for path in in_job_order(stale)])
+        warn(f"{folder}: left out {names}, which are from an earlier sweep. Name them to include them.")
+    runs = {run for run in runs if not stale & {run, run.parent}}
+    if untested := {path.parent for path in folder.glob(f"*/{TRAINING}")} - runs - stale:
         warn(
             f"{folder}: left out {some([path.name for path in in_job_order(untested)])}, which have no test."
         )

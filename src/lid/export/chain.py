@@ -30,6 +30,7 @@ def _add_stage(
 _WITHOUT_BRANCHES = (
     "energy_detector",
     "silero_detector",
+    "confirmed_speech",
     "cepstra",
     "log_mel",
     "speech_frames",
@@ -49,7 +50,7 @@ _OWN_FORMS: dict[str, Callable[[Graph, Any, Sequence[Steps], Sequence[str]], dic
 def needed_outputs(chain: Chain) -> dict[str, list[str]]:
     """The outputs of each stage that the scores rest on, in the chain's order. Refuses what cannot be had."""
     wanted: dict[str, set[str]] = defaultdict(set)
-    references = [chain.roles["scores"], chain.roles["speech"]]
+    references = [chain.roles["scores"], chain.spoken]
     while references:
         name, output = split_reference(references.pop())
         if name != AUDIO and output not in wanted[name]:
@@ -116,7 +117,7 @@ def _add_piece(graph: Graph, chain: Chain, wanted: dict[str, list[str]], piece: 
         known |= {joined(name, output): steps for output, steps in results.items()}
     scores = known[chain.roles["scores"]].values
     row = Value(graph.add("Flatten", scores.symbol), scores.example[:, 0])
-    return [row, known[chain.roles["speech"]].seconds]
+    return [row, known[chain.spoken].seconds]
 
 
 def _levelled(waveform: Tensor) -> Tensor:

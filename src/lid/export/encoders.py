@@ -42,6 +42,7 @@ def add_frozen_encoder(
     audio, *speech = inputs
     if isinstance(stage, Whisper):
         model = _PlainWhisper(hub.model_folder(stage.model, stage.revision), CPU, torch.float32)
+        stage.padding(model)  # settled before the trace, which cannot hold its trial
     else:
         model = stage.loaded(CPU)
     sources = {"state": "state", "logits": "logits", "statistics": "moments"}

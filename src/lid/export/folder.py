@@ -110,7 +110,7 @@ def _check(chain: Chain, path: Path) -> float:
         raise LidError(f"onnxruntime cannot run the graph ({cause}). {fault}") from error
     for seconds, sound, (scores, speech_seconds) in zip(_CHECKED_SECONDS, sounds, found):
         audio = Batch.of_waveforms([torch.from_numpy(sound)], chain.sample_rate)
-        expected, speech = chain.compute([chain.roles["scores"], chain.roles["speech"]], {AUDIO: audio})
+        expected, speech = chain.compute([chain.roles["scores"], chain.spoken], {AUDIO: audio})
         difference = float(np.abs(scores - expected.vectors.numpy()).max())
         allowed = TOLERANCE + _RELATIVE_TOLERANCE * float(expected.vectors.abs().max())
         if not (difference <= allowed and np.allclose(speech_seconds, speech.seconds.numpy(), atol=1e-3)):

@@ -52,7 +52,8 @@ def unknown_log_odds(chain: Chain) -> float:
 class Decider:
     """Holds one call's choices. ``names`` are the languages that may be the answer.
 
-    A list of ``languages`` is flat among those listed, unless the user also gives a ``prior``. With
+    A list of ``languages`` is flat among those listed, unless the user also gives a ``prior``. A list of one
+    language asks whether it is spoken, so its probability is that against all others. With
     ``force`` a language is named wherever there is speech. One below ``min_probability`` is withheld even so.
     """
 
@@ -73,13 +74,17 @@ class Decider:
         default = default_log_prior(chain)
         chosen = log_prior(prior, known, default)
         self._allowed = np.isfinite(chosen)
+        self._against_all = chosen if self._allowed.sum() > 1 else default
+        asks_whether = False
         if languages is not None:
-            listed = match_languages(languages.split(",") if isinstance(languages, str) else languages, known)
-            self._allowed &= np.isin(known, listed)
+            asked = languages.split(",") if isinstance(languages, str) else list(languages)
+            self._allowed &= np.isin(known, match_languages(asked, known))
+            asks_whether = sum(bool(name.strip()) for name in asked) == 1
             chosen = np.zeros(len(known)) if prior is None else chosen
         if not self._allowed.any():
             raise LidError("The prior gives none of the listed languages a share. Change one of the two.")
         self.names = [name for name, allowed in zip(known, self._allowed) if allowed]
+        self.asks_whether = asks_whether or len(self.names) == 1
         self.labels: list[str | None] = [*self.names, None]  # of the ``states``
         self._columns = chain.languages
         self._log_prior = chosen[self._allowed]
@@ -96,7 +101,7 @@ class Decider:
         """The answer for one row of scores (columns,). "None of these" must win by ``margin`` nats."""
         if speech_seconds < MIN_SPEECH_SECONDS:
             return Result(reason=NO_SPEECH)
-        posteriors = self.ranked(self.log_posteriors(scores))
+        posteriors = self.ranked(self._reported(scores))
         ranked = {name: float(np.exp(posterior)) for name, posterior in posteriors.items()}
         unknown, outside = self._rivals(scores)
         if self._is_narrowed:
@@ -131,6 +136,13 @@ class Decider:
         """(names,)."""
         joint = scores[: len(self._allowed)][self._allowed] + self._log_prior
         return joint - _log_sum(joint)
+
+    def _reported(self, scores: np.ndarray) -> np.ndarray:
+        """(names,): the log probabilities that a user is given."""
+        if not self.asks_whether:
+            return self.log_posteriors(scores)
+        joint = scores[: len(self._allowed)] + self._against_all
+        return joint[self._allowed] - _log_sum(joint)
 
     def states(self, scores: np.ndarray) -> np.ndarray:
         """For the timeline: the log posteriors of ``names``, then the log odds of "none of these"."""

@@ -24,7 +24,6 @@ UNCALIBRATED = "uncalibrated"
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 _FILE_SUFFIXES = (".ckpt", ".pt", ".pth", ".bin", ".onnx", ".safetensors", ".json", ".yaml")
 _DISTIL_WHISPER = "distil-whisper"  # whose models' own names leave the word out
-_BARE_DETECTION = {"neighbours": 3}
 _READY_BY_WIDTH = {768: "default", 512: "fast"}
 _ENGLISH_VOCABULARY = 51_864
 _CHOICES = "Name a model.ckpt, default, fast, or a multilingual Whisper such as openai/whisper-large-v3."
@@ -34,35 +33,29 @@ Named = str | os.PathLike[str] | None
 
 def model_path(model: Named) -> Path:
     """A checkpoint's own path, or that of a ready model by its name."""
-    if _is_ready(model):
+    if is_ready(model):
         return Path(__file__).parent / "models" / f"{model or READY_MODELS[0]}.ckpt"
     return Path(model or "").expanduser()
 
 
-def load_chain(
-    model: Named, encoder: Named = None, precision: str | None = None, earlier: bool = False
-) -> Chain:
-    """On the CPU. ``encoder`` replaces the chain's Whisper, and ``precision`` that of its products.
-
-    ``earlier`` gives a ready model or a bare Whisper as it was before the word check, to finish its work.
-    """
+def load_chain(model: Named, encoder: Named = None, precision: str | None = None) -> Chain:
+    """On the CPU. ``encoder`` replaces the chain's Whisper, and ``precision`` that of its products."""
     if precision not in (None, *get_args(Precision)):
         raise LidError(f"'{precision}' is not a precision. {suggest(str(precision), get_args(Precision))}")
     path = model_path(model)
-    if earlier and _is_ready(model):
-        path = Path(__file__).parent / "earlier_models" / path.name
     if path.is_dir() or (not path.exists() and _is_hub_model(model)):
-        chain = _bare_whisper(os.fspath(encoder or model or ""), earlier)
+        chain = _bare_whisper(os.fspath(encoder or model or ""))
     else:
         chain = checkpoint.load(path, Path(encoder) if encoder else None)
-    if _is_ready(model):
+    if is_ready(model):
         chain.about[LISTENS_UNTIL_SURE] = True
     if precision:
         _set_precision(chain, precision)
     return chain
 
 
-def _is_ready(model: Named) -> bool:
+def is_ready(model: Named) -> bool:
+    """Whether it names one of the package's own models."""
     return model is None or (model in READY_MODELS and not os.path.isfile(model))
 
 
@@ -76,7 +69,7 @@ def _is_hub_model(model: Named) -> bool:
     return ("whisper" in name or owner == _DISTIL_WHISPER) and not Path(model).parent.is_dir()
 
 
-def _bare_whisper(model: str, earlier: bool) -> Chain:
+def _bare_whisper(model: str) -> Chain:
     """Whisper's own detection, with the speech detector and the word check of the ready models."""
     if (Path(model).expanduser() / "model.ckpt").is_file():
         raise LidError(f"{model} is a run's folder. Name its checkpoint: {Path(model) / 'model.ckpt'}")
@@ -95,14 +88,12 @@ def _bare_whisper(model: str, earlier: bool) -> Chain:
             f"that lists its languages. {_CHOICES}"
         )
     chain = Chain(SAMPLE_RATE, (), about={"name": model, LISTENS_UNTIL_SURE: True, UNCALIBRATED: True})
-    settings = hub.pinned(model, None) | {"padding": "summary", "frames": False}
-    detector, detection = ({}, {}) if earlier else ({"second_chance": True}, _BARE_DETECTION)
-    chain.add("speech", chain.build("speech", "silero_detector", detector, [AUDIO]))
+    settings = hub.pinned(model, None) | {"frames": False}
+    chain.add("speech", chain.build("speech", "silero_detector", {}, [AUDIO]))
     chain.add("features", chain.build("features", "whisper", settings, [AUDIO, "speech"]))
-    chain.add("own", chain.build("own", "whisper_detection", detection, ["features.logits"], ["features"]))
+    chain.add("own", chain.build("own", "whisper_detection", {}, ["features.logits"], ["features"]))
     chain.roles = {"speech": "speech", "scores": "own", "embeddings": "features.state"}
-    if not earlier:
-        _add_word_check(chain, WhisperConfig(hub.model_folder(model)).width)
+    _add_word_check(chain, WhisperConfig(hub.model_folder(model)).width)
     return chain
 
 

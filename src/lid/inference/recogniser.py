@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lid.audio.decode import check_format, is_encoded
-from lid.core.chain import MIN_SPEECH_SECONDS, WORDS, Chain
+from lid.core.chain import CONFIRMED, MIN_SPEECH_SECONDS, WORDS, Chain
 from lid.inference.call import Call
 from lid.inference.decision import Decider, known_languages
 from lid.inference.early_stopping import Budget, Listen
@@ -75,9 +75,9 @@ class Recogniser:
     def fingerprint(self) -> str:
         """A key for the model's weights, settings and precision."""
         roles = self.chain.roles
-        return digest(
-            self.chain.key(roles.get(WORDS, roles["scores"])), self.chain.about.get(LISTENS_UNTIL_SURE)
-        )
+        scores = self.chain.key(roles.get(WORDS, roles["scores"]))
+        check = [self.chain.key(roles[CONFIRMED])] if CONFIRMED in roles else []
+        return digest(scores, self.chain.about.get(LISTENS_UNTIL_SURE), *check)
 
     def identify(
         self,

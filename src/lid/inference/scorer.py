@@ -60,9 +60,9 @@ class ClipScorer:
         self.sample_rate = chain.sample_rate
         self._poolings = [Pooling(chain, name) for name in (output or chain.roles["scores"], also) if name]
         self.words = WordChecker(chain) if WORDS in chain.roles and not (output or also) else None
-        speech = chain.nodes[split_reference(chain.roles["speech"])[0]]
+        speech = chain.nodes[split_reference(chain.spoken)[0]]
         cheaper = speech.stage.overrules
-        self._detector = chain.roles["speech"] if cheaper is None else speech.inputs[cheaper]
+        self._detector = chain.spoken if cheaper is None else speech.inputs[cheaper]
 
     def score(self, clips: Sequence[Clip]) -> list[Scored]:
         """In batches of similar length."""
@@ -108,7 +108,7 @@ class ClipScorer:
     def _score_together(self, clips: Sequence[Clip]) -> list[Scored]:
         references = [name for pooling in self._poolings for name in pooling.references]
         references += [self.words.memory] if self.words else []
-        references.append(self.chain.roles["speech"])
+        references.append(self.chain.spoken)
         outputs = dict(zip(references, self.chain.compute(references, {AUDIO: self._batch(clips)})))
         described = [
             pooling.describe([outputs[name] for name in pooling.references]) for pooling in self._poolings

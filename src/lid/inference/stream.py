@@ -27,7 +27,7 @@ class Stream:
     ) -> None:
         self._options = options
         # Among a few listed languages, a short window can decide, and so a change is followed sooner.
-        self._follows_turns = decider.is_listed and len(decider.names) > 1
+        self._follows_turns = decider.is_listed and not decider.asks_whether
         self._belief = np.zeros(0)
         self._scorer = scorer
         self._decider = decider

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lid.core.chain import MIN_SPEECH_SECONDS, WORDS, Chain, joined, split_reference
+from lid.core.chain import WORDS, Chain, joined, split_reference
 from lid.stages.frontends.frozen_encoder import MEMORY
 from lid.stages.whisper.transcripts import Readings, Transcripts
 from lid.stages.whisper.word_check import WordCheck
@@ -50,7 +50,7 @@ class WordChecker:
         doubts = [
             Doubt(scores, log_prior, part.memory, part.seconds)
             for part in parts
-            if part.memory is not None and part.seconds >= MIN_SPEECH_SECONDS
+            if part.memory is not None and part.seconds >= self._transcripts.min_seconds
         ]
         joint = torch.from_numpy(scores[: len(log_prior)] + log_prior)
         return doubts if doubts and self._transcripts.is_doubtful(joint[None]) else []

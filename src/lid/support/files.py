@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from filelock import FileLock
 from lid.support.errors import LidError
 
 _DRAFT_LOCK = "in-use.lock"
+_TEMPORARY = ".lid-tmp"
 _ABANDONED_SECONDS = 3600  # a temporary file this old was left by a killed process
 
 
@@ -68,8 +69,11 @@ def draft_folder(parent: Path, prefix: str) -> Iterator[Path]:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that replaces ``path`` once the block has succeeded."""
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    """Yield a temporary path that replaces ``path`` once the block has succeeded.
+
+    Those that killed processes left in the folder are removed, whatever they were to become.
+    """
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{_TEMPORARY}")
     with writing(path):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -81,7 +85,7 @@ def atomic(path: Path) -> Iterator[Path]:
             with suppress(OSError):
                 temporary.unlink()
     with suppress(OSError):
-        for other in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.tmp"):
+        for other in path.parent.glob(f".*{_TEMPORARY}"):
             if time.time() - other.stat().st_mtime > _ABANDONED_SECONDS:
                 other.unlink()
 
@@ -97,3 +101,13 @@ def require_writable(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder) as probe:
             probe.write(b"\0")
+
+
+def refuse_to_replace(folder: Path, names: Iterable[str], inputs: Iterable[str | Path | None]) -> None:
+    """Where a command is about to write ``names`` in ``folder``, none may be a file that it reads."""
+    written = [folder / name for name in names if (folder / name).exists()]
+    for given in (Path(given).expanduser() for given in inputs if given):
+        if given.exists() and any(map(given.samefile, written)):
+            raise LidError(
+                f"output_dir holds {given}, which would be overwritten. Choose another output_dir."
+            )

@@ -20,8 +20,8 @@ from lid.support.files import remedy_for
 _SINGLE = "model.safetensors"  # safetensors hold no code
 _INDEX = "model.safetensors.index.json"
 _DESCRIPTIONS = ("config.json", "generation_config.json", "preprocessor_config.json", "vocab.json")
-_PREPROCESSOR = "preprocessor_config.json"
-_PROCESSOR = "processor_config.json"  # transformers 5 may save the former inside this one
+# transformers 5 may save what these files held only inside others.
+_STAND_INS = {"preprocessor_config.json": "processor_config.json", "vocab.json": "tokenizer.json"}
 _CTRANSLATE2_KEYS = {"lang_ids", "suppress_ids", "suppress_ids_begin"}  # of its config.json
 _CACHE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.ENOTDIR)
 _TIMEOUT_SECONDS = 20
@@ -181,9 +181,10 @@ def _unsettled(model: str, snapshot: Path) -> list[str]:
     """The descriptions that the cache neither holds nor knows to be absent, as after a broken download."""
     import huggingface_hub
 
+    stand_ins = [other for name, other in _STAND_INS.items() if not (snapshot / name).is_file()]
     return [
         name
-        for name in _DESCRIPTIONS
+        for name in (*_DESCRIPTIONS, *stand_ins)
         if huggingface_hub.try_to_load_from_cache(model, name, revision=snapshot.name) is None
     ]
 
@@ -196,9 +197,8 @@ def _fetch(model: str, revision: str | None, weights: bool = True) -> Path:
     if not weights:
         return folder
     for name in _unsettled(model, folder):
-        _fetch_if_present(model, folder, name)
-    if not (folder / _PREPROCESSOR).is_file():
-        _fetch_if_present(model, folder, _PROCESSOR)
+        if not any(name == other and (folder / usual).is_file() for usual, other in _STAND_INS.items()):
+            _fetch_if_present(model, folder, name)
     if not _has_model(folder):
         _fetch_if_present(model, folder, _INDEX)
         say(f"Fetching {model} from the Hugging Face hub, once.")

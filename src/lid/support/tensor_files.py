@@ -1,5 +1,7 @@
-"""Reading a safetensors file."""
+"""Named tensors: reading them from a safetensors file, and a key for them."""
 
+import hashlib
+from collections.abc import Mapping
 from pathlib import Path
 
 import torch
@@ -22,3 +24,14 @@ class TensorFile:
     def tensors(self) -> dict[str, Tensor]:
         """All of them, by name."""
         return {name: self[name] for name in self.names}
+
+
+def tensor_digest(tensors: Mapping[str, Tensor]) -> str:
+    """A key for the names, types, shapes and bytes of some tensors, wherever they are."""
+    hashed = hashlib.sha256()
+    for name, tensor in sorted(tensors.items()):
+        hashed.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())
+        if tensor.numel():
+            flat = tensor.detach().cpu().contiguous().flatten()
+            hashed.update(flat.view(torch.uint8).numpy().data)
+    return hashed.hexdigest()[:32]

@@ -11,6 +11,9 @@ from lid.core.registry import stage_class
 from lid.core.stage import ClosedForm, EmStage, Network
 from lid.pipeline.cache.building import cached_behind
 from lid.pipeline.config.plan import IMPORT, Plan, Step
+from lid.pipeline.corpus.heard import inherit
+from lid.stages.whisper.encoder import DEFAULT_MODEL
+from lid.stages.whisper.shortcuts import cheapest_padding
 from lid.support import hub
 from lid.support.digest import seed_from
 from lid.training.members import stored_member
@@ -38,6 +41,9 @@ class Assembly:
         settings = step.settings
         if "model" in settings:
             settings = settings | hub.pinned(settings["model"], settings.get("revision"))
+        if step.kind == "whisper" and settings.get("padding", "auto") == "auto":
+            folder = hub.model_folder(settings.get("model", DEFAULT_MODEL), settings.get("revision"))
+            settings = settings | {"padding": cheapest_padding(folder, self.chain.device)}
         torch.manual_seed(self.seed_of(step))
         return self.chain.build(
             name, step.kind, settings, self.resolve(step.inputs), self.resolve(step.parents)
@@ -51,6 +57,7 @@ class Assembly:
         """Put in a step that needs no fitting, or one that another checkpoint brings."""
         if step.kind == IMPORT:
             other = checkpoint.load(step.settings["checkpoint"])
+            inherit(self.chain, other)
             self.names[name] = [self.chain.adopt(other, other.roles[step.settings["role"]], f"{name}/")]
         else:
             self.add(name, self.build(name, step))

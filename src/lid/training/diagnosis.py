@@ -31,6 +31,6 @@ def not_learned(name: str, accuracy: float | None, languages: int) -> str | None
         return None
     return (
         f"Stage '{name}' has not learned: it gets {accuracy:.0%} of its own training clips right, where "
-        f"chance is {chance:.0%}. Train it for longer (scale.recipe.steps, with epochs=null), change its "
+        f"chance is {chance:.0%}. Train it for longer (scale.recipe.steps or epochs), change its "
         "learning_rate, lower its jitter, or use frontend=whisper; and check that the labels fit the audio."
     )

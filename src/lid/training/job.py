@@ -27,17 +27,19 @@ from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.plan import IMPORT, Plan
 from lid.pipeline.config.settings import Common
 from lid.pipeline.corpus.divisions import Divisions
-from lid.pipeline.corpus.material import Material, clip_marks, show_summary
+from lid.pipeline.corpus.heard import CHOSEN, FITTED, heard_rows, inherit, remember, without
+from lid.pipeline.corpus.material import Material, show_summary
 from lid.pipeline.corpus.opening import UNCAPPED, checked_rows, open_corpus
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs.scoring import Conditions, Scorer
 from lid.support.console import say, warn
-from lid.support.errors import LidError
+from lid.support.errors import LidError, some
 from lid.support.files import require_writable, write_text
 from lid.training.assembly import add_front_end
 from lid.training.modules import kept_record
-from lid.training.preflight import check_unheard, fitted_rows, preflight
+from lid.training.preflight import check_unheard, preflight
 from lid.training.runner import Runner
+from lid.training.speech_check import add_speech_check
 from lid.training.tracking import Tracker
 from lid.training.warm_start import WarmStart
 
@@ -54,6 +56,7 @@ class Settings(Common):
     seed: int
     init: str | None = None
     test: bool
+    speech_only: bool
     metric: Literal[
         "cprimary", "min_cprimary", "cavg", "eer", "cross_entropy", "accuracy", "balanced_accuracy"
     ]
@@ -79,7 +82,7 @@ def train(hardware: Hardware, job: Job) -> float:
     require_writable(job.folder)
     extractor = Extractor(Cache(job.settings.cache_dir), hardware)
     divisions = _planned(job, extractor.cache)
-    warm_start = _warm_start(job, divisions)
+    warm_start = _warm_start(job)
     logger = job.config["logger"] if ranks.rank() == 0 else None
     with ranks.together():
         tracker = Tracker(logger, job.folder, job.label, job.group, job.config)
@@ -111,15 +114,11 @@ def _checked(job: Job, divisions: Divisions, extractor: Extractor) -> Divisions:
     return divisions.checked(check, job.settings.data)
 
 
-def _warm_start(job: Job, divisions: Divisions) -> WarmStart | None:
+def _warm_start(job: Job) -> WarmStart | None:
     if not job.settings.init:
         return None
     warm_start = WarmStart(job.settings.init)
     warm_start.check(job.plan)
-    judged = divisions.listed if divisions.folds else divisions.model
-    judged = judged.where(bool(divisions.folds) or split != "train" for split in judged["split"])
-    if met := fitted_rows(warm_start.chain, judged):
-        warn(f"{warm_start.path} was fitted on {len(met)} clips of dev or test. Results will be too good.")
     return warm_start
 
 
@@ -177,6 +176,7 @@ class _Training:
     warm_start: WarmStart | None
     began: float = field(default_factory=time.monotonic)
     fits: dict[str, dict[str, Any]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     def run(self, divisions: Divisions) -> float:
         settings = self.job.settings
@@ -190,18 +190,24 @@ class _Training:
         for number, (fold, fold_material) in enumerate(zip(divisions.folds, fold_materials), start=1):
             say(f"Fold {number} of {len(divisions.folds)}")
             fold_chain = self._fit(fold_material, f"fold-{number}/")
+            met = heard_rows(fold_chain, fold.split("test"))
+            self._warn_if_heard(met, f"fold {number}", "Results will be too good.")
             fold_runs.append(self._score(fold_chain, fold.split("test"), settings.conditions))
         if fold_runs:
             say("The model, on the speakers of all folds")
         chain = self._fit(material)
+        if settings.speech_only:
+            add_speech_check(chain, material.splits["train"])
         ranks.on_first(lambda: self._save(chain))
         dev = self._dev_run(chain, material)
         ranks.on_first(lambda: self._report_dev(dev))
         if fold_runs:
             ranks.on_first(lambda: self._report_folds(pooled(fold_runs, _tested_ids(divisions))))
-        if len(test := divisions.model.split("test")):
+        met = heard_rows(chain, divisions.model.split("test"))
+        self._warn_if_heard(met, "test", "They are left out of it.")
+        if len(test := without(divisions.model.split("test"), met)):
             run = self._score(chain, test, settings.conditions)
-            ranks.on_first(lambda: self._report_test(run, chain, divisions))
+            ranks.on_first(lambda: self._report_test(run, chain, test, divisions))
         return dev.metrics[settings.metric]
 
     def _material(self, corpus: Corpus) -> Material:
@@ -244,15 +250,22 @@ class _Training:
                 self.tracker.kept(fit["stage"], kept_record(fit["history"]))
         if warnings := [fit["warning"] for fit in own_fits if "warning" in fit]:
             chain.about["warnings"] = warnings
-        heard = {*clip_marks(material.splits["train"]), *chain.about.get("fitted_on", "").split()}
         if self.warm_start:
-            heard.update(self.warm_start.chain.about.get("fitted_on", "").split())
-        chain.about |= {
-            "name": job.plan.name,
-            "config": {group: job.config[group] for group in _DESCRIBED},
-            "fitted_on": " ".join(sorted(heard)),
-        }
+            inherit(chain, self.warm_start.chain)
+        remember(chain, FITTED, material.splits["train"])
+        if dev := material.splits.get("dev"):
+            self._warn_if_heard(heard_rows(chain, dev, [FITTED]), "dev", "Its figures will be too good.")
+            remember(chain, CHOSEN, dev)
+        chain.about |= {"name": job.plan.name, "config": {group: job.config[group] for group in _DESCRIBED}}
         return chain
+
+    def _warn_if_heard(self, ids: list[str], part: str, outcome: str) -> None:
+        if ids:
+            self.warnings.append(
+                f"The model, or a checkpoint that it builds on, was fitted on {len(ids)} clips of {part} "
+                f"({some(ids, 3)}). {outcome}"
+            )
+            warn(self.warnings[-1])
 
     def _score(self, chain: Chain, corpus: Corpus, conditions: Conditions) -> Run:
         run = Scorer(chain, self.extractor).run(self.job.plan.name, corpus, conditions, chain.clusters)
@@ -280,7 +293,7 @@ class _Training:
         run.measure(self.job.settings.resamples)
         if selection := self._note("selection"):
             run.metrics["selection"] = selection
-        if warnings := [fit["warning"] for fit in self.fits.values() if "warning" in fit]:
+        if warnings := [fit["warning"] for fit in self.fits.values() if "warning" in fit] + self.warnings:
             run.metrics["warnings"] = warnings
         run.stages = [*self.fits.values()]
         self.tracker.results(label, run)
@@ -315,9 +328,8 @@ class _Training:
         self._measure(run, "folds")
         publish(run, self.job.folder)
 
-    def _report_test(self, run: Run, chain: Chain, divisions: Divisions) -> None:
+    def _report_test(self, run: Run, chain: Chain, test: Corpus, divisions: Divisions) -> None:
         self._measure(run, "test")
-        test = divisions.model.split("test")
         problems = [divisions.problems.get(row_id, "") for row_id in test["id"]]
         folder = self.job.folder / _TEST_FOLDER if divisions.folds else self.job.folder
         publish(run, folder, attention=attention_examples(chain, test, problems))

@@ -1,21 +1,18 @@
 """Refuse a plan that would fail, before any audio is read."""
 
-import os
 from pathlib import Path
 
 from lid.audio import espeak
 from lid.audio.augment import noise_files
 from lid.core import checkpoint
-from lid.core.chain import Chain
 from lid.core.registry import stage_class
 from lid.data.archives import index_archive
 from lid.data.corpus import Corpus
 from lid.inference.loading import model_path
 from lid.pipeline.config.plan import IMPORT, Plan, Step
-from lid.pipeline.corpus.material import clip_marks
+from lid.pipeline.corpus.heard import FITTED, heard_rows
 from lid.stages.phonetics.recogniser import NO_TRANSCRIPTS
 from lid.support import hub
-from lid.support.console import warn
 from lid.support.errors import LidError, some
 from lid.training.members import stored_member
 
@@ -45,25 +42,15 @@ def preflight(plan: Plan, corpus: Corpus, classes: tuple[str, ...], augmented: b
 def check_unheard(plan: Plan, corpus: Corpus) -> None:
     """For cross-validation, where every row of ``corpus`` is tested: no checkpoint may have met one."""
     for path in _member_checkpoints(plan):
-        if heard := fitted_rows(checkpoint.load(model_path(path)), corpus):
+        if heard := heard_rows(checkpoint.load(model_path(path)), corpus):
             raise LidError(
                 f"{path} was fitted on {len(heard)} clips that the folds would test ({some(heard, 3)}). "
                 "Name its system as the member instead, so that each fold fits it anew."
             )
-    for path in {step.settings["checkpoint"] for step in plan.all_steps() if step.kind == IMPORT}:
-        if heard := fitted_rows(checkpoint.load(path), corpus):
-            warn(f"{path} was fitted on {len(heard)} clips that the folds test. Results may be too good.")
 
 
 def _member_checkpoints(plan: Plan) -> list[str]:
     return [member for member in plan.members.values() if isinstance(member, str)]
-
-
-def fitted_rows(chain: Chain, corpus: Corpus) -> list[str]:
-    """The ids of the rows that the chain was fitted on."""
-    corpus = corpus.where(map(os.path.isfile, corpus["path"]))
-    fitted_on = set(chain.about.get("fitted_on", "").split())
-    return [name for name, mark in zip(corpus["id"], clip_marks(corpus)) if mark in fitted_on]
 
 
 def _check_transcripts(corpus: Corpus) -> None:
@@ -81,7 +68,7 @@ def _check_import(path: str, role: str) -> None:
 
 def _check_member(path: str, corpus: Corpus, classes: tuple[str, ...]) -> None:
     member = stored_member(path, classes)
-    if heard := fitted_rows(member, corpus.split("dev")):
+    if heard := heard_rows(member, corpus.split("dev"), [FITTED]):
         raise LidError(
             f"{path} was fitted on {len(heard)} clips of this dev set ({some(heard, 3)}), which would "
             "spoil the calibration. Use other dev clips."

@@ -20,6 +20,7 @@ from lid.data.view import View
 from lid.pipeline import ranks
 from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.plan import Plan, Step
+from lid.pipeline.corpus.heard import inherit
 from lid.pipeline.corpus.material import Material
 from lid.pipeline.hardware import Hardware
 from lid.support.console import say, warn
@@ -81,7 +82,7 @@ class Runner:
         else:
             other = self.fit(member, "raw", *(role for role in _MEMBER_ROLES if role in member.roles))
         scores = chain.adopt(other, other.roles["raw"], f"{label}/")
-        chain.about["fitted_on"] = " ".join(part.about.get("fitted_on", "") for part in (chain, other))
+        inherit(chain, other)
         offered = other.roles.keys() & _MEMBER_ROLES
         already_filled = chain.roles.keys()
         for role in offered - already_filled:
@@ -106,8 +107,6 @@ class Runner:
         key = self._cache_key(chain, node, sources, views, seed)
         if start:
             key = digest(key, start.earlier.fingerprint, start.path)
-        if node.stage.calibrates_itself:
-            key = digest(key, "with dev scores")  # which the entries of earlier releases lack
         entry = cache.path("stages", key)
         reused = ranks.on_first(lambda: cache.holds(entry))
         if not reused:

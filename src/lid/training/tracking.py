@@ -84,7 +84,7 @@ def _tables(metrics: dict[str, Any]) -> dict[str, tuple[list[Any], list[list[Any
     return tables
 
 
-def _logger(settings: dict[str, Any], folder: Path, name: str, group: str | None) -> Logger:
+def _logger(settings: dict[str, Any], folder: Path, name: str, group: str | None) -> Logger | None:
     if settings["name"] == "csv":
         return CSVLogger(folder, name="logs", version="")
     if settings["name"] == "tensorboard":
@@ -94,14 +94,18 @@ def _logger(settings: dict[str, Any], folder: Path, name: str, group: str | None
             raise LidError("logger=tensorboard needs TensorBoard: pip install tensorboard") from error
     import wandb
 
-    offline = settings["offline"] or os.environ.get("WANDB_MODE") in ("offline", "dryrun", "disabled")
+    # 'wandb offline' and 'wandb disabled' write a file of settings, which only W&B knows how to find.
+    mode = os.environ.get("WANDB_MODE") or wandb.setup().settings.mode
+    if mode == "disabled":
+        return None
+    offline = settings["offline"] or mode in ("offline", "dryrun")
     remedy = "Run 'wandb login' or set WANDB_API_KEY, or pass logger.offline=true."
     if not offline and not _has_wandb_key():
         raise LidError(f"logger=wandb, but you are not logged in. {remedy}")
     logger = WandbLogger(
         name=name,
         save_dir=folder,
-        offline=offline,
+        mode="offline" if offline else mode,
         project=settings["project"],
         entity=settings["entity"],
         group=settings["group"] or group,

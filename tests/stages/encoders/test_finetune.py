@@ -1,4 +1,5 @@
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Support for mismatched key_paddi
 
 
 def frozen(folder, layers):
-    kind = Whisper if folder.name == "whisper" else HubEncoder
+    kind = partial(Whisper, padding="none") if folder.name == "whisper" else HubEncoder
     return kind(context(Spec(1, RATE)), model=str(folder), layers=layers, precision="float32")
 
 

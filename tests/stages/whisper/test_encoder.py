@@ -1,4 +1,6 @@
 import json
+import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,13 +8,16 @@ import torch
 from builders import bursts, context, sequences
 from hypothesis import given
 from hypothesis import strategies as st
+from safetensors.torch import load_file, save_file
 
 from lid.core.batch import Batch
 from lid.core.stage import Spec
 from lid.numerics import onednn
 from lid.stages.whisper import padding
 from lid.stages.whisper.encoder import Whisper, load_model
+from lid.stages.whisper.model import WhisperModel
 from lid.stages.whisper.quantised import IntegerWhisper
+from lid.stages.whisper.shortcuts import cheapest_padding
 from lid.support.errors import LidError
 from lid.support.hub import Snapshot
 
@@ -23,7 +28,12 @@ CPU = torch.device("cpu")
 @pytest.fixture
 def whisper(whisper_folder):
     def make(*inputs, **settings):
-        settings = {"model": str(whisper_folder), "layers": [1, 2], "precision": "float32"} | settings
+        settings = {
+            "model": str(whisper_folder),
+            "layers": [1, 2],
+            "precision": "float32",
+            "padding": "none",
+        } | settings
         return Whisper(context(AUDIO, *inputs), **settings)
 
     return make
@@ -43,7 +53,7 @@ def reference(folder, wave, mels=80):
     return model(features, decoder_input_ids=torch.tensor([[1]]), output_hidden_states=True)
 
 
-@pytest.mark.parametrize(("kind", "seconds"), [("none", 30), ("summary", 30), ("summary", 29.5)])
+@pytest.mark.parametrize(("kind", "seconds"), [("none", 30), ("summary", 30), ("summary", 29.5), ("full", 3)])
 def test_equals_the_reference_implementation_where_nothing_is_left_out(
     whisper, whisper_folder, kind, seconds
 ):
@@ -194,3 +204,47 @@ def test_prepared_weights_are_reused_rebuilt_when_damaged_and_need_no_cache(
         assert path.read_bytes() != damaged
     monkeypatch.setenv("LID_CACHE", str(path))  # a file, where no folder can be made
     torch.testing.assert_close(IntegerWhisper(whisper_folder, 63).prepared, expected)
+
+
+def changed_copy(whisper_folder, folder, change, **config):
+    shutil.copytree(whisper_folder, folder)
+    weights = load_file(folder / "model.safetensors")
+    change(weights)
+    save_file(weights, folder / "model.safetensors", {"format": "pt"})
+    (folder / "config.json").write_text(json.dumps(json.loads((folder / "config.json").read_text()) | config))
+    return folder
+
+
+@pytest.mark.parametrize("unsuited", range(3))
+def test_the_padding_falls_back_until_it_agrees(whisper_folder, tmp_path, unsuited, monkeypatch):
+    """Equal positions suit every shortcut. One is made unsuited by garbling its tokens."""
+
+    def change(weights):
+        positions = weights["model.encoder.embed_positions.weight"]
+        positions[100:] = positions[100]
+
+    kinds, tokens = ["summary", "quarter", "full"], WhisperModel.tokens
+
+    def garbled(model, waveform, kind):
+        found = tokens(model, waveform, kind)
+        return replace(found, values=found.values.flip(1)) if kind in kinds[:unsuited] else found
+
+    monkeypatch.setattr(WhisperModel, "tokens", garbled)
+    assert cheapest_padding(changed_copy(whisper_folder, tmp_path / "copy", change), CPU) == kinds[unsuited]
+
+
+def test_int8_gives_way_where_it_changes_the_answer(whisper_folder, tmp_path, monkeypatch, capsys):
+    for peak, is_integer in ((63, True), (1, False)):
+        monkeypatch.setattr(onednn, "integer_weight_peak", lambda peak=peak: peak)
+        model = load_model(Snapshot(whisper_folder, f"peak {peak}"), CPU, "int8")
+        assert isinstance(model, IntegerWhisper) == is_integer
+    assert "runs in floating point" in capsys.readouterr().err
+
+
+def test_an_output_layer_apart_from_the_embeddings_gives_the_logits(whisper, whisper_folder, tmp_path):
+    def change(weights):
+        weights["proj_out.weight"] = torch.randn(20, 16)
+
+    folder = changed_copy(whisper_folder, tmp_path / "copy", change, tie_word_embeddings=False)
+    found = whisper(model=str(folder))(audio(bursts(30)))["logits"].vectors[0]
+    torch.testing.assert_close(found, reference(folder, bursts(30)).logits[0, 0, 2:9], atol=1e-2, rtol=1e-3)

@@ -69,7 +69,9 @@ def test_the_head_adds_a_language_and_does_not_take_a_source_for_one(kind):
 
 
 def test_only_an_added_language_has_a_margin_and_one_with_no_clips_keeps_whispers_share():
-    head = fitted(ReadyHead, planted(LABELS, SOURCES))
+    head = fitted(
+        partial(ReadyHead, margin=1.5, neighbour_margin=2, population_weight=0), planted(LABELS, SOURCES)
+    )
     assert head.language_prior.tolist() == pytest.approx([0] * 5 + [-3.5, 0], abs=0.1)
     head.weights[:2] = 0  # a scale of one
     inputs = planted(LABELS, SOURCES, lead=1.0)
@@ -95,7 +97,7 @@ def test_a_probability_means_the_same_at_any_duration():
 def test_a_strange_language_is_unknown_until_it_is_taught_and_the_other_scores_stay():
     inputs = planted(LABELS, SOURCES)
     head = fitted(ReadyHead, inputs)
-    unknown = UnknownLanguage(context(7, 1, 6, 8, languages=CLASSES, parents=[head]))
+    unknown = UnknownLanguage(context(7, 1, 6, 8, languages=CLASSES, parents=[head]), neighbours=1)
     unknown.fit(data_of(head(*inputs), *inputs))
 
     def heard(labels):

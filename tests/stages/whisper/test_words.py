@@ -23,7 +23,7 @@ END = 18
 
 
 def memory_of(model, seconds, seed=0, summarise=False):
-    tokens = model.tokens(torch.from_numpy(bursts(seconds, seed=seed)), summarise)
+    tokens = model.tokens(torch.from_numpy(bursts(seconds, seed=seed)), "summary" if summarise else "none")
     *_, top = model.layers(tokens.values[None], tokens.log_counts[None])
     return torch.cat([top[0], tokens.log_counts.exp()[:, None]], dim=1)
 

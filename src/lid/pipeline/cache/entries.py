@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 from lid.support.console import warn
 from lid.support.files import cache_folder, writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KINDS = ("corpora", "stages", "outputs")
 _PREPARED = "prepared"  # single files that encoders derive from their weights
 _SEAL = "seal.json"
@@ -40,6 +40,7 @@ class Cache:
         self.folder = Path(folder or cache_folder()).expanduser().absolute()
         self.root = self.folder / f"v{FORMAT_VERSION}"
         self._verified: set[Path] = set()
+        self._is_swept = False
 
     def path(self, kind: str, key: str) -> Path:
         """Where an entry of one of the ``KINDS`` is, or would be."""
@@ -77,6 +78,8 @@ class Cache:
     @contextmanager
     def building(self, entry: Path, label: str) -> Iterator[Path]:
         """Yield an empty folder that becomes ``entry``. The caller holds the entry's lock."""
+        if not self._is_swept:
+            self._remove_abandoned_drafts()
         draft = entry.with_suffix(".draft")
         shutil.rmtree(draft, ignore_errors=True)
         try:
@@ -92,10 +95,18 @@ class Cache:
             shutil.rmtree(draft, ignore_errors=True)
         self._verified.add(entry)
 
+    def _remove_abandoned_drafts(self) -> None:
+        """A killed job leaves its own, and no other may ever want the same entry."""
+        self._is_swept = True
+        for draft in self.root.glob("*/*.draft"):
+            with self.locked(draft, wait=False) as is_abandoned:
+                if is_abandoned:
+                    shutil.rmtree(draft, ignore_errors=True)
+
     def entries(self) -> Iterator[Entry]:
-        """Everything in the cache, finished or not."""
+        """Everything in the cache, finished or not, and of any version."""
         for kind in KINDS:
-            for path in sorted((self.root / kind).glob("*")):
+            for path in sorted(self.folder.glob(f"v[0-9]*/{kind}/*")):
                 label = str(_from_seal(path, "label") or "(unfinished)")
                 with suppress(FileNotFoundError):  # a running job may rename it
                     size = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())

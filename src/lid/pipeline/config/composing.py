@@ -28,10 +28,6 @@ M = TypeVar("M", bound=BaseModel)
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 HYDRA_VERSION_BASE = "1.3"
 _HYDRA_STATE: tuple[type, ...] = (GlobalHydra, HydraConfig, JobRuntime, VersionBase)
-_ADDED_KEYS = (
-    "init|attention|languages|prior|force|min_probability|listen|channel|track|precision|collar|min_turn"
-    "|words"
-)
 _PATH_OVERRIDE = re.compile(
     r"((?!-)[+~\w./@-]*(?:manifest|_dir|checkpoint|scores|key|clusters|encoder|model|path|(?<![\w.])(?:init|prior)))=([^'\"].*)"
 )
@@ -164,6 +160,8 @@ def config_error(error: Exception) -> LidError:
             f"'{match[1]}' is not a setting. --help lists the settings, and 'lid systems NAME' those of "
             "a system's stages, with a + before any that needs one."
         )
+    if match := re.match(r"Could not append to config\. An item is already at '(.+?)'", lines[0]):
+        return LidError(f"'{match[1]}' is a setting already. Leave out the + before it.")
     return LidError(
         f"{lines[0].rstrip('.')}. Check the overrides; quote values that hold spaces or brackets."
     )
@@ -180,13 +178,8 @@ def literal(text: str) -> str:
 
 
 def for_hydra(override: str, sweeping: bool = False) -> str:
-    """A user's override as Hydra wants it.
-
-    Hydra refuses ``+a.b=1`` once a release has put that key in its YAML, so it becomes ``++a.b=1``.
-    Shares by language, as in ``prior={en:3,es:1}``, need that too.
-    """
-    override = re.sub(r"^(?=prior(=\{|\.))", "++", override)
-    return with_quoted_path(re.sub(rf"^\+(?=(\w+(\.\w+)+|{_ADDED_KEYS})=)", "++", override), sweeping)
+    """A user's override as Hydra wants it. Shares by language, as in ``prior={en:3,es:1}``, add keys."""
+    return with_quoted_path(re.sub(r"^(?=prior(=\{|\.))", "++", override), sweeping)
 
 
 def for_sweep(arguments: Sequence[str]) -> list[str]:
@@ -205,9 +198,11 @@ def with_quoted_path(override: str, sweeping: bool = False) -> str:
     if not match:
         return override
     key, value = match.groups()
+    if value.lower() in ("true", "false", "none"):
+        raise LidError(f"{key} takes a path, or null for its default. For one of that name, write ./{value}")
     lists_choices = sweeping and "," in value
     lists_shares = key.endswith("prior") and value.startswith("{")
-    if value == "null" or lists_choices or lists_shares or key.startswith("hydra"):
+    if value.lower() == "null" or lists_choices or lists_shares or key.startswith("hydra"):
         return override
     return f"{key}={quoted(value)}"
 

@@ -63,6 +63,12 @@ class Step:
             problem = error.errors()[0]
             refused = ".".join(map(str, ("fit", *problem["loc"][:1])))
             raise LidError(f"Stage '{name}': {refused} is refused. {problem['msg']}.") from None
+        recipe = settings.get("recipe")
+        if isinstance(recipe, dict) and recipe.get("epochs") and recipe.get("steps"):
+            raise LidError(
+                f"Stage '{name}' is given both epochs={recipe['epochs']} and steps={recipe['steps']}. "
+                "Set one of them to null."
+            )
         if kind != IMPORT:
             checked_settings(name, kind, settings)
         return cls(kind, inputs, parents, fit, settings, key)

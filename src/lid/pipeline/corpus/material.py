@@ -20,7 +20,7 @@ from lid.pipeline import ranks
 from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.plan import IMPORT, FitOn, Step
 from lid.support.console import show_table, warn
-from lid.support.digest import digest, seed_from
+from lid.support.digest import seed_from
 from lid.support.errors import LidError
 
 SECONDS = "\0seconds"  # a column for each row's measured duration, under a name that no table can have
@@ -112,15 +112,6 @@ def show_summary(corpus: Corpus) -> None:
     languages = [*sorted(set(corpus["language"])), ""]
     rows = ([name or "all", *(cell for split in SPLITS for cell in cells(name, split))] for name in languages)
     show_table(corpus.name, header, rows)
-
-
-def clip_marks(corpus: Corpus) -> list[str]:
-    """A short mark for each clip, the same in a moved corpus, to notice one that a model was fitted on."""
-    marks = []
-    for source in corpus.sources():
-        path = Path(source.path)
-        marks.append(digest(path.name, path.stat().st_size, source.start, source.channel)[:12])
-    return marks
 
 
 @dataclass

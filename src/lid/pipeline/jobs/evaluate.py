@@ -6,9 +6,10 @@ from pathlib import Path
 
 from pydantic import NonNegativeFloat, NonNegativeInt
 
-from lid.core.chain import WORDS
+from lid.core.chain import WORDS, Chain
 from lid.core.stage import OUT_OF_SET
 from lid.data.annotations import kind_of
+from lid.data.corpus import Corpus
 from lid.data.labels import respelled
 from lid.data.splits import clusters_of
 from lid.evaluation.publish import attention_examples, named_rows, publish
@@ -19,6 +20,7 @@ from lid.pipeline import ranks
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.settings import Common
+from lid.pipeline.corpus.heard import heard_rows, without
 from lid.pipeline.corpus.opening import checked_rows, chosen_split, open_corpus
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs import timelines
@@ -90,8 +92,6 @@ def from_files(scores_path: str, key_path: str, settings: Settings, folder: Path
     settings.refuse(_OF_THE_MODEL, _NEEDS_THE_MODEL)
     scores = Scores.read(scores_path)
     key = read_key(key_path)
-    _refuse_to_overwrite(folder / "scores.tsv", scores_path)
-    _refuse_to_overwrite(folder / "key.tsv", key_path)
     chosen = scores.rows(key.columns["segmentid"], key_path)
     if len(scores.ids) > len(key):
         warn(f"{len(scores.ids) - len(key)} segments of {scores_path} are not in the key and are left out.")
@@ -123,6 +123,7 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
         )
     cache = Cache(settings.cache_dir)
     corpus = chosen_split(open_corpus(settings.data, cache), settings.data.split, "test")
+    corpus, warnings = _unheard(chain, corpus, settings)
     if settings.data.merge_labels:
         corpus = corpus.with_columns(language=respelled(corpus["language"], chain.languages, corpus.name))
     # Whatever can be refused is read before any audio is.
@@ -138,7 +139,7 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
     name = str(chain.about.get("name", "model"))
     with closing(Extractor(cache, hardware)) as extractor:
         scorer = Scorer(chain, extractor)
-        outputs = scorer.references(scorer.scoring_role)
+        outputs = list(dict.fromkeys([*scorer.references(scorer.scoring_role), chain.spoken]))
         corpus, problems = checked_rows(
             corpus,
             extractor,
@@ -154,8 +155,8 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
     def report() -> None:
         run.measure(settings.resamples, settings.by)
         run.metrics["decision"] = decisions.summary() | {"choices": settings.given()}
-        if warnings := chain.about.get("warnings"):
-            run.metrics["warnings"] = [*map(str, warnings)]
+        if remarks := [*map(str, chain.about.get("warnings", ())), *warnings]:
+            run.metrics["warnings"] = remarks
         if scratch:
             run.save(folder)
         else:
@@ -166,9 +167,21 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
     ranks.on_first(report)
 
 
-def _refuse_to_overwrite(written: Path, given: str) -> None:
-    if written.exists() and written.samefile(Path(given).expanduser()):
-        raise LidError(f"output_dir holds {given}, which would be overwritten. Choose another output_dir.")
+def _unheard(chain: Chain, corpus: Corpus, settings: Settings) -> tuple[Corpus, list[str]]:
+    """Without the clips that trained the model, unless a split is named; and a warning if there are any."""
+    heard = heard_rows(chain, corpus)
+    if not heard:
+        return corpus, []
+    found = f"{len(heard)} of the {len(corpus)} clips of {corpus.name} were in the model's train or dev"
+    if settings.data.split != "auto":
+        warning = f"{found}. These figures are better than those on new speech."
+    elif len(heard) == len(corpus):
+        raise LidError(f"All {found}. Evaluate other clips, or score these with data.split=all.")
+    else:
+        warning = f"{found}, and are left out. data.split=all scores them too."
+        corpus = without(corpus, heard)
+    warn(warning)
+    return corpus, [warning]
 
 
 def _warn_of_unknown(languages: Sequence[str], scored: Sequence[str], where: str) -> None:

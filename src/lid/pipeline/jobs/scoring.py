@@ -55,7 +55,7 @@ class Scorer:
 
     def speech_seconds(self, view: View) -> np.ndarray:
         """(rows,): of the pieces that hold enough speech to be scored."""
-        index = self.extractor.store(self.chain, self.chain.roles["speech"], [view]).index
+        index = self.extractor.store(self.chain, self.chain.spoken, [view]).index
         counted = np.where(index["seconds"] >= MIN_SPEECH_SECONDS, index["seconds"], 0)
         return np.bincount(index["row"], counted, len(view.corpus))
 

@@ -1,6 +1,6 @@
 """The output folder of a labelling run, which several processes share.
 
-labelling.json     what the folder was begun with
+labelling.json     what the folder was begun with, and each change of its model
 progress/rows      the manifest's rows, one JSON list a line, so that no process need hold them
 progress/N.jsonl   the answers of shard N; N.done marks it as finished
 """
@@ -12,10 +12,10 @@ import json
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from filelock import FileLock, Timeout
 
@@ -25,7 +25,7 @@ from lid.pipeline.labelling.shards import Array, Shard
 from lid.support.errors import LidError, some
 from lid.support.files import atomic, write_text, writing
 
-FORMAT_VERSION = 2  # 1 had no durations, runners-up or spans
+FORMAT_VERSION = 3  # 1 had no durations, runners-up or spans; 2 had no name for its model
 RESULTS = "results.tsv"
 HOURS = "hours.tsv"
 WARNINGS = "warnings.tsv"
@@ -46,9 +46,19 @@ class Rows:
     digest: str
 
 
+class Model(NamedTuple):
+    """``name`` is set where a later release may mean a better model by it, as by ``default``."""
+
+    fingerprint: str
+    name: str | None = None
+
+
 @dataclass(frozen=True)
 class Plan:
-    """Everything that settles the results. ``model`` is a fingerprint; ``flags`` holds those that are set."""
+    """Everything that settles the results. ``model`` is a fingerprint; ``flags`` holds those that are set.
+
+    Each of ``earlier_models`` has its ``model``, and the ``rows`` that each shard had when it was replaced.
+    """
 
     model: str
     flags: dict[str, Any]
@@ -56,6 +66,8 @@ class Plan:
     shards: int
     array: Array | None
     format_version: int = FORMAT_VERSION
+    model_name: str | None = None
+    earlier_models: list[dict[str, Any]] = field(default_factory=list)
 
 
 class Folder:
@@ -71,7 +83,7 @@ class Folder:
         cls,
         path: Path,
         manifest: str | Path,
-        model: str,
+        model: Model,
         flags: dict[str, Any],
         shard: Shard | None,
         allow_commands: bool = False,
@@ -84,9 +96,9 @@ class Folder:
                 _check_unused(path, shard)
                 with atomic(progress / "rows") as temporary, temporary.open("wb") as copy:
                     rows = _read_manifest(manifest, commands, copy)
-                plan = Plan(model, flags, rows, shard.count if shard else 1, shard.array if shard else None)
-                stored = {"format_version": FORMAT_VERSION} | asdict(plan)
-                write_text(path / _PLAN, json.dumps(stored, indent=1) + "\n")
+                count, array = (shard.count, shard.array) if shard else (1, None)
+                plan = Plan(model.fingerprint, flags, rows, count, array, model_name=model.name)
+                _write_plan(path / _PLAN, plan)
                 return cls(path, plan), shard
         plan = _read_plan(path / _PLAN)
         if shard and plan.array:
@@ -98,6 +110,18 @@ class Folder:
                 f"of {plan.rows.count} rows. {_REMEDY}"
             )
         return cls(path, plan), shard
+
+    def carry_on_with(self, model: Model) -> int:
+        """Record it if ``model`` takes over from an earlier version of itself. Gives the rows of that one."""
+        with self.locked("begin", wait=True):
+            plan = _read_plan(self.path / _PLAN)
+            if plan.model == model.fingerprint:
+                return 0
+            rows = [_count_lines(self.journal(shard)) for shard in range(plan.shards)]
+            earlier = [*plan.earlier_models, {"model": plan.model, "rows": rows}]
+            self.plan = replace(plan, model=model.fingerprint, model_name=model.name, earlier_models=earlier)
+            _write_plan(self.path / _PLAN, self.plan)
+        return sum(rows)
 
     def journal(self, shard: int) -> Path:
         """Where a shard's answers are."""
@@ -145,9 +169,24 @@ class Folder:
             raise LidError(f"{path} is missing or damaged. Choose another --output.") from error
 
 
-def begun_by(path: Path) -> str | None:
-    """The fingerprint of the model that began a folder, or None for a new one."""
-    return _read_plan(path / _PLAN).model if os.path.isfile(path / _PLAN) else None
+def claim_csv_names(path: Path) -> None:
+    """Before any work: the tables as CSV must not replace a user's own files."""
+    claimed = path / "progress" / "csv.claimed"
+    tables = [(path / name).with_suffix(".csv") for name in (RESULTS, HOURS, WARNINGS, SPANS)]
+    is_written = tables[0].exists() and (path / RESULTS).exists()
+    if claimed.exists() or is_written:
+        return
+    if found := [table.name for table in tables if table.exists()]:
+        raise LidError(f"{path} holds {some(found)}, which would be overwritten. Choose another --output.")
+    with writing(claimed):
+        claimed.parent.mkdir(parents=True, exist_ok=True)
+        claimed.touch()
+
+
+def _count_lines(journal: Path) -> int:
+    with suppress(FileNotFoundError), journal.open("rb") as file:
+        return sum(line.endswith(b"\n") for line in file)
+    return 0
 
 
 @contextmanager
@@ -189,10 +228,14 @@ def _read_manifest(manifest: str | Path, commands: Path | None, copy: BinaryIO |
     return Rows(os.path.abspath(os.path.expanduser(manifest)), columns, count, hashed.hexdigest()[:32])
 
 
+def _write_plan(path: Path, plan: Plan) -> None:
+    write_text(path, json.dumps({"format_version": plan.format_version} | asdict(plan), indent=1) + "\n")
+
+
 def _read_plan(path: Path) -> Plan:
     try:
         stored = json.loads(path.read_bytes())
-        if (version := stored["format_version"]) not in (1, FORMAT_VERSION):
+        if (version := stored["format_version"]) not in range(1, FORMAT_VERSION + 1):
             raise LidError(f"{path}: a folder of format {version} needs a newer lid. Upgrade it.")
         stored["rows"] = Rows(**stored["rows"])
         stored["array"] = stored["array"] and Array(**stored["array"])
@@ -210,8 +253,10 @@ def _check_unused(path: Path, shard: Shard | None) -> None:
         raise LidError("The Slurm array's ids have gaps. Use a range such as --array=0-63, or --shard I/N.")
 
 
-def _check_same(path: Path, plan: Plan, model: str, flags: dict[str, Any], shard: Shard | None) -> None:
-    if model != plan.model:
+def _check_same(path: Path, plan: Plan, model: Model, flags: dict[str, Any], shard: Shard | None) -> None:
+    is_unnamed = plan.format_version < 3 and not plan.model_name
+    is_successor = model.name and (model.name == plan.model_name or is_unnamed)
+    if model.fingerprint != plan.model and not is_successor:
         raise LidError(f"{path} was begun with another model, or at another precision. {_REMEDY}")
     names = sorted(flags.keys() | plan.flags.keys())
     if changed := [name for name in names if flags.get(name) != plan.flags.get(name)]:

@@ -14,11 +14,11 @@ from lid.audio.decode import Source
 from lid.inference.messages import runner_up
 from lid.inference.prior import log_prior
 from lid.inference.recogniser import Recogniser
-from lid.pipeline.labelling.folder import Folder
+from lid.pipeline.labelling.folder import Folder, Model, claim_csv_names
 from lid.pipeline.labelling.journal import Answer, Journal, appending
 from lid.pipeline.labelling.results import Extras, Totals, gather
 from lid.pipeline.labelling.shards import Shard
-from lid.support.console import progress, say
+from lid.support.console import progress, say, warn
 from lid.support.digest import digest
 from lid.support.errors import LidError
 from lid.support.languages import match_languages
@@ -46,6 +46,7 @@ def label(
     shard: Shard | None = None,
     allow_commands: bool = False,
     extras: Extras | None = None,
+    name: str | None = None,
 ) -> Outcome:
     """Label one shard of ``manifest``, or with no ``shard`` all that is left.
 
@@ -57,12 +58,21 @@ def label(
         shard: The part of the rows to take.
         allow_commands: Whether the commands in a manifest may run.
         extras: What to write besides the tables.
+        name: Of a model that releases improve. Its later versions may finish the folder.
     """
     if "each" in (choices.get("channel"), choices.get("track")):
         raise LidError("A manifest gets one answer a row: no channel or track 'each'.")
     list(model.identify_many([], **choices))  # a mistake in the choices must not begin the folder
     flags = _flags(model, choices)
-    folder, shard = Folder.open(output, manifest, model.fingerprint, flags, shard, allow_commands)
+    if extras and extras.csv:
+        claim_csv_names(output)
+    named = Model(model.fingerprint, name)
+    folder, shard = Folder.open(output, manifest, named, flags, shard, allow_commands)
+    if folder.unfinished() and (kept := folder.carry_on_with(named)):
+        warn(
+            f"{output} was begun with an earlier model. Its {kept} rows stay, and today's labels the rest. "
+            "labelling.json records the change."
+        )
     count = folder.plan.shards
     for own in [shard] if shard else [Shard(index, count) for index in range(count)]:
         with folder.locked(own.index, wait=False) as taken:

@@ -9,7 +9,6 @@ from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.settings import Added
 from lid.core.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Context, Data, Share, Spec
 from lid.numerics.optimise import cross_entropy, fastest_device, minimise
 from lid.stages.backends.gaussian import MAX_ITEMS
@@ -116,7 +115,7 @@ class SpeechGate(ClosedForm):
         *,
         miss: Share = 0.005,
         penalty: Share = 0.01,
-        max_seconds: Added[PositiveFloat | None] = None,
+        max_seconds: PositiveFloat | None = None,
     ) -> None:
         super().__init__(context)
         self.miss = miss

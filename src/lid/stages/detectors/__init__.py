@@ -5,4 +5,5 @@ STAGES = {
     "energy_detector": "energy.EnergyDetector",
     "sohn_detector": "energy.SohnDetector",
     "neural_detector": "neural.NeuralDetector",
+    "confirmed_speech": "confirmed.ConfirmedSpeech",
 }

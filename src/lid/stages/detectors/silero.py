@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from lid.core.batch import Batch
-from lid.core.settings import Added
 from lid.core.stage import MAIN, Context, Share, Spec, Stage
 from lid.numerics.onednn import rounded_up
 from lid.numerics.stretches import stretch_sums, widened
@@ -143,7 +142,7 @@ class SileroDetector(Stage):
         threshold: Share = 0.8,
         min_seconds: NonNegativeFloat = 0.2,
         margin: NonNegativeFloat = 0.1,
-        second_chance: Added[bool] = False,
+        second_chance: bool = True,
     ) -> None:
         super().__init__(context)
         self.second_chance = second_chance

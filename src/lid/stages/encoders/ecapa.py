@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from lid.core.batch import Batch
-from lid.core.settings import Added
 from lid.core.stage import Context, Data, Share, Spec
 from lid.stages.encoders.pooling import AttentiveStatistics, EmbeddingClassifier, PooledRecipe
 from lid.stages.networks.augmentation import augmented, random_runs
@@ -113,7 +112,7 @@ class Ecapa(EmbeddingClassifier):
         margin: Share = 0.2,
         scale: PositiveFloat = 30.0,
         feature_mask: Share = 0.0,
-        hop_seconds: Added[PositiveFloat | None] = None,
+        hop_seconds: PositiveFloat | None = None,
         recipe: PooledRecipe = _DEFAULT_RECIPE,
     ) -> None:
         super().__init__(context, recipe, dim)

@@ -13,7 +13,6 @@ from pydantic import PositiveFloat
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.settings import Added
 from lid.core.stage import MAIN, ClosedForm, Context, Data, Spec
 from lid.stages.ivector.background import Background
 
@@ -34,7 +33,7 @@ class Supervector(ClosedForm):
         context: Context,
         *,
         relevance: PositiveFloat = 16.0,
-        scaling: Added[Literal["map", "root"]] = "map",
+        scaling: Literal["map", "root"] = "map",
     ) -> None:
         super().__init__(context)
         self.relevance = relevance

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 
 from lid.core.batch import Batch, take
 from lid.core.recipe import Recipe
-from lid.core.settings import Added, Share
+from lid.core.settings import Share
 from lid.core.stage import Bands, Spec
 from lid.numerics.spectra import band_positions, cosine_basis
 
@@ -38,12 +38,12 @@ class AugmentedRecipe(Recipe):
         recentre: Take each crop's own mean out, where the front end does that to each recording.
     """
 
-    warp: Added[Change] = 0.0
-    tempo: Added[Change] = 0.0
-    noise_floor: Added[Share] = 0.0
-    band_mask: Added[Share] = 0.0
-    time_mask: Added[Share] = 0.0
-    recentre: Added[bool] = False
+    warp: Change = 0.0
+    tempo: Change = 0.0
+    noise_floor: Share = 0.0
+    band_mask: Share = 0.0
+    time_mask: Share = 0.0
+    recentre: bool = False
 
 
 def augmented(frames: Batch, spec: Spec, recipe: AugmentedRecipe) -> Batch:

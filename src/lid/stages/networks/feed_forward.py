@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from lid.core.batch import Batch
-from lid.core.settings import Added
 from lid.core.stage import MAIN, Context, Examples, Loss, Share, Spec
 from lid.stages.networks.classifier import DEFAULT_RECIPE, Classifier, ClassifierRecipe
 from lid.stages.networks.layers import TimeDelay, dense_stack, dropping
@@ -138,8 +137,8 @@ class DnnAttention(PooledClassifier):
         pooling: PoolingKind = "attention",
         attention: PositiveInt = 64,
         dropout: Share = 0.2,
-        norm: Added[Norm] = "layer",
-        hop_seconds: Added[PositiveFloat | None] = None,
+        norm: Norm = "batch",
+        hop_seconds: PositiveFloat | None = None,
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
         super().__init__(context, recipe, pooled_width(pooling, width))

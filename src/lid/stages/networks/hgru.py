@@ -7,7 +7,6 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from lid.core.batch import Batch
-from lid.core.settings import Added
 from lid.core.stage import Context, Share, Spec
 from lid.numerics.windows import Windows
 from lid.stages.networks.classifier import DEFAULT_RECIPE, ClassifierRecipe
@@ -80,10 +79,10 @@ class Hgru(PooledClassifier):
         attention: PositiveInt = 64,
         dense: PositiveInt = 128,
         dropout: Share = 0.2,
-        readout: Added[Readout] = "last",
-        norm: Added[Norm] = "layer",
-        frame_layers: Added[FrameLayerCount] = 0,
-        hop_seconds: Added[PositiveFloat | None] = None,
+        readout: Readout = "last",
+        norm: Norm = "batch",
+        frame_layers: FrameLayerCount = 0,
+        hop_seconds: PositiveFloat | None = None,
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
         super().__init__(context, recipe, dense)

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from lid.core.batch import Batch
 from lid.core.pooling import SUMMARY
-from lid.core.settings import Added
 from lid.core.stage import Context, Data, Share, Spec
 from lid.stages.networks.classifier import DEFAULT_RECIPE, Classifier, ClassifierRecipe
 from lid.stages.networks.layers import Bidirectional, dense_stack, dropping, last_step, start_recurrent_layers
@@ -42,7 +41,7 @@ class AttentionBlstm(PooledClassifier):
         attention: PositiveInt = 64,
         dense: PositiveInt = 128,
         dropout: Share = 0.2,
-        norm: Added[Norm] = "layer",
+        norm: Norm = "batch",
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
         super().__init__(context, recipe, dense)
@@ -116,9 +115,9 @@ class Lstm(Classifier):
         readout: Literal["mean", "last+input"] = "mean",
         dense: tuple[PositiveInt, ...] = (),
         dropout: Share = 0.25,
-        norm: Added[Norm] = "layer",
-        frame_layers: Added[FrameLayerCount] = 0,
-        hop_seconds: Added[PositiveFloat | None] = None,
+        norm: Norm = "batch",
+        frame_layers: FrameLayerCount = 0,
+        hop_seconds: PositiveFloat | None = None,
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
         readout_width = width + context.input.dim if readout == "last+input" else width

@@ -7,7 +7,6 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from lid.core.batch import Batch
-from lid.core.settings import Added
 from lid.core.stage import MAIN, Context, Share, Spec, Stage
 from lid.numerics.windows import Windows
 from lid.stages.networks.classifier import DEFAULT_RECIPE, Classifier, ClassifierRecipe
@@ -71,8 +70,8 @@ class XVector(Classifier):
         pooled: PositiveInt = 256,
         dim: PositiveInt = 128,
         dropout: Share = 0.2,
-        norm: Added[Norm] = "layer",
-        hop_seconds: Added[PositiveFloat | None] = None,
+        norm: Norm = "batch",
+        hop_seconds: PositiveFloat | None = None,
         recipe: ClassifierRecipe = DEFAULT_RECIPE,
     ) -> None:
         super().__init__(context, recipe, dim)

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from lid.core.batch import Batch
 from lid.core.pooling import ReadsDuration
-from lid.core.settings import Added
 from lid.core.stage import MAIN, OUT_OF_SET, ClosedForm, Context, Data, HeldOut, Spec
 from lid.data.splits import GROUP, deal
 from lid.stages.backends.calibration import Calibration, Duration, Method
@@ -72,7 +71,7 @@ class ProbeSearch(ClosedForm, ReadsDuration):
         poolings: Annotated[tuple[Pooling, ...], Field(min_length=1)] = _POOLINGS,
         max_layers: PositiveInt | None = None,
         decoder: bool = True,
-        supervector: Added[bool] = False,
+        supervector: bool = False,
         back_ends: Annotated[tuple[BackEnd, ...], Field(min_length=1)] = ("lda", "logistic"),
         max_members: PositiveInt = 4,
         method: Method = "scale",

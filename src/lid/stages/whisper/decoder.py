@@ -17,7 +17,7 @@ from lid.numerics.products import FrozenLinear
 from lid.stages.whisper.model import Linear, WhisperModel
 from lid.stages.whisper.vocabulary import Vocabulary
 
-OUTPUT = "decoder.embed_tokens"  # the layer that gives the logits
+OUTPUT = "output"  # stands for the layer that gives the logits
 
 
 @dataclass(frozen=True)
@@ -61,9 +61,10 @@ class Decoder:
 
     def weights_of(self, *names: str) -> tuple[Tensor, Tensor]:
         """The weight and bias. ``OUTPUT`` has rows only for the tokens that a transcript may hold."""
-        weight, bias = self.model.weights.linear(*names)
-        rows = self.vocabulary.allowed if names == (OUTPUT,) else slice(None)
-        return weight[rows], bias[rows]
+        if names != (OUTPUT,):
+            return self.model.weights.linear(*names)
+        weight, bias = self.model.weights.linear(self.model.config.output_layer)
+        return weight[self.vocabulary.allowed], bias[self.vocabulary.allowed]
 
     def decode(self, memories: Sequence[Tensor], languages: Tensor, steps: int) -> Decoded:
         """Up to ``steps`` tokens of each clip, after each of its ``languages``' tokens (clips, languages).
@@ -97,7 +98,7 @@ class Decoder:
     @cached_property
     def _embeddings(self) -> Tensor:
         """A CPU reads its few rows from the mapped file."""
-        return self.model.weights[f"{OUTPUT}.weight"].to(self.model.device)
+        return self.model.weights["decoder.embed_tokens.weight"].to(self.model.device)
 
     def _layers(self, encoded: Tensor, rows: int, positions: int) -> list[_Layer]:
         heads = self.model.config.heads

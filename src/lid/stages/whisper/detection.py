@@ -8,7 +8,6 @@ from pydantic import Field, PositiveInt
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.settings import Added
 from lid.core.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Context, Data, Spec, Stage
 from lid.stages.backends.open_set import with_out_of_set
 from lid.stages.whisper.encoder import Whisper
@@ -67,7 +66,7 @@ class WhisperDetection(Stage):
         context: Context,
         *,
         min_probability: Annotated[float, Field(gt=0, lt=1)] = 0.5,
-        neighbours: Added[PositiveInt] = 1,
+        neighbours: PositiveInt = 3,
     ) -> None:
         super().__init__(context)
         self.neighbours = neighbours

@@ -14,12 +14,16 @@ from lid.numerics import onednn
 from lid.stages.frontends.frozen_encoder import MAX_SECONDS, Encoded, FrozenEncoder, Size
 from lid.stages.whisper import cutting
 from lid.stages.whisper.model import FRAME_RATE, FRAME_SAMPLES, SAMPLE_RATE, WhisperModel
+from lid.stages.whisper.padding import Padding
 from lid.stages.whisper.quantised import IntegerWhisper
+from lid.stages.whisper.shortcuts import cheapest_padding
 from lid.stages.whisper.weights import WhisperConfig
 from lid.support import hub
+from lid.support.console import warn
 from lid.support.devices import encoder_dtype
 from lid.support.errors import LidError
 
+DEFAULT_MODEL = "openai/whisper-small"
 Precision = Literal["auto", "float32", "bfloat16", "int8"]
 
 
@@ -28,7 +32,9 @@ def load_model(snapshot: hub.Snapshot, device: torch.device, precision: Precisio
     """Where int8 is asked for but slow or inexact, as on a GPU, the fastest float type takes its place."""
     folder = snapshot.path
     if precision == "int8" and device.type == "cpu" and (peak := onednn.integer_weight_peak()):
-        return IntegerWhisper(folder, peak)
+        if (model := IntegerWhisper(folder, peak)).is_faithful():
+            return model
+        warn(f"In int8 the Whisper in {folder} gives other answers, so it runs in floating point.")
     return WhisperModel(folder, device, encoder_dtype(device, "auto" if precision == "int8" else precision))
 
 
@@ -45,8 +51,9 @@ class Whisper(FrozenEncoder):
         layers: The layers to average, from 1, or from -1 for the last. By default the last third.
         precision: auto is bfloat16 where the hardware has it, and float32 elsewhere. int8 is the fastest on
             x86 processors; other hardware takes it for auto.
-        padding: Whisper was trained on audio padded to 30 s. summary stands for that silence by 48 tokens;
-            none leaves it out, which costs accuracy.
+        padding: Whisper was trained on audio padded to 30 s. summary stands for that silence by 48 tokens,
+            quarter by every fourth position, and full has all of it. auto is the first of those that agrees
+            with full on these weights, and training fills it in. none leaves it out, which costs accuracy.
         context_seconds: Encode pieces of this length, each on its own and with no padding, so that a frame
             hears nothing outside its piece. By default a frame hears up to 30 s.
         frames: Off, only the vectors are made, which keeps the cache small.
@@ -55,17 +62,18 @@ class Whisper(FrozenEncoder):
     """
 
     precision: Precision
+    _padding: Padding | Literal["auto"]
     hop = field = FRAME_SAMPLES
 
     def __init__(
         self,
         context: Context,
         *,
-        model: str = "openai/whisper-small",
+        model: str = DEFAULT_MODEL,
         revision: str | None = None,
         layers: list[int] | None = None,
         precision: Precision = "auto",
-        padding: Literal["none", "summary"] = "none",
+        padding: Padding | Literal["auto"] = "auto",
         context_seconds: PositiveFloat | None = None,
         frames: bool = True,
         statistics: bool = False,
@@ -78,7 +86,7 @@ class Whisper(FrozenEncoder):
             )
         self.precision = precision
         self.context_seconds = context_seconds
-        self.summarise_padding = padding == "summary" and not context_seconds
+        self._padding = "none" if context_seconds else padding
         self.config = WhisperConfig(hub.model_folder(model, revision))
         self.width = self.config.width
         self.depth = self.config.encoder_layers
@@ -89,14 +97,25 @@ class Whisper(FrozenEncoder):
     def specs(self) -> dict[str, Spec]:
         return super().specs | {"state": Spec(self.width), "logits": Spec(len(self.config.language_tokens))}
 
+    def identity(self) -> object:
+        weights = super().identity()
+        return weights if self.config.is_tied else (weights, self.config.output_layer)
+
+    def padding(self, model: WhisperModel) -> Padding:
+        """What stands for the silence after a clip."""
+        if self._padding == "auto":
+            self._padding = cheapest_padding(model.weights.folder, model.device)
+        return self._padding
+
     def loaded(self, device: torch.device) -> WhisperModel:
         return load_model(hub.snapshot(self.model, self.revision), device, self.precision)
 
     def encode_together(self, model: WhisperModel, chunks: list[Tensor]) -> list[Encoded]:
-        tokens = [model.tokens(chunk, self.summarise_padding) for chunk in chunks]
+        padding = self.padding(model)
+        tokens = [model.tokens(chunk, padding) for chunk in chunks]
         values = pad_sequence([clip.values for clip in tokens], batch_first=True)
         log_counts = pad_sequence([clip.log_counts for clip in tokens], True, -torch.inf)
-        is_plain = len(chunks) == 1 and not self.summarise_padding
+        is_plain = len(chunks) == 1 and padding == "none"
         layers = model.layers(values, None if is_plain else log_counts)
         encoded, top = self.over_layers(layers, [clip.frames for clip in tokens])
         states, logits = model.first_step(top, log_counts)

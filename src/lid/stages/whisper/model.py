@@ -53,8 +53,11 @@ class WhisperModel:
         self.dtype = dtype
         self.tensor = cache(self._read)
         self.linear = cache(self.make_linear)
-        tokens = [self.config.start_token, *self.config.language_tokens.values()]
-        self._token_embeddings = self.weights["decoder.embed_tokens.weight"][tokens].to(device, torch.float32)
+        start = self.weights["decoder.embed_tokens.weight"][self.config.start_token]
+        languages = self.weights[f"{self.config.output_layer}.weight"][
+            [*self.config.language_tokens.values()]
+        ]
+        self._start, self._to_languages = (part.to(device, torch.float32) for part in (start, languages))
 
     def make_linear(self, *names: str) -> Linear:
         """The projections ``names`` as one layer. A subclass may compute it in another way."""
@@ -68,7 +71,7 @@ class WhisperModel:
 
         def measure() -> dict[str, Tensor]:
             exact = WhisperModel(self.weights.folder, self.device, torch.float32)
-            tokens = exact.tokens(padding.probe(SAMPLE_RATE).to(self.device), summarise_padding=False)
+            tokens = exact.tokens(padding.probe(SAMPLE_RATE).to(self.device), "none")
             return {"sizes": padding.position_sizes(exact.layers(tokens.values[None], None)).cpu()}
 
         return prepared(self.weights.folder, "position sizes", measure)["sizes"].to(self.device)
@@ -83,18 +86,21 @@ class WhisperModel:
         energies = (power @ filters).clamp(min=1e-10).log10()
         return (torch.maximum(energies, energies.max() - _DYNAMIC_RANGE) + 4) / 4
 
-    def tokens(self, waveform: Tensor, summarise_padding: bool) -> Tokens:
+    def tokens(self, waveform: Tensor, kind: padding.Padding) -> Tokens:
         """The convolutions and position embeddings, for a waveform (samples,) of at most 30 s."""
         positions = self.tensor("encoder.embed_positions.weight")
         frames = (max(len(waveform), FFT_SIZE) // HOP + 1) // 2
-        if not summarise_padding:
+        if kind == "none":
             values = self._convolved(waveform) + positions[:frames]
             return Tokens(values, values.new_zeros(frames), frames)
         real = min(frames + padding.REAL_FRAMES, padding.POSITIONS)
         # The last frame hears the convolutions' own edge, so one more is computed than is kept.
         samples = min(real + 1, padding.POSITIONS) * FRAME_SAMPLES
         convolved = self._convolved(F.pad(waveform, (0, samples - len(waveform))))[:real]
-        middles, lengths = padding.summary(real, self.position_sizes)
+        if kind == "summary":
+            middles, lengths = padding.summary(real, self.position_sizes)
+        else:
+            middles, lengths = padding.spaced(real, padding.STRIDES[kind], self.device)
         silence = convolved[-1]
         values = torch.cat([convolved + positions[:real], silence + positions[middles]])
         return Tokens(values, F.pad(lengths.float().log(), (real, 0)), frames)
@@ -114,7 +120,7 @@ class WhisperModel:
 
     def first_step(self, encoded: Tensor, log_counts: Tensor) -> tuple[Tensor, Tensor]:
         """The decoder's state after the start token (batch, width) and its logits (batch, languages)."""
-        start = self._token_embeddings[0] + self.tensor("decoder.embed_positions.weight")[0]
+        start = self._start + self.tensor("decoder.embed_positions.weight")[0]
         hidden = start.repeat(len(encoded), 1)
         for number in range(self.config.decoder_layers):
             layer = f"decoder.layers.{number}"
@@ -126,7 +132,7 @@ class WhisperModel:
             hidden += self._cross_attention(hidden, encoded, log_counts, f"{layer}.encoder_attn")
             hidden += self._feed_forward(hidden, layer)
         state = self.norm(hidden, "decoder.layer_norm")
-        return state, state @ self._token_embeddings[1:].T
+        return state, state @ self._to_languages.T
 
     def norm(self, hidden: Tensor, name: str) -> Tensor:
         """The layer normalisation ``name``."""

@@ -7,14 +7,19 @@ would if its frames were equal. Runs are short near the clip and grow quadratica
 About one position in fifteen is not like its neighbours. In silence it becomes a sink: its hidden state grows
 up to fifty times as large, and heads with nothing to do attend to it. A run's middle would hit or miss those
 by chance, so the sinks are taken out of the runs, sorted by size, and given tokens of their own.
+
+That suits some Whispers and ruins others. Those get every fourth position of the padding, or all of it.
 """
 
 import math
 from collections.abc import Iterable
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+Padding = Literal["none", "summary", "quarter", "full"]
+STRIDES = {"quarter": 4, "full": 1}
 POSITIONS = 1500  # of 20 ms
 REAL_FRAMES = 8  # of padding, kept as they are: the end of the clip reaches into them
 RUNS = 32
@@ -52,6 +57,12 @@ def summary(first: int, sizes: Tensor) -> tuple[Tensor, Tensor]:
     middles, lengths = _runs((by_time >= first) & ~is_sink, RUNS, growth=2)
     sink_middles, sink_lengths = _runs((by_size >= first) & is_sink[by_size], SINK_RUNS, growth=1)
     return torch.cat([middles, by_size[sink_middles]]), torch.cat([lengths, sink_lengths])
+
+
+def spaced(first: int, stride: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The same for every ``stride``-th position."""
+    positions = torch.arange(first, POSITIONS, stride, device=device)
+    return positions, (POSITIONS - positions).clamp(max=stride)
 
 
 def _runs(members: Tensor, count: int, growth: int) -> tuple[Tensor, Tensor]:

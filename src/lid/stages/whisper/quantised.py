@@ -13,11 +13,12 @@ from lid.audio.waveform import level
 from lid.numerics import onednn, products
 from lid.numerics.products import ByteLinear, IntegerLinear, byte_weights, quantised
 from lid.stages.whisper.decoder import OUTPUT, Decoder
-from lid.stages.whisper.model import SAMPLE_RATE, Linear, WhisperModel
+from lid.stages.whisper.model import SAMPLE_RATE, Linear, Tokens, WhisperModel
 from lid.stages.whisper.prepared import Tensors, prepared
+from lid.stages.whisper.shortcuts import agrees_with_float32, cheapest_padding
 from lid.support.devices import CPU, has_bfloat16
 
-_VERSION = 1  # of the way that weights are prepared
+_VERSION = 2  # of the way that weights are prepared
 _LAYERS = "encoder.layers."  # the convolutions cost little, and stay in float32
 _SYLLABLES = 40
 _FEW_ROWS = (  # the layers of the decoder that see a token at a time, with those that it joins
@@ -40,6 +41,10 @@ class IntegerWhisper(WhisperModel):
         self.prepared = prepared(
             folder, ("int8", _VERSION, weight_peak), lambda: _quantise(folder, weight_peak)
         )
+
+    def is_faithful(self) -> bool:
+        """Whether these weights bear so few bits."""
+        return agrees_with_float32(self, ("int8", _VERSION, self.weight_peak))
 
     def make_linear(self, *names: str) -> Linear:
         if names[0].startswith(_LAYERS):
@@ -95,7 +100,7 @@ class IntegerDecoder(Decoder):
         return IntegerLinear(**tensors) if "gains" in tensors else ByteLinear(**tensors)
 
     def _quantise(self) -> Tensors:
-        tokens = self.model.tokens(torch.from_numpy(_vowels_and_hisses()), summarise_padding=True)
+        tokens = _calibration_tokens(self.model)
         *_, encoded = self.model.layers(tokens.values[None], tokens.log_counts[None])
         layers = {OUTPUT: byte_weights(*self.weights_of(OUTPUT))}
         for number in range(self.model.config.decoder_layers):
@@ -135,10 +140,14 @@ class _Quantiser(WhisperModel):
 
 def _quantise(folder: Path, weight_peak: int) -> dict[str, Tensor]:
     quantiser = _Quantiser(folder, weight_peak)
-    tokens = quantiser.tokens(torch.from_numpy(_vowels_and_hisses()), summarise_padding=True)
+    tokens = _calibration_tokens(quantiser)
     for _ in quantiser.layers(tokens.values[None], tokens.log_counts[None]):
         pass
     return quantiser.prepared
+
+
+def _calibration_tokens(model: WhisperModel) -> Tokens:
+    return model.tokens(torch.from_numpy(_vowels_and_hisses()), cheapest_padding(model.weights.folder, CPU))
 
 
 def _vowels_and_hisses() -> np.ndarray:

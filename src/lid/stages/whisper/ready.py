@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lid.core.batch import Batch
-from lid.core.settings import Added
 from lid.core.stage import Context, Data, Share
 from lid.numerics.optimise import fit_weights, minimise
 from lid.stages.whisper.prototypes import PrototypeHead, Terms
@@ -69,9 +68,9 @@ class ReadyHead(PrototypeHead):
         *,
         shrinkage: Share = 0.6,
         source_weight: NonNegativeFloat = 2.0,
-        margin: NonNegativeFloat = 1.5,
-        neighbour_margin: NonNegativeFloat = 2.0,
-        population_weight: Added[NonNegativeFloat] = 0.0,
+        margin: NonNegativeFloat = 0.0,
+        neighbour_margin: NonNegativeFloat = 0.0,
+        population_weight: NonNegativeFloat = 0.7,
     ) -> None:
         super().__init__(context, shrinkage=shrinkage, source_weight=source_weight)
         self.margin = margin

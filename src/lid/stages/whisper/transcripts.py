@@ -7,7 +7,7 @@ from functools import cache, cached_property, lru_cache
 from typing import Annotated, NamedTuple
 
 import torch
-from pydantic import Field
+from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 
 from lid.core.batch import Batch
@@ -78,6 +78,7 @@ class Transcripts(Stage):
         sure: A clip is transcribed only if no language is likelier than this.
         candidates: In so many of Whisper's languages.
         tokens: The most of each transcript.
+        min_seconds: Less speech than this is not transcribed: a word or two read well in any language.
     """
 
     cached = True
@@ -89,9 +90,11 @@ class Transcripts(Stage):
         sure: Share = 0.95,
         candidates: Annotated[int, Field(ge=1, le=16)] = 3,
         tokens: Annotated[int, Field(ge=1, le=200)] = 16,
+        min_seconds: NonNegativeFloat = 2.0,
     ) -> None:
         super().__init__(context)
         self.sure = sure
+        self.min_seconds = max(min_seconds, MIN_SPEECH_SECONDS)
         self.candidates = candidates
         self.tokens = tokens
         *self.languages, last = context.parents[-1].columns
@@ -118,7 +121,7 @@ class Transcripts(Stage):
     def forward(self, *inputs: Batch) -> Batch:
         *sound, scores = inputs
         joint = scores.vectors[:, :-1] + own_prior(self.context.parents[-1], scores.vectors)
-        rows = (self.is_doubtful(joint) & (sound[-1].seconds >= MIN_SPEECH_SECONDS)).nonzero()[:, 0]
+        rows = (self.is_doubtful(joint) & (sound[-1].seconds >= self.min_seconds)).nonzero()[:, 0]
         vectors = joint.new_tensor(_UNREAD).repeat(len(scores), self.candidates)
         if len(rows):
             wanted = sound[: len(self.encoder.context.inputs)]  # it may not cut out the pauses

@@ -8,7 +8,7 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.settings import Added, Share
+from lid.core.settings import Share
 from lid.core.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Context, Data, Spec
 from lid.numerics.moments import principal_axes
 from lid.stages.backends.open_set import Prior, binary_logistic, with_out_of_set
@@ -60,8 +60,8 @@ class UnknownLanguage(ClosedForm):
         context: Context,
         *,
         prior: Prior = OUT_OF_SET_PRIOR,
-        neighbours: Added[PositiveInt] = 1,
-        sure_cosine: Added[Share | None] = None,
+        neighbours: PositiveInt = 3,
+        sure_cosine: Share | None = 0.6,
     ) -> None:
         super().__init__(context)
         self.sure_cosine = sure_cosine

@@ -26,12 +26,18 @@ class WhisperConfig:
             self.encoder_layers: int = config["encoder_layers"]
             self.decoder_layers: int = config["decoder_layers"]
             self.start_token: int = config["decoder_start_token_id"]
+            self.is_tied: bool = config.get("tie_word_embeddings", True)
             generation = folder / "generation_config.json"
             tokens = json.loads(generation.read_text(encoding="utf-8")) if generation.is_file() else {}
             by_token = sorted(tokens.get("lang_to_id", {}).items(), key=lambda item: item[1])
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise LidError(f"{folder} does not hold a Whisper model (config.json: {error}).") from error
         self.language_tokens: dict[str, int] = {name.strip("<|>"): token for name, token in by_token}
+
+    @property
+    def output_layer(self) -> str:
+        """The one that gives the logits. A fine-tuned model may have one apart from its embeddings."""
+        return "decoder.embed_tokens" if self.is_tied else "proj_out"
 
 
 class Weights:

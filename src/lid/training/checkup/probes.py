@@ -64,6 +64,7 @@ PROBES = (
     Probe(_SPEECH, [AUDIO]),
     Probe("sohn_detector", [AUDIO]),
     Probe("silero_detector", [AUDIO], {"second_chance": True}),
+    Probe("confirmed_speech", [_SPEECH, "sohn_detector"]),
     Probe("neural_detector", ["log_mel"], targets=[_SPEECH]),
     Probe(_FRAMES, ["cepstra", _SPEECH], {"normalise": ["sliding", "utterance"]}),
     Probe("projection", [_FRAMES], {"dim": 8}),
@@ -89,7 +90,7 @@ PROBES = (
     Probe(
         "transcripts",
         [AUDIO, "unknown_language"],
-        {"sure": 1, "tokens": 3},
+        {"sure": 1, "tokens": 3, "min_seconds": 0},
         uses=["whisper", "unknown_language"],
     ),
     Probe("word_check", ["unknown_language", "transcripts"], uses=["unknown_language"]),
