@@ -24,7 +24,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(bool(OBSTACLE), reason=OBSTAC
 
 EXAMPLE = shlex.quote(str(ROOT / "examples" / "train.sbatch"))
 SYSTEM = [*TINY, "frontend=mfcc", "trainer.accelerator=cpu"]
-SLOW = ["system=x-post", "scale.recipe.epochs=12", "scale.recipe.patience=12"]  # long enough to interrupt
+# Long enough to interrupt, though not to be saved by the usual clock.
+SLOW = ["system=x-post", "scale.recipe.epochs=12", "scale.recipe.patience=12", "trainer.save_seconds=0"]
 # Slurm keeps a requeued job back for two minutes, unless it is told otherwise.
 HELPERS = """
 logged() { until grep -rqs --include='*.out' --include='*.err' "$1" .; do sleep 0.1; done; }
