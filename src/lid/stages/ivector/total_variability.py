@@ -19,6 +19,7 @@ from lid.stages.ivector.gmm import MIN_COUNT, Covariance
 from lid.stages.ivector.packed import pack, packed_size, unpack
 from lid.support.devices import chunk_elements
 
+_CPU_ROWS = 16
 _BLOCK_COLUMNS = 512  # one block of every unit's TᵀT fits a CPU's cache; a GPU takes them whole
 
 
@@ -127,7 +128,9 @@ class TotalVariability(EmOnRows):
 
     def rows_at_once(self) -> int:
         units, dim, rank = self.subspace.shape
-        return chunk_elements(self.subspace.device) // max(rank**2, units * dim)
+        fitting = chunk_elements(self.subspace.device) // max(rank**2, units * dim)
+        # A CPU is fastest on a few matrices, unless there are many units whose totals each block must update.
+        return min(fitting, max(_CPU_ROWS, units // _CPU_ROWS)) if self.subspace.is_cpu else fitting
 
     def add_rows(self, totals: Totals, *rows: Tensor) -> None:
         self.add_statistics(totals, *rows)
