@@ -102,7 +102,8 @@ def extract(request: Request) -> None:
 
 def _refuse_trained(folder: Path) -> None:
     """Its results cannot be made again without its corpus, and with folds not without training."""
-    if any((run / TRAINING).exists() for run in [folder, *[folder.parent] * (folder.name == "test")]):
+    is_test_of_folds = folder.name == "test" and (folder.parent / TRAINING).exists()
+    if (folder / TRAINING).exists() or is_test_of_folds:
         raise LidError(
             f"{folder} holds a training's own results, which would be overwritten. "
             f"Choose another output_dir, such as {folder / 'evaluation'}."

@@ -15,7 +15,7 @@ import soundfile
 
 from lid.audio.containers import SOUNDFILE_MAGIC, default_track, open_link, require
 from lid.audio.content import Content
-from lid.audio.folders import ASTERISK_RATES, file_identity
+from lid.audio.folders import RAW_SUFFIXES, file_identity
 from lid.audio.limits import MAX_SAMPLE_RATE, Blocks, Wanted, check_format
 from lid.audio.links import Link, find_links
 from lid.audio.losses import ENDS_EARLY, Losses
@@ -39,21 +39,6 @@ __all__ = [
     "tracks",
 ]
 
-# What telephone systems write. Nothing in such a file tells its format.
-_RAW_SUFFIXES = {
-    ".al": "alaw:8000:1",
-    ".alaw": "alaw:8000:1",
-    ".g722": "g722",
-    ".mulaw": "mulaw:8000:1",
-    ".pcma": "alaw:8000:1",
-    ".pcmu": "mulaw:8000:1",
-    ".slin": "s16le:8000:1",
-    ".sln": "s16le:8000:1",
-    ".ul": "mulaw:8000:1",
-    ".ulaw": "mulaw:8000:1",
-    # Asterisk's, by their kilohertz.
-    **{f".{name}{rate // 1000}": f"s16le:{rate}:1" for name in ("sln", "slin") for rate in ASTERISK_RATES},
-}
 _END_SLACK_SECONDS = 1.0
 _REMEMBERED_FILES = 2048  # whose links and landmarks are kept for later parts; about 60 kB an hour
 _links_of_content: WeakKeyDictionary[Content, list[Link]] = WeakKeyDictionary()
@@ -177,7 +162,7 @@ def _not_empty(content: Content) -> Content:
 
 
 def _raw_format(source: Source, content: Content) -> str | None:
-    by_suffix = _RAW_SUFFIXES.get(os.path.splitext(source.path)[1].lower())
+    by_suffix = RAW_SUFFIXES.get(os.path.splitext(source.path)[1].lower())
     if source.raw or not by_suffix:
         return source.raw
     has_header = content.read(0, 4) in (*SOUNDFILE_MAGIC, b"NIST")

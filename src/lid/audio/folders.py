@@ -3,15 +3,29 @@
 import os
 from pathlib import Path
 
-ASTERISK_RATES = (12_000, 16_000, 24_000, 32_000, 44_100, 48_000, 96_000, 192_000)
+_ASTERISK_RATES = (12_000, 16_000, 24_000, 32_000, 44_100, 48_000, 96_000, 192_000)
+# What telephone systems write. Nothing in such a file tells its format.
+RAW_SUFFIXES = {
+    ".al": "alaw:8000:1",
+    ".alaw": "alaw:8000:1",
+    ".g722": "g722",
+    ".mulaw": "mulaw:8000:1",
+    ".pcma": "alaw:8000:1",
+    ".pcmu": "mulaw:8000:1",
+    ".slin": "s16le:8000:1",
+    ".sln": "s16le:8000:1",
+    ".ul": "mulaw:8000:1",
+    ".ulaw": "mulaw:8000:1",
+    # Asterisk's, by their kilohertz.
+    **{f".{name}{rate // 1000}": f"s16le:{rate}:1" for name in ("sln", "slin") for rate in _ASTERISK_RATES},
+}
 AUDIO_SUFFIXES = frozenset(
-    ".3g2 .3ga .3gp .3gp2 .3gpp .aac .ac3 .adts .aif .aifc .aiff .al .alaw .amr .ape .asf .au .avi .awb .bwf "  # noqa: SIM905
-    ".caf .divx .dss .dts .dv .eac3 .ec3 .f4a .f4v .flac .flv .g722 .gsm .ircam .latm .loas .m2a .m2t .m2ts "
-    ".m4a .m4b .m4r .m4v .mka .mkv .mlp .mov .mp1 .mp2 .mp3 .mp4 .mpa .mpc .mpeg .mpg .mpga .mts .mulaw .mxf "
-    ".nist .nut .oga .ogg .ogm .ogv .ogx .opus .qcp .qt .ra .rf64 .rm .rmvb .shn .slin .sln .snd .sox .sph "
-    ".spx .tak .thd .ts .tta .ul .ulaw .vob .voc .w64 .wav .wave .weba .webm .wma .wmv .wtv .wv .wv1 "
-    ".wv2 .pcma .pcmu".split()
-) | {f".{name}{rate // 1000}" for name in ("sln", "slin") for rate in ASTERISK_RATES}
+    ".3g2 .3ga .3gp .3gp2 .3gpp .aac .ac3 .adts .aif .aifc .aiff .amr .ape .asf .au .avi .awb .bwf .caf "  # noqa: SIM905
+    ".divx .dss .dts .dv .eac3 .ec3 .f4a .f4v .flac .flv .gsm .ircam .latm .loas .m2a .m2t .m2ts .m4a .m4b "
+    ".m4r .m4v .mka .mkv .mlp .mov .mp1 .mp2 .mp3 .mp4 .mpa .mpc .mpeg .mpg .mpga .mts .mxf .nist .nut .oga "
+    ".ogg .ogm .ogv .ogx .opus .qcp .qt .ra .rf64 .rm .rmvb .shn .snd .sox .sph .spx .tak .thd .ts .tta "
+    ".vob .voc .w64 .wav .wave .weba .webm .wma .wmv .wtv .wv .wv1 .wv2".split()
+).union(RAW_SUFFIXES)
 
 
 def walk(folder: Path) -> tuple[list[Path], int]:

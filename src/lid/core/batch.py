@@ -80,6 +80,10 @@ class Batch:
         """The items whose numbers are ``rows``."""
         return Batch(self.values[rows], self.lengths[rows], self.times[rows], self.seconds[rows])
 
+    def gated(self, passed: Tensor) -> Batch:
+        """A detector's decisions, with no speech in the items that have not ``passed`` (batch,)."""
+        return replace(self, values=self.values * passed[:, None, None], seconds=self.seconds * passed)
+
     def select(self, keep: Tensor, trim: bool = True) -> Batch:
         """Drop the steps where ``keep`` (batch, steps) is false. An item always keeps one step.
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from lid.audio.folders import AUDIO_SUFFIXES, audio_files
 from lid.audio.source import Source
-from lid.data.rttm import read_rttm
+from lid.data.rttm import picks_a_channel, read_rttm
 from lid.data.tables import Row, Table, as_number, clean, gathered, table_of
 from lid.data.text import opening, stream_lines
 from lid.support.console import say
@@ -151,8 +151,7 @@ def _without_track(name: str, path: Path, recordings: Recordings) -> tuple[str, 
 
 def _rttm(path: Path, recordings: Recordings) -> list[tuple[int, Row]]:
     chosen = read_rttm(path).spans
-    # Channel 1 is also what tools write for a mix, so it picks a channel only beside a higher one.
-    by_channel = {row.name for row in chosen if row.channel.isdecimal() and int(row.channel) > 1}
+    by_channel = {row.name for row in chosen if picks_a_channel(row.channel)}
     spans = []
     names_by_file: dict[str, str] = {}
     for number, name, channel, onset, _, end, language in chosen:

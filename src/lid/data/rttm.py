@@ -69,6 +69,11 @@ def rttm_line(name: str, channel: object, start: float, end: float, language: st
     return f"SPEAKER {name} {channel} {start:.2f} {end - start:.2f} <NA> <NA> {label} <NA> <NA>"
 
 
+def picks_a_channel(channel: str) -> bool:
+    """Channel 1 is also what tools write for a mix, so only a higher one shows that they are told apart."""
+    return channel.isdecimal() and int(channel) > 1
+
+
 def _is_in_place(words: list[str], kind: str) -> bool:
     """A space in the file's name shifts the times to where no number belongs."""
     if len(words) < (5 if kind == _UNSCORED else _LABEL + 1):

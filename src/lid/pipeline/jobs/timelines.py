@@ -10,7 +10,7 @@ from typing import Any
 from lid.core.chain import Chain
 from lid.data.annotations import NO_LANGUAGE, Recordings, rttm_source
 from lid.data.labels import merged, one_spelling, respelled
-from lid.data.rttm import RttmRow, read_rttm, rttm_line
+from lid.data.rttm import RttmRow, picks_a_channel, read_rttm, rttm_line
 from lid.evaluation.language_error import Timelines, measured
 from lid.evaluation.report import TIMELINE_TITLES, formatted, write_timeline_report
 from lid.evaluation.run import FORMAT_VERSION
@@ -65,7 +65,7 @@ def from_model(
     """Find the timeline of each recording of ``key``, from beside it or below ``audio``, and measure it."""
     references, unscored = _read(key)
     recordings = Recordings(audio, "or name its folder as data.manifest")
-    by_channel = {name for name, channel in references if _picks_one(channel)}
+    by_channel = {name for name, channel in references if picks_a_channel(channel)}
     sources = [
         rttm_source(name, channel if name in by_channel else None, key, recordings)
         for name, channel in references
@@ -113,12 +113,8 @@ def _mixed_on_one_side(first: Spans, second: Spans) -> set[str]:
         name
         for spans, own, others in counts
         for name, channel in spans
-        if own[name] == 1 < others[name] and not _picks_one(channel)
+        if own[name] == 1 < others[name] and not picks_a_channel(channel)
     }
-
-
-def _picks_one(channel: str) -> bool:
-    return channel.isdecimal() and int(channel) > 1
 
 
 def _pooled(timelines: Spans, names: Collection[str]) -> Spans:

@@ -1,7 +1,6 @@
 """Saying "none of these": an out-of-set score for any system, and a gate for audio with no speech."""
 
 import math
-from dataclasses import replace
 from typing import Annotated
 
 import torch
@@ -143,8 +142,7 @@ class SpeechGate(ClosedForm):
 
     def forward(self, vectors: Batch, speech: Batch) -> Batch:
         is_speech = (vectors.vectors - self.mean) @ self.weights[:-1] + self.weights[-1] > 0
-        passed = is_speech | (speech.seconds >= self.max_seconds)
-        return replace(speech, values=speech.values * passed[:, None, None], seconds=speech.seconds * passed)
+        return speech.gated(is_speech | (speech.seconds >= self.max_seconds))
 
     def _judged(self, data: Data, name: str) -> Tensor:
         """The vectors (items, features) of the clips that are short enough."""

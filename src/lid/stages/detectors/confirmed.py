@@ -1,7 +1,5 @@
 """A second opinion for the detectors that take any loud sound for speech."""
 
-from dataclasses import replace
-
 from lid.core.batch import Batch
 from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.core.stage import MAIN, Spec, Stage
@@ -17,5 +15,4 @@ class ConfirmedSpeech(Stage):
         return {MAIN: self.context.inputs[0]}
 
     def forward(self, own: Batch, stricter: Batch) -> Batch:
-        passed = stricter.seconds >= MIN_SPEECH_SECONDS
-        return replace(own, values=own.values * passed[:, None, None], seconds=own.seconds * passed)
+        return own.gated(stricter.seconds >= MIN_SPEECH_SECONDS)
