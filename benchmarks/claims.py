@@ -30,18 +30,18 @@ from pages import RESULTS, publish, write_results
 from systems_table import Records
 
 import lid
-from lid.audio.effects import stretch
+from lid.augment.effects import stretch
 from lid.core import checkpoint
 from lid.core.chain import Chain
-from lid.data.corpus import Corpus
-from lid.data.manifest import read_corpus
+from lid.corpora.corpus import Corpus
+from lid.corpora.manifest import read_corpus
 from lid.data.view import View
 from lid.evaluation.run import Run
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.settings import TrainerSettings
 from lid.pipeline.corpus.conditions import Conditions
-from lid.pipeline.corpus.material import durations, measured
+from lid.pipeline.corpus.durations import durations, measured
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs.scoring import Scorer
 from lid.support.devices import pick_device

@@ -24,7 +24,7 @@ from lid.audio.feed.batching import BatchPolicy
 from lid.core.batch import Batch
 from lid.core.chain import AUDIO, Chain, Node
 from lid.core.stage import MAIN, Context, Spec, Stage
-from lid.data.corpus import Corpus
+from lid.corpora.corpus import Corpus
 from lid.data.store import ShardWriter, Store
 from lid.data.view import View
 from lid.pipeline.cache.entries import Cache

@@ -1,7 +1,8 @@
-"""How busy training keeps a GPU, beside the targets for an H100 with 16 cores.
+"""How busy lid keeps a GPU, beside the targets for an H100 with 16 cores.
 
     pip install speechbrain
-    python benchmarks/gpu.py lid14.tsv --accents accents.tsv           # the table
+    python benchmarks/gpu.py lid14.tsv --accents accents.tsv           # training
+    python benchmarks/gpu.py world.tsv --only identifying              # lid identify and lid serve
     python benchmarks/gpu.py lid14.tsv --only checks                   # lid doctor, and the tests of the card
     python benchmarks/gpu.py lid14.tsv --only systems --noise FOLDER   # every system, through lid train
     python benchmarks/gpu.py lid14.tsv --only paper                    # the papers' networks, to the end
@@ -15,24 +16,26 @@ import json
 import shutil
 import subprocess
 import sys
-import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from dataclasses import asdict, dataclass
+from contextlib import closing
+from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import speed
 import torch
+from gpu_identify import PARTS as IDENTIFYING
+from gpu_identify import Identifying
 from pages import publish, table
+from watching import Row, watching
 
 from lid.audio.decode import Source
 from lid.audio.waveform import read
 from lid.core.chain import Chain
 from lid.core.stage import MAIN, Context
-from lid.data.corpus import Corpus
-from lid.data.manifest import read_corpus
+from lid.corpora.corpus import Corpus
+from lid.corpora.manifest import read_corpus
 from lid.data.view import View
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
@@ -68,46 +71,6 @@ TRIAL += [
     "scale.ubm={components:16,passes:1}",
     "scale.ivector={rank:10,passes:1}",
 ]
-
-
-@dataclass
-class Row:
-    """``busy`` is the share of the time in which the card ran any kernel."""
-
-    work: str
-    measured: str
-    target: str = ""
-    busy: str = ""
-
-
-@dataclass
-class Watch:
-    """What ``watching`` found, once its block has ended."""
-
-    seconds: float = 0.0
-    busy: str = ""
-
-
-@contextmanager
-def watching(device: torch.device) -> Iterator[Watch]:
-    """Times the block, while nvidia-smi samples the card ten times a second."""
-    watch = Watch()
-    sampler = None
-    if device.type == "cuda" and shutil.which("nvidia-smi"):
-        card = f"--id=GPU-{torch.cuda.get_device_properties(device).uuid}"
-        query = [card, "--query-gpu=utilization.gpu", "--format=csv,noheader,nounits", "--loop-ms=100"]
-        sampler = subprocess.Popen(["nvidia-smi", *query], stdout=subprocess.PIPE, text=True)
-    began = time.perf_counter()
-    try:
-        yield watch
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-        watch.seconds = time.perf_counter() - began
-    finally:
-        if sampler:
-            sampler.terminate()
-            samples = [int(word) for word in sampler.communicate()[0].split() if word.isdigit()]
-            watch.busy = f"{sum(samples) / len(samples):.0f}%" if samples else ""
 
 
 def per_second(work: Callable[[], object], device: torch.device, trial: bool) -> tuple[float, str]:
@@ -278,7 +241,7 @@ class Bench:
             )
 
 
-def rows_of(bench: Bench, part: str) -> Iterator[Row]:
+def rows_of(bench: Bench | Identifying, part: str) -> Iterator[Row]:
     try:
         yield from getattr(bench, part)()
     except Exception as error:
@@ -288,10 +251,11 @@ def rows_of(bench: Bench, part: str) -> Iterator[Row]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("manifest", type=Path, help="lid14")
+    parts = (*TABLE, "systems", "paper", "checks", "identifying", *IDENTIFYING)
+    parser.add_argument("manifest", type=Path, help="lid14; or world, for identifying")
     parser.add_argument("--accents", type=Path, help="the corpus for auto's five folds")
     parser.add_argument("--noise", type=Path, help="recordings with no speech, for system=ready")
-    parser.add_argument("--only", nargs="+", choices=(*TABLE, "systems", "paper", "checks"), default=TABLE)
+    parser.add_argument("--only", nargs="+", choices=parts, default=TABLE)
     parser.add_argument("--systems", nargs="+", help="these alone, in the parts systems and paper")
     parser.add_argument("--device", default="auto")
     parser.add_argument("--timeout", type=int, default=300, help="seconds for each command")
@@ -307,8 +271,9 @@ def main() -> int:
         if options.publish and (bench.trial or bench.device.type != "cuda"):
             parser.error("--publish is for a whole run on a CUDA card")
         name = torch.cuda.get_device_name(bench.device) if bench.device.type == "cuda" else str(bench.device)
-        for part in options.only:
-            for row in rows_of(bench, part):
+        identifying = Identifying(options.manifest, Path(folder), bench.device, options.trial)
+        for part in IDENTIFYING if options.only == ["identifying"] else options.only:
+            for row in rows_of(identifying if part in IDENTIFYING else bench, part):
                 rows.append(row)
                 print(row, flush=True)
                 options.output.write_text(
@@ -318,7 +283,7 @@ def main() -> int:
         ["Work", f"Measured on {name}", "Target", "The card is busy"], (asdict(row).values() for row in rows)
     )
     if options.publish:
-        publish("performance.md", "gpu", text)
+        publish("performance.md", "gpu identifying" if options.only == ["identifying"] else "gpu", text)
     else:
         print(text)
     return any(word in row.measured for row in rows for word in ("failed", "FAILED", "not finished"))

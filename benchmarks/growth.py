@@ -16,10 +16,10 @@ import soundfile
 
 from lid.audio.decode import Source
 from lid.audio.waveform import read
-from lid.data.corpus import Corpus
-from lid.data.manifest import read_corpus
-from lid.data.splits import training_languages, with_splits
-from lid.data.tables import write_table
+from lid.corpora.corpus import Corpus
+from lid.corpora.manifest import read_corpus
+from lid.corpora.splits import training_languages, with_splits
+from lid.corpora.tables import write_table
 
 RATE = 44_100
 # Every epoch is run, so that early stopping cannot flatter the larger corpus.

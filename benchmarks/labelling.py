@@ -16,7 +16,7 @@ from pathlib import Path
 
 import soundfile
 
-from lid.data.tables import write_table
+from lid.corpora.tables import write_table
 
 FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures"
 ROW_SECONDS = 0.25  # short, so that the model hides as little as possible of the cost of a row

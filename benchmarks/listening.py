@@ -16,9 +16,9 @@ from recordings import RATE, clips_by_language, joined, ring_tone
 import lid
 from lid.audio.folders import audio_files
 from lid.audio.waveform import read
-from lid.data.corpus import Corpus
-from lid.data.manifest import read_corpus
-from lid.inference.recogniser import Recogniser
+from lid.corpora.corpus import Corpus
+from lid.corpora.manifest import read_corpus
+from lid.recognise.recogniser import Recogniser
 from lid.support.languages import current_code
 
 SURE = 0.9

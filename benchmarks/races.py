@@ -20,8 +20,8 @@ from serving import ask, serving
 from speed import medians
 
 import lid
-from lid.data.corpus import Corpus
-from lid.data.manifest import read_corpus
+from lid.corpora.corpus import Corpus
+from lid.corpora.manifest import read_corpus
 from lid.support.files import cache_folder
 from lid.support.languages import current_code
 

@@ -19,27 +19,29 @@ from scipy.special import softmax
 from systems_table import Records
 
 import lid
-from lid.audio.augment import Telephone
+from lid.audio.feed.pool import Feed
 from lid.audio.folders import audio_files
-from lid.core.chain import MIN_SPEECH_SECONDS
-from lid.data.corpus import Corpus
-from lid.data.manifest import read_corpus
+from lid.audio.waveform import MIN_SPEECH_SECONDS
+from lid.augment.waveforms import Telephone
+from lid.corpora.corpus import Corpus
+from lid.corpora.manifest import read_corpus
 from lid.data.view import View
 from lid.evaluation.metrics import Trials
-from lid.inference.decision import Decider
-from lid.inference.result import Result
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.settings import TrainerSettings
-from lid.pipeline.corpus.material import centre_cuts, durations, measured
+from lid.pipeline.corpus.durations import centre_cuts, durations, measured
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs.scoring import Scorer
+from lid.recognise.decision import Decider
+from lid.recognise.result import Result
 from lid.support.devices import pick_device
 from lid.support.digest import digest
 from lid.support.files import cache_folder, write_text
 from lid.support.languages import current_code, speakers
 
 EXTRACTOR = Extractor(Cache(None), Hardware.of(TrainerSettings(), pick_device("auto")))
+FEED = Feed(EXTRACTOR.hardware.decoders)
 RATE = 16_000
 MANY_SPEAKERS = 5e6
 CANTONESE_SECONDS = 8.0
@@ -79,8 +81,8 @@ def forced(results: list[Result]) -> np.ndarray:
     return np.array([next(iter(result.probabilities), "") for result in results])
 
 
-def waveform(view: View, row: int) -> np.ndarray:
-    return np.concatenate([*view.waveforms(row, RATE)])
+def waveforms(view: View, rows: range) -> list[np.ndarray]:
+    return [np.concatenate([*one.pieces()]) for one in FEED.decoded(map(view.recording, rows), RATE)]
 
 
 @cache
@@ -88,7 +90,7 @@ class Model:
     def __init__(self, name: str) -> None:
         self.name = name
         self.recogniser = lid.load(name)
-        self.chain = self.recogniser.chain
+        self.chain = self.recogniser.engine.chain
         self.whisper = self.chain.nodes["features"].stage
         self.codes = np.array([*map(current_code, self.whisper.config.language_tokens)])
 
@@ -99,7 +101,10 @@ class Model:
 
     def whole(self, view: View) -> list[Result]:
         """The same with ``--listen all --no-words``, from the cache of features."""
-        scorer, decider = Scorer(self.chain, EXTRACTOR), Decider(self.chain, None, None, force=False)
+        scorer, decider = (
+            Scorer(self.chain, EXTRACTOR),
+            Decider(self.recogniser.engine.describe(), None, None, force=False),
+        )
         return [*map(decider.result, scorer.vectors("scores", view), scorer.speech_seconds(view).tolist())]
 
     def whisper_alone(self, view: View) -> np.ndarray:
@@ -113,9 +118,7 @@ class Model:
     def padded_whisper(self, view: View) -> np.ndarray:
         """(rows, codes): the posteriors of transformers' Whisper on 30 s."""
         baseline = PaddedWhisper(self.whisper.model, EXTRACTOR.hardware.device)
-        return softmax(
-            [baseline.cached_logits(waveform(view, row)) for row in range(len(view.corpus))], axis=1
-        )
+        return softmax(baseline.cached_logits(waveforms(view, range(len(view.corpus)))), axis=1)
 
     def named(self, posteriors: np.ndarray, threshold: float = 0.0) -> np.ndarray:
         return np.where(posteriors.max(1) > threshold, self.codes[posteriors.argmax(1)], "")
@@ -128,10 +131,12 @@ class Model:
         return json.loads(entry.read_text())
 
     def _with_and_without_words(self, view: View, rows: range) -> Iterator[list[dict]]:
-        for row in rows:
-            samples = waveform(view, row)
-            checked = self.recogniser.identify(samples, RATE)
-            plain = self.recogniser.identify(samples, RATE, words=False) if checked.words_checked else checked
+        clips = waveforms(view, rows)
+        results = list(self.recogniser.identify_many(clips, RATE))
+        doubtful = [clip for clip, result in zip(clips, results) if result.words_checked]
+        unchecked = self.recogniser.identify_many(doubtful, RATE, words=False)
+        for checked in results:
+            plain = next(unchecked) if checked.words_checked else checked
             yield [asdict(replace(result, log_likelihoods={})) for result in (checked, plain)]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from lid.audio.decode import Source
 from lid.audio.waveform import level, read, resample
-from lid.data.corpus import Corpus
+from lid.corpora.corpus import Corpus
 
 RATE = 16_000
 

@@ -23,7 +23,7 @@ from websockets.sync.client import connect
 
 from lid.audio.decode import Source
 from lid.audio.waveform import read
-from lid.data.manifest import read_corpus
+from lid.corpora.manifest import read_corpus
 
 CLIENTS = (1, 8, 32)
 CLIPS = 32
@@ -49,29 +49,31 @@ def ask(client: httpx.Client, audio: bytes, force: bool = False) -> tuple[str | 
     return answer["language"], max(answer["probabilities"].values(), default=0)
 
 
-def load_row(client: httpx.Client, clips: list[bytes], alone: list, clients: int, seconds: float) -> list:
+def load(
+    client: httpx.Client, clips: list[bytes], clients: int, seconds: float
+) -> tuple[float, list[float], list[tuple[int, tuple]]]:
+    """The requests a second, their latencies, and each one's clip and answer."""
     numbers = count()
     began = time.monotonic()
 
-    def one_client(_: int) -> list[tuple[float, bool]]:
+    def one_client(_: int) -> list[tuple[float, tuple[int, tuple]]]:
         found = []
         while (sent := time.monotonic()) < began + seconds:
             at = next(numbers) % len(clips)
-            language, probability = ask(client, clips[at])
-            found.append(
-                (time.monotonic() - sent, language == alone[at][0] and abs(probability - alone[at][1]) < 1e-4)
-            )
+            answer = ask(client, clips[at])
+            found.append((time.monotonic() - sent, (at, answer)))
         return found
 
     with ThreadPoolExecutor(clients) as threads:
-        latencies, same = zip(*(one for found in threads.map(one_client, range(clients)) for one in found))
+        latencies, answers = zip(*(one for found in threads.map(one_client, range(clients)) for one in found))
+    return len(answers) / (time.monotonic() - began), list(latencies), list(answers)
+
+
+def load_row(client: httpx.Client, clips: list[bytes], alone: list, clients: int, seconds: float) -> list:
+    rate, latencies, answers = load(client, clips, clients, seconds)
+    same = [name == alone[at][0] and abs(share - alone[at][1]) < 1e-4 for at, (name, share) in answers]
     percentiles = [f"{value:.2f} s" for value in np.percentile(latencies, (50, 99))]
-    return [
-        clients,
-        f"{len(same) / (time.monotonic() - began):.1f}",
-        *percentiles,
-        f"{sum(same)} of {len(same)}",
-    ]
+    return [clients, f"{rate:.1f}", *percentiles, f"{sum(same)} of {len(same)}"]
 
 
 def call_lag(port: int, samples: np.ndarray, query: str) -> float:
@@ -91,25 +93,30 @@ def call_lag(port: int, samples: np.ndarray, query: str) -> float:
         return time.monotonic() - began - len(samples) / RATE
 
 
+def worst_lag(port: int, speech: np.ndarray, query: str, seconds: float, calls: int) -> float:
+    """Of so many calls at once. Every call speaks all the time."""
+    samples = round(seconds * RATE)
+    looped = np.concatenate([speech, np.resize(speech, samples)])
+
+    def one(number: int) -> float:
+        time.sleep(2 * number / calls)
+        return call_lag(port, looped[number * 7 * RATE % len(speech) :][:samples], query)
+
+    with ThreadPoolExecutor(calls) as threads:
+        return max(threads.map(one, range(calls)))
+
+
 def calls_kept_up_with(port: int, speech: np.ndarray, query: str, seconds: float) -> int:
-    """By doubling, then bisection, so that no trial falls far behind. Every call speaks all the time."""
-
-    def keeps_up(calls: int) -> bool:
-        def one(number: int) -> float:
-            time.sleep(3 * number / calls)
-            return call_lag(port, np.roll(speech, number * 7 * RATE)[: round(seconds * RATE)], query)
-
-        with ThreadPoolExecutor(calls) as threads:
-            return max(threads.map(one, range(calls))) <= MAX_LAG_SECONDS
-
+    """By doubling, then bisection, so that no trial falls far behind."""
     most, too_many = 0, MAX_CALLS + 1
     while too_many - most > 1:
         middle = min(max(2, 2 * most), (most + too_many) // 2)
-        most, too_many = (middle, too_many) if keeps_up(middle) else (most, middle)
+        keeps_up = worst_lag(port, speech, query, seconds, middle) <= MAX_LAG_SECONDS
+        most, too_many = (middle, too_many) if keeps_up else (most, middle)
     return most
 
 
-def load(paths: list[str], options: argparse.Namespace) -> str:
+def loads(paths: list[str], options: argparse.Namespace) -> str:
     clips = [Path(path).read_bytes() for path in paths]
     with serving("default") as (client, _):
         alone = [ask(client, clip) for clip in clips]
@@ -149,7 +156,7 @@ def memory(paths: list[str], options: argparse.Namespace) -> str:
 
 
 if __name__ == "__main__":
-    parts = {"load": load, "calls": calls, "memory": memory}
+    parts = {"load": loads, "calls": calls, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("manifest")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

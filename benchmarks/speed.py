@@ -23,7 +23,7 @@ from lid.audio.waveform import read
 from lid.core.batch import Batch
 from lid.core.registry import stage_class
 from lid.core.stage import MAIN, Context, Spec
-from lid.data.manifest import read_corpus
+from lid.corpora.manifest import read_corpus
 from lid.numerics import onednn
 from lid.numerics.products import IntegerLinear, product
 from lid.stages.ivector.gmm import Ubm
@@ -197,7 +197,7 @@ def encoder(device: torch.device) -> dict:
         stage = Whisper(Context((Spec(1, RATE),)), model=model_name, precision=precision, padding="summary")
         stage(audio)
         model, width = stage.loaded(device), stage.config.width
-        tokens = len(model.tokens(audio.values[0, :, 0], "summary").values)
+        tokens = model.tokens_of(audio.values[0, :, 0], "summary").values.shape[1]
         layer = model.make_linear("encoder.layers.0.fc1")
         rows = torch.randn(tokens, width, device=device)
         levels = torch.randint(-127, 128, (tokens, width), dtype=torch.int8)

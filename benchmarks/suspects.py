@@ -9,8 +9,8 @@ import random
 from pathlib import Path
 
 from lid.cli.main import main as lid
-from lid.data.manifest import read_corpus
-from lid.data.tables import read_table, write_table
+from lid.corpora.manifest import read_corpus
+from lid.corpora.tables import read_table, write_table
 
 SWAPPED = 0.03
 TOP = 0.06

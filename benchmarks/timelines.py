@@ -17,9 +17,10 @@ from systems_table import Records
 import lid
 from lid.audio.decode import Source
 from lid.audio.waveform import level, read
-from lid.data.manifest import read_corpus
-from lid.inference.recogniser import Recogniser
-from lid.inference.scorer import ClipScorer
+from lid.corpora.manifest import read_corpus
+from lid.engines.pytorch import TorchEngine
+from lid.recognise.engine import Clip
+from lid.recognise.recogniser import Recogniser
 
 FRAME = RATE // 100
 SHORT = (2, 6)
@@ -51,7 +52,7 @@ class Joiner:
     def __init__(self, model: Recogniser, clips: dict[str, list[str]]) -> None:
         self.clips = clips
         self.trimmed = cache(self._trimmed)
-        self._scorer = ClipScorer(model.chain)
+        self._engine = model.engine
 
     def recordings(
         self, count: int, languages: int, turns: int, seconds: tuple[float, float]
@@ -79,9 +80,9 @@ class Joiner:
     def _trimmed(self, path: str) -> tuple[np.ndarray, np.ndarray]:
         """From its first speech to its last, with whether each 10 ms is speech."""
         waveform = read(Source(path), RATE)
-        found = self._scorer.detect(waveform)
+        (found,) = self._engine.detect([Clip(waveform)])()
         frames = (np.arange(len(waveform) // FRAME) * found.rate / 100).astype(int)
-        speech = found.frames.numpy()[frames.clip(max=len(found.frames) - 1)]
+        speech = found.frames[frames.clip(max=len(found.frames) - 1)]
         if not speech.any():
             return waveform[:0], speech[:0]
         first, last = np.flatnonzero(speech)[[0, -1]]
@@ -146,12 +147,12 @@ def encoded_share(model: Recogniser, recording: Joined) -> float:
     """The seconds that a timeline scores, over the recording's. Coarse windows alone would give 1."""
     seconds = []
 
-    class Counting(ClipScorer):
+    class Counting(TorchEngine):
         def score(self, clips):
             seconds.extend(len(clip.waveform) / RATE for clip in clips)
             return super().score(clips)
 
-    Recogniser(model.chain, scorer=Counting(model.chain)).identify(recording.waveform, RATE, timeline=True)
+    Recogniser(Counting(model.engine.chain)).identify(recording.waveform, RATE, timeline=True)
     return sum(seconds) * RATE / len(recording.waveform)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from pages import publish
 from systems_table import Bench, Row
 
-from lid.data.manifest import read_corpus
+from lid.corpora.manifest import read_corpus
 
 CLIPS = 20  # of each language of the small corpus
 NETWORK = "frontend=fbank"

@@ -140,3 +140,11 @@ def until(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)
+
+
+def assert_same_items(outputs, expected, **tolerances):
+    """For a stage's outputs by name. Their padding may differ."""
+    assert outputs.keys() == expected.keys()
+    for name, batch in outputs.items():
+        torch.testing.assert_close(batch.unpadded(), expected[name].unpadded(), **tolerances)
+        torch.testing.assert_close(batch.times[batch.mask], expected[name].times[expected[name].mask])

@@ -8,8 +8,9 @@ from builders import ROOT, TINY
 from hypothesis import settings
 from tones import PITCHES, Pitch, planted_model
 
+from lid.audio.feed.batching import BatchPolicy
 from lid.cli.main import main
-from lid.data.tables import write_table
+from lid.corpora.tables import write_table
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.config.settings import DataSettings
 from lid.pipeline.corpus.opening import open_corpus
@@ -122,3 +123,11 @@ def writing_whisper(whisper_folder, tmp_path_factory):
 @pytest.fixture
 def planted(monkeypatch):
     return planted_model(monkeypatch, Pitch, tuple(PITCHES))
+
+
+@pytest.fixture
+def gpu_batches(monkeypatch):
+    """A function after whose call a CPU is given the batches of a GPU."""
+    return lambda: monkeypatch.setattr(
+        "lid.core.batching.batch_policy", lambda device: BatchPolicy.for_gpu(80 << 30)
+    )

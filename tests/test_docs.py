@@ -9,7 +9,7 @@ import pytest
 from builders import ROOT, TINY
 
 from lid.cli.main import main
-from lid.inference import recogniser
+from lid.recognise import recogniser
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("benchmarks/*.md")]
 

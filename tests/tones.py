@@ -9,7 +9,8 @@ import torch
 import lid
 from lid.core import registry
 from lid.core.chain import Chain
-from lid.inference.recogniser import Recogniser
+from lid.engines.pytorch import TorchEngine
+from lid.recognise.recogniser import Recogniser
 
 RATE = 8000
 PITCHES = {"de": 400, "fr": 1200, "it": 2400}
@@ -51,7 +52,7 @@ def planted_model(monkeypatch, scorer, columns):
     chain = Chain(RATE, columns, roles={"speech": "loudness", "scores": "pitch"})
     for kind in own:
         chain.add(kind, chain.build(kind, kind, {}, ["audio"]))
-    return Recogniser(chain)
+    return Recogniser(TorchEngine(chain))
 
 
 def spoken(*turns):

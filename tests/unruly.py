@@ -37,7 +37,7 @@ class Unruly:
         elif self.name == "hangs":
             time.sleep(600)
         elif self.name == "checks for torch":
-            import lid.audio.augment  # noqa: F401
+            import lid.augment.waveforms  # noqa: F401
 
             assert "torch" not in sys.modules
         while self.name == "never ends":

@@ -60,6 +60,19 @@ def counting_waits():
         yield waits
 
 
+@contextmanager
+def counting_operations():
+    """Yields the list of their names."""
+    operations = []
+
+    def run(operation, arguments, options):
+        operations.append(str(operation))
+        return operation(*arguments, **options)
+
+    with _Operations(lambda name: None, run):
+        yield operations
+
+
 class RecordedGraphs:
     """In place of ``CudaGraphs``, with the rules that make those dangerous.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lid.inference.result import Result, Span
+from lid.recognise.result import Result, Span
 from lid.support.errors import LidError
 from lid.support.version import __version__
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
     from lid.api.extending import register_network, register_stage
     from lid.api.functions import TrainingRun, evaluate, extract, train
+    from lid.api.teaching import add_language
     from lid.core.batch import Batch
     from lid.core.stage import (
         MAIN,
@@ -28,8 +29,7 @@ if TYPE_CHECKING:
         Spec,
         Stage,
     )
-    from lid.inference.recogniser import Recogniser
-    from lid.inference.teaching import add_language
+    from lid.recognise.recogniser import Recogniser
 
 __all__ = [
     "MAIN",
@@ -75,7 +75,7 @@ _LAZY = {
         "Spec",
         "Stage",
     ),
-    "lid.inference.teaching": ("add_language",),
+    "lid.api.teaching": ("add_language",),
     "lid.api.functions": ("TrainingRun", "evaluate", "extract", "train"),
 }
 
@@ -107,6 +107,6 @@ def load(
         encoder: A local folder to use in place of the hub model that the checkpoint names.
         precision: That of Whisper's products, such as ``float32`` or ``int8``. None keeps the model's own.
     """
-    from lid.inference.recogniser import Recogniser  # torch is imported only when a model is needed
+    from lid.engines import loading  # torch is imported only when a model is needed
 
-    return Recogniser.load(model, device=device, encoder=encoder, precision=precision)
+    return loading.load(model, device=device, encoder=encoder, precision=precision)

@@ -18,11 +18,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from unruly import Unruly
 
-from lid.audio.augment import Augmentation
 from lid.audio.decode import Source
 from lid.audio.feed.batching import BatchPolicy, bucket_length
 from lid.audio.feed.pool import Feed
 from lid.audio.feed.recordings import Clip
+from lid.augment.waveforms import Augmentation
 from lid.support.errors import LidError
 
 RATE = 8000

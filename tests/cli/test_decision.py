@@ -114,10 +114,10 @@ def test_a_model_of_more_languages_is_fused_on_those_of_the_corpus(model, train,
     )
     fused = lid.load(folder / "model.ckpt")
     assert fused.languages == known[1::2]
-    own = lid.load(model).chain
+    own = lid.load(model).engine.chain
     audio = {"audio": lid.Batch.of_waveforms([torch.randn(16_000)], 16_000)}
     (raw,) = own.compute([own.roles["raw"]], audio)
-    (chosen,) = fused.chain.compute(["checkpoint-1/chosen"], audio)
+    (chosen,) = fused.engine.chain.compute(["checkpoint-1/chosen"], audio)
     assert chosen.vectors.tolist() == raw.vectors[:, 1::2].tolist()
 
 

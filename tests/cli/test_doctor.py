@@ -4,11 +4,12 @@ import pytest
 import torch
 from waits import RecordedGraphs
 
+from lid import doctor
 from lid.cli.main import main
 from lid.core.registry import STAGES, stage_class
+from lid.doctor import probes
 from lid.support.devices import CPU
-from lid.training import checkup, replay
-from lid.training.checkup import probes
+from lid.training import replay
 from lid.training.precision import mixed_precision, recurrent_layers_in_float32
 
 
@@ -55,11 +56,11 @@ def test_bfloat16_gradients_differ_by_rounding_and_pass(monkeypatch, seed):
         with mixed_precision(network, device, dtype), recurrent_layers_in_float32(network, device):
             yield
 
-    monkeypatch.setattr("lid.training.checkup.trials.mixed_precision", as_on_a_card)
+    monkeypatch.setattr("lid.doctor.trials.mixed_precision", as_on_a_card)
     manual_seed = torch.manual_seed
     monkeypatch.setattr(torch, "manual_seed", lambda _: manual_seed(seed))
     only(monkeypatch, "cepstra", "energy_detector", "speech_frames", "xvector", "segment_xvectors", "blstm")
-    findings = [found for found in checkup.check_device(CPU, "bf16-mixed") if found.precision == "bfloat16"]
+    findings = [found for found in doctor.check_device(CPU, "bf16-mixed") if found.precision == "bfloat16"]
     assert [found.problem for found in findings] == ["", ""]
     assert all(found.relative_error > 1e-4 for found in findings)
 
@@ -73,7 +74,7 @@ def test_every_network_that_says_so_can_be_replayed(monkeypatch):
     networks = {"neural_detector", "finetune", "ecapa", "xvector", "blstm", "xvector_blstm", "hgru"}
     inputs = ("cepstra", "log_mel", "energy_detector", "speech_frames", "whisper", "segment_xvectors")
     only(monkeypatch, *networks, *inputs)
-    problems = {found.work: found.problem for found in checkup.check_device(CPU, "32-true", graphs=True)}
+    problems = {found.work: found.problem for found in doctor.check_device(CPU, "32-true", graphs=True)}
     assert {f"{kind}, replayed" for kind in networks} <= problems.keys()
     assert not any(problems.values())
 

@@ -18,14 +18,14 @@ from lid.cli.answers import rttm_ids
 from lid.cli.main import main
 from lid.core import checkpoint
 from lid.core.registry import stage_class
-from lid.data.manifest import read_corpus
-from lid.data.tables import write_table
+from lid.corpora.manifest import read_corpus
+from lid.corpora.tables import write_table
+from lid.doctor.random_models import write_whisper
+from lid.engines.loading import _is_hub_model
+from lid.engines.pytorch import TorchEngine
 from lid.evaluation.score_files import Scores, read_clusters
-from lid.inference.decision import unknown_log_odds
-from lid.inference.loading import _is_hub_model
-from lid.inference.prior import log_prior
+from lid.recognise.prior import log_prior
 from lid.stages.whisper import prepared
-from lid.training.checkup.random_models import write_whisper
 
 FIXTURES = ROOT / "tests" / "fixtures"
 CLIP = FIXTURES / "clip.flac"
@@ -188,7 +188,7 @@ def test_an_encoder_of_another_shape_is_refused(name, refused, tmp_path):
 def test_a_scorers_own_meaning_of_prior_is_left_alone(model):
     chain = checkpoint.load(model)
     chain.nodes["calibration"].settings["prior"] = "flat"
-    assert unknown_log_odds(chain) == pytest.approx(np.log(0.2 / 0.8))
+    assert TorchEngine(chain).describe().unknown_prior == 0.2
 
 
 def test_a_sample_rate_that_is_text_is_refused(model):

@@ -8,7 +8,7 @@ from builders import TINY
 
 from lid.cli.main import main
 from lid.core import checkpoint
-from lid.data.tables import read_table, write_table
+from lid.corpora.tables import read_table, write_table
 from lid.evaluation.run import Run
 from lid.pipeline.corpus.heard import FITTED, heard_rows
 from lid.stages.whisper.encoder import Whisper

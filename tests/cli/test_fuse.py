@@ -3,7 +3,7 @@
 import numpy as np
 
 from lid.cli.main import main
-from lid.data.tables import write_table
+from lid.corpora.tables import write_table
 from lid.evaluation.score_files import Scores
 
 

@@ -13,8 +13,8 @@ from builders import ROOT, TINY, bursts, shared
 import lid
 from lid.cli.main import main
 from lid.core.chain import Chain
-from lid.data.corpus import Corpus
-from lid.data.layouts import folder_rows
+from lid.corpora.corpus import Corpus
+from lid.corpora.layouts import folder_rows
 from lid.evaluation.run import run_folders
 from lid.pipeline.config.building import build_plan
 from lid.pipeline.config.composing import compose

@@ -11,11 +11,11 @@ import soundfile
 from builders import ROOT, bursts
 
 import lid
-from lid.audio.cutting import write_cut
 from lid.audio.decode import Source
 from lid.cli.main import main
-from lid.data.tables import read_table
+from lid.corpora.tables import read_table
 from lid.evaluation.run import Run
+from lid.labelling.cuts import write_cut
 
 FIXTURES = ROOT / "tests" / "fixtures"
 RELEASES = ("947553e", "71f6ac4", "9fa449e")

@@ -33,7 +33,7 @@ def sweep(tmp_path_factory, whisper_folder):
 
 
 def test_a_sweep_over_systems_takes_their_front_ends_settings(sweep, whisper_folder):
-    chain = lid.load(sweep / "3-i-lda-dnn" / "model.ckpt").chain
+    chain = lid.load(sweep / "3-i-lda-dnn" / "model.ckpt").engine.chain
     assert chain.nodes["features"].settings["model"] == str(whisper_folder)
 
 
@@ -128,7 +128,7 @@ def test_a_sweep_of_evaluations_gets_a_summary(model, manifest, tmp_path):
 
 
 def weights(folder, stage):
-    return lid.load(folder / "model.ckpt").chain.nodes[stage].stage.state_dict()
+    return lid.load(folder / "model.ckpt").engine.chain.nodes[stage].stage.state_dict()
 
 
 def test_a_warm_start_takes_all_but_the_heads_for_other_languages(

@@ -16,7 +16,7 @@ from tones import RATE, spoken
 import lid
 from lid.cli.main import main
 from lid.core import checkpoint
-from lid.data.manifest import read_corpus
+from lid.corpora.manifest import read_corpus
 from lid.evaluation.language_error import errors
 
 
@@ -81,7 +81,7 @@ def test_what_cannot_be_measured_is_refused(tmp_path, refused):
 @pytest.fixture
 def archive(planted, tmp_path):
     """Two recordings, their manifest, and the flag for the model."""
-    checkpoint.save(planted.chain, tmp_path / "model.ckpt")
+    checkpoint.save(planted.engine.chain, tmp_path / "model.ckpt")
     soundfile.write(tmp_path / "mixed.wav", spoken((None, 4), ("de", 12), ("fr", 6)), RATE)
     soundfile.write(tmp_path / "plain.wav", spoken(("it", 9)), RATE)
     (tmp_path / "m.tsv").write_text("path\tstart\nmixed.wav\t4\nplain.wav\t0\n")

@@ -13,7 +13,7 @@ from builders import TINY, TINY_PHONES
 
 import lid
 from lid.cli.main import main
-from lid.data.tables import read_table
+from lid.corpora.tables import read_table
 from lid.stages.networks.classifier import Classifier
 
 

@@ -16,8 +16,8 @@ from builders import TINY_PHONES
 import lid
 from lid.cli.main import main
 from lid.core.registry import stage_class
-from lid.data.corpus import Corpus
-from lid.data.tables import write_table
+from lid.corpora.corpus import Corpus
+from lid.corpora.tables import write_table
 from lid.evaluation.score_files import Scores
 
 

@@ -6,7 +6,7 @@ import torch
 from builders import ROOT
 
 import lid
-from lid.inference.loading import READY_MODELS, model_path
+from lid.ready.files import READY_MODELS, model_path
 
 FIXTURES = ROOT / "tests" / "fixtures"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())

@@ -9,7 +9,7 @@ from waits import counting_waits
 from lid.audio.feed.batching import BatchPolicy
 from lid.core.recipe import Recipe
 from lid.core.stage import Spec
-from lid.data.corpus import Corpus
+from lid.corpora.corpus import Corpus
 from lid.data.crops import JoinedDraw, Joiner, Tape
 from lid.data.datamodule import StageDataModule
 from lid.data.draws import training_draws

@@ -21,12 +21,12 @@ def test_the_search_is_torchs(borders, queries):
 
 
 def test_the_spectra_are_torchs():
-    wave = torch.randn(1234)
+    wave = torch.randn(2, 1234)
     window = torch.hann_window(400)
     expected = torch.stft(wave, 400, 160, window=window, return_complex=True)
     torch.testing.assert_close(portable.stft(wave, 400, 160, window), expected, atol=1e-3, rtol=0)
     torch.testing.assert_close(
-        portable.rfft(wave[:400], 512), torch.fft.rfft(wave[:400], 512), atol=1e-3, rtol=0
+        portable.rfft(wave[:, :400], 512), torch.fft.rfft(wave[:, :400], 512), atol=1e-3, rtol=0
     )
     torch.testing.assert_close(portable.raised_cosine(0, 400), window)
     torch.testing.assert_close(portable.raised_cosine(0.08, 400, False), torch.hamming_window(400, False))

@@ -7,9 +7,9 @@ from builders import bursts
 from pydantic import ValidationError
 
 from lid.audio.feed import recordings
-from lid.data.corpus import Corpus
+from lid.corpora.corpus import Corpus
 from lid.pipeline.corpus.conditions import Conditions
-from lid.pipeline.corpus.material import SECONDS
+from lid.pipeline.corpus.durations import SECONDS
 from lid.support.errors import LidError
 
 RATE = 8000

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from lid.core.chain import Chain
-from lid.data.corpus import Corpus
-from lid.data.tables import read_table
+from lid.corpora.corpus import Corpus
+from lid.corpora.tables import read_table
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor, Survey
 from lid.pipeline.cache.homes import Homes

@@ -10,14 +10,14 @@ import soundfile
 import torch
 from builders import ROOT, TINY, bursts
 
-from lid.audio.augment import Augmentation
 from lid.audio.feed import pool, recordings
 from lid.audio.feed.batching import BatchPolicy
+from lid.augment.waveforms import Augmentation
 from lid.cli.main import main
 from lid.core import checkpoint
 from lid.core.chain import AUDIO, Chain, joined
+from lid.corpora.corpus import Corpus
 from lid.data import view as views
-from lid.data.corpus import Corpus
 from lid.data.store import ShardWriter
 from lid.data.view import View
 from lid.pipeline.cache import extractor as extraction

@@ -4,7 +4,7 @@ from builders import ROOT, bursts
 
 import lid
 from lid.core import checkpoint
-from lid.data.corpus import Corpus
+from lid.corpora.corpus import Corpus
 from lid.data.view import View
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor

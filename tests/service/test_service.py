@@ -53,7 +53,7 @@ def begun(client, body, stated, route="/identify"):
 @pytest.fixture
 def local(planted, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    checkpoint.save(planted.chain, tmp_path / "model.ckpt")
+    checkpoint.save(planted.engine.chain, tmp_path / "model.ckpt")
     (tmp_path / "a.wav").write_bytes(wav(("de", 7), ("fr", 5)))
     return "--model=model.ckpt"
 

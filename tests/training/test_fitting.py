@@ -15,8 +15,8 @@ from torch import nn
 from waits import RecordedGraphs, counting_waits
 
 from lid.core.stage import EmStage, Loss, Network, Recipe, Spec
+from lid.corpora.corpus import Corpus
 from lid.data import datamodule
-from lid.data.corpus import Corpus
 from lid.data.examples import StoredData
 from lid.data.store import ShardWriter, Store, close_shards
 from lid.data.view import View

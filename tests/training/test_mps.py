@@ -44,7 +44,7 @@ def identified(model, clip, encoder):
     return [one.identify(clip, timeline=True).log_likelihoods for one in models]
 
 def checked(as_cuda):
-    from lid.training.checkup import check_device
+    from lid.doctor import check_device
     with like_cuda() if as_cuda else contextlib.nullcontext():
         return {found.work: [found.device, found.problem] for found in check_device(device, "32-true")}
 

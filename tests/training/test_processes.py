@@ -123,7 +123,7 @@ def test_a_lock_that_another_job_holds_is_not_an_error(tmp_path):
 
 
 def test_every_process_speaks_the_same_demo():
-    code = "from lid.audio.espeak import speak; print(speak('hush', 'en', 'f2', 170, 50)[0].tolist())"
+    code = "from lid.support.espeak import speak; print(speak('hush', 'en', 'f2', 170, 50)[0].tolist())"
     first = python("-c", code).stdout
     time.sleep(1)  # eSpeak's own seed is the clock's second
     assert len(first) > 1000

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from omegaconf import OmegaConf
 
-from lid.data.manifest import COLUMNS
-from lid.data.tables import write_table
+from lid.corpora.manifest import COLUMNS
+from lid.corpora.tables import write_table
 from lid.pipeline.config.composing import for_hydra, literal, override_value
 from lid.support.digest import digest
 from lid.support.errors import LidError

@@ -26,8 +26,10 @@ from lid.api.process import left_as_found
 from lid.core import checkpoint
 from lid.core.code import code_key
 from lid.data.export import read_arrays
-from lid.inference.recogniser import Recogniser
+from lid.engines import loading
+from lid.engines.pytorch import TorchEngine
 from lid.pipeline.config.composing import compose, literal, searched
+from lid.recognise.recogniser import Recogniser
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def train(
         accelerator = request.config.trainer.accelerator
         return TrainingRun(
             folder,
-            model=Recogniser.load(folder / "model.ckpt", device=accelerator, encoder=None),
+            model=loading.load(folder / "model.ckpt", accelerator),
             metrics=_read_json(folder / "metrics.json"),
             dev_metrics=_read_json(folder / "training.json").get("dev", {}),
         )
@@ -165,9 +167,12 @@ def _using(
         arguments: dict[str, object] = {}
         if isinstance(model, Recogniser):
             # Saved anew, since its file may be gone or may name another encoder; each rank loads its own.
-            checkpoint.save(model.chain, temporary / "model.ckpt")
+            assert isinstance(model.engine, TorchEngine)
+            checkpoint.save(model.engine.chain, temporary / "model.ckpt")
             arguments["checkpoint"] = temporary / "model.ckpt"
-            if model.chain.device.type == "cpu" and not _sets(overrides, "trainer", "trainer.accelerator"):
+            if model.engine.chain.device.type == "cpu" and not _sets(
+                overrides, "trainer", "trainer.accelerator"
+            ):
                 arguments["trainer.accelerator"] = "cpu"
         elif isinstance(model, str) and model:  # a name on the hub is no path
             arguments["checkpoint"] = literal(model)

@@ -1,1 +1,1 @@
-"""Decoding, resampling and augmentation."""
+"""Reading audio: decoding, mixing, resampling and levelling. No torch."""

@@ -13,6 +13,7 @@ from lid.audio.mixing import downmix, resampled
 from lid.support.errors import AudioError
 
 PIECE_SECONDS = 120  # longer recordings are handled piece by piece, so that memory stays flat
+MIN_SPEECH_SECONDS = 0.1  # less counts as none
 TARGET_RMS = 0.05
 SILENCE_PEAK = 2.5 / 32768  # the dither of a 16-bit file is not worth amplifying
 _ARRAY_BLOCK_SAMPLES = 1 << 18

@@ -2,8 +2,8 @@
 
 import argparse
 
+from lid.api.teaching import add_language
 from lid.cli.identify import add_model_arguments
-from lid.inference.teaching import add_language
 from lid.support.console import printable, warn
 from lid.support.languages import english_name
 

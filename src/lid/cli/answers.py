@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from dataclasses import astuple
 from pathlib import Path
 
-from lid.data.rttm import rttm_line
-from lid.data.tables import table_line
-from lid.inference.messages import json_fields, marks, runner_up
-from lid.inference.result import Result
+from lid.corpora.rttm import rttm_line
+from lid.corpora.tables import table_line
+from lid.recognise.messages import json_fields, marks, runner_up
+from lid.recognise.result import Result
 from lid.support.console import printable
 from lid.support.errors import LidError, some
 from lid.support.languages import english_name

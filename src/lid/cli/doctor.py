@@ -56,7 +56,7 @@ def _training(device: torch.device) -> str:
 
 
 def _check(device: torch.device, precision: str) -> int:
-    from lid.training.checkup import check_device  # imports Lightning, which may be what is broken
+    from lid.doctor import check_device  # imports Lightning, which may be what is broken
 
     findings = list(check_device(device, precision, graphs=device.type == "cuda"))
     rows = []

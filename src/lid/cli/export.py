@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from lid.core.chain import WORDS
-from lid.inference.loading import load_chain
+from lid.engines.loading import load_chain
 from lid.support.console import say
 from lid.support.errors import LidError
 

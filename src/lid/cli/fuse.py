@@ -7,15 +7,14 @@ from typing import get_args
 
 import numpy as np
 
-from lid.core.stage import OUT_OF_SET
-from lid.data.labels import respelled
-from lid.data.tables import Table
+from lid.corpora.labels import respelled
+from lid.corpora.tables import Table
 from lid.evaluation import fusion
 from lid.evaluation.score_files import Scores, read_key
 from lid.stages.backends.calibration import Divisor, Duration, Method
 from lid.support.console import say, show_table, warn
 from lid.support.errors import LidError, some
-from lid.support.languages import spelled_as
+from lid.support.languages import OUT_OF_SET, spelled_as
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -12,25 +12,25 @@ from itertools import chain, islice, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
-from lid.audio.cutting import write_cut
 from lid.audio.folders import walk
 from lid.audio.live import Encoding, LiveDecoder, live_blocks
 from lid.audio.source import Source
 from lid.cli import answers, label
-from lid.inference.head_start import head_start
-from lid.inference.inputs import EACH, Choice, Recording, recordings
-from lid.inference.messages import Changes, stream_fields
-from lid.inference.result import Result
+from lid.labelling.cuts import write_cut
+from lid.recognise.inputs import EACH, Choice, Recording, recordings
+from lid.recognise.messages import Changes, stream_fields
+from lid.recognise.preloading import preloading
+from lid.recognise.result import Result
 from lid.support.console import printable, progress, say, warn
 from lid.support.errors import LidError
 from lid.support.files import atomic
 from lid.support.packages import importing
 
 if TYPE_CHECKING:  # --server imports no torch
-    from lid.inference.recogniser import Recogniser
+    from lid.recognise.recogniser import Recogniser
 
 _NOT_REMOTE = ("model", "encoder", "precision", "stream", "manifest", "cut")
-_HEAD_START_FILES = 200
+_PRELOADED_FILES = 200
 Opened = tuple[str, float, Recording]  # the path, and the recording's share of that file
 Answer = tuple[str, float, Source | None, Result]  # the path, the result's share of that file, and its audio
 
@@ -113,9 +113,9 @@ def main(arguments: list[str]) -> int:
     if options.stream:
         return _follow(_loaded(options), paths[0], options, decision)
     # Opening a pipe may wait for its writer, so only plain files are opened before the model is.
-    files = list(islice(takewhile(os.path.isfile, paths), _HEAD_START_FILES))
+    files = list(islice(takewhile(os.path.isfile, paths), _PRELOADED_FILES))
     first = deque(_opened(files, options))
-    with head_start([recording for _, _, recording in first]):
+    with preloading([recording for _, _, recording in first]):
         model = _loaded(options)
     taken = (first.popleft() for _ in range(len(first)))  # so that their samples are freed
     opened = chain(taken, _opened(paths[len(files) :], options))
@@ -124,9 +124,9 @@ def main(arguments: list[str]) -> int:
 
 def _loaded(options: argparse.Namespace) -> Recogniser:
     with importing("torch"):
-        from lid.inference.recogniser import Recogniser
+        from lid.engines.loading import load
 
-    return Recogniser.load(options.model, label.device(options.device), options.encoder, options.precision)
+    return load(options.model, label.device(options.device), options.encoder, options.precision)
 
 
 def _files(path: str) -> list[str]:
@@ -177,7 +177,8 @@ def _from_model(model: Recogniser, opened: Iterator[Opened], choices: dict[str, 
             awaited.append((path, share, recording.source))
             yield recording
 
-    return ((*awaited.popleft(), result) for result in model.identify_recordings(noted(), **choices))
+    results = model.results(noted(), model.identification(**choices))
+    return ((*awaited.popleft(), result) for result in results)
 
 
 def _from_server(url: str, paths: list[str], choices: dict[str, Any]) -> Iterator[Answer]:

@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lid.pipeline.labelling.shards import Shard, local_task
+from lid.labelling.shards import Shard, local_task
 from lid.support.console import printable
 from lid.support.errors import LidError, some
 
 if TYPE_CHECKING:  # lid identify --server imports no torch
-    from lid.inference.recogniser import Recogniser
-    from lid.pipeline.labelling.results import Totals
+    from lid.labelling.results import Totals
+    from lid.recognise.recogniser import Recogniser
 
 # Flags of ``lid identify`` that have no meaning for a table of results, with their values when not given.
 _UNSUITED: dict[str, object] = {"paths": [], "top": None, "plot": None, "stream": False}
@@ -60,9 +60,9 @@ def run(options: argparse.Namespace, model: Recogniser, choices: Mapping[str, An
 
     A shard that ends before the others returns 0 even so, as torchrun would otherwise stop them.
     """
-    from lid.pipeline.labelling.folder import RESULTS, WARNINGS
-    from lid.pipeline.labelling.results import Extras
-    from lid.pipeline.labelling.work import label
+    from lid.labelling.folder import RESULTS, WARNINGS
+    from lid.labelling.results import Extras
+    from lid.labelling.work import label
 
     check(options)
     extras = Extras(getattr(options, "format", None) == "csv", getattr(options, "cut", None))
@@ -87,7 +87,7 @@ def run(options: argparse.Namespace, model: Recogniser, choices: Mapping[str, An
 
 def _standing_name(options: argparse.Namespace, model: Recogniser) -> str | None:
     """For a ready model or a bare Whisper, which a release may improve. A checkpoint stays what it is."""
-    from lid.inference.loading import READY_MODELS, is_ready
+    from lid.ready.files import READY_MODELS, is_ready
 
     if not is_ready(options.model) and model.path:
         return None

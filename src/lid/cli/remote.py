@@ -13,9 +13,9 @@ import numpy as np
 
 from lid.audio.content import Content
 from lid.audio.decode import as_source, opened
-from lid.inference.messages import from_json
-from lid.inference.prior import log_prior
-from lid.inference.result import Result
+from lid.recognise.messages import from_json
+from lid.recognise.prior import log_prior
+from lid.recognise.result import Result
 from lid.support.errors import AudioError, LidError
 
 KEY_VARIABLE = "LID_API_KEY"

@@ -10,17 +10,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from lid.audio.waveform import level
 from lid.cli.identify import add_model_arguments
 from lid.cli.remote import KEY_VARIABLE, check_address
-from lid.inference.recogniser import Recogniser
-from lid.inference.scorer import Clip, ClipScorer
-from lid.inference.words import Doubt
-from lid.service.limits import Limits
+from lid.engines.loading import load
+from lid.service.limits import GPU_STREAMS, Limits
 from lid.support.errors import LidError
-from lid.support.threads import end_helpers
 
 _PACKAGES = ("fastapi", "httpx", "prometheus_client", "python_multipart", "uvicorn", "websockets")
 
@@ -47,7 +41,11 @@ def _parser() -> argparse.ArgumentParser:
     limit = parser.add_argument_group("limits").add_argument
     limit("--max-bytes", type=_positive(int), default=Limits.max_bytes, help="of one upload")
     limit("--max-requests", type=_positive(int), default=Limits.max_requests, help="in hand at once")
-    limit("--max-streams", type=_positive(int), default=Limits.max_streams, help="open at once")
+    limit(
+        "--max-streams",
+        type=_positive(int),
+        help=f"open at once; {Limits.max_streams}, or {GPU_STREAMS} on a GPU",
+    )
     limit(
         "--stall-seconds",
         type=_positive(float),
@@ -68,11 +66,15 @@ def main(arguments: list[str]) -> None:
     if options.asr:
         check_address("--asr", options.asr)
     key = os.environ.get(KEY_VARIABLE)
-    limits = Limits(options.max_bytes, options.max_requests, options.max_streams, options.stall_seconds)
     with bound(options.host, options.port) as listener:
-        model = Recogniser.load(options.model, options.device, options.encoder, options.precision)
-        _warm_up(model)
-        end_helpers()
+        model = load(options.model, options.device, options.encoder, options.precision)
+        model.stream(model.sample_rate)  # refuses a model that does not work from the audio
+        model.engine.warm_up()
+        model.engine.use_cores(0)
+        streams = options.max_streams or (
+            GPU_STREAMS if model.engine.describe().is_gpu else Limits.max_streams
+        )
+        limits = Limits(options.max_bytes, options.max_requests, streams, options.stall_seconds)
         server = Server(Service(model, Path(options.model or "default").name, limits, key, options.asr))
         host, port = listener.getsockname()[:2]
         if not key and not ipaddress.ip_address(host).is_loopback:
@@ -85,12 +87,3 @@ def main(arguments: list[str]) -> None:
         listener.listen()
         print(f"Serving on http://{f'[{host}]' if ':' in host else host}:{port}", file=sys.stderr, flush=True)
         server.run([listener])
-
-
-def _warm_up(model: Recogniser) -> None:
-    """Reads the weights now, and refuses a model that does not work from the audio."""
-    model.stream(model.sample_rate)
-    scorer = ClipScorer(model.chain)
-    (noise,) = scorer.score([Clip(level(np.random.default_rng(0).normal(size=model.sample_rate)))])
-    if scorer.words and scorer.words.can_read and noise.memory is not None:
-        scorer.check_words([Doubt(noise.vector, np.zeros(len(model.languages)), noise.memory, 1.0)])

@@ -8,7 +8,7 @@ from hydra.core.utils import JobReturn, JobStatus
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from lid.data.tables import write_table
+from lid.corpora.tables import write_table
 from lid.evaluation.run import EVALUATION, STALE, TRAINING, in_job_order
 from lid.support.console import show_table
 from lid.support.files import writing

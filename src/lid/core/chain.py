@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lid.audio.waveform import MIN_SPEECH_SECONDS
 from lid.core.batch import Batch
 from lid.core.registry import checked_settings, stage_class
 from lid.core.stage import Context, Spec, Stage
@@ -27,7 +28,8 @@ from lid.support.tensor_files import tensor_digest
 AUDIO = "audio"
 WORDS = "words"  # the role of the scores after a word check, for a chain that has one
 CONFIRMED = "confirmed"  # that of the speech decisions after a stricter detector
-MIN_SPEECH_SECONDS = 0.1
+LISTENS_UNTIL_SURE = "listens_until_sure"  # keys of ``Chain.about``
+UNCALIBRATED = "uncalibrated"
 
 
 def split_reference(reference: str) -> tuple[str, str]:
@@ -56,7 +58,7 @@ class Node:
     upstream: str
 
     @cached_property
-    def recipe(self) -> str:
+    def settings_key(self) -> str:
         """A key for all but the fitted weights."""
         settings = telling(self.kind, self.settings)
         return digest(self.kind, self.stage.version, settings, self.stage.identity(), self.upstream)
@@ -64,7 +66,7 @@ class Node:
     @cached_property
     def fingerprint(self) -> str:
         """A key for the function that the node computes. Read it only once the stage is fitted."""
-        return digest(self.recipe, tensor_digest(self.stage.state_dict()))
+        return digest(self.settings_key, tensor_digest(self.stage.state_dict()))
 
 
 @dataclass

@@ -12,8 +12,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from lid.audio.waveform import MIN_SPEECH_SECONDS
 from lid.core.batch import Batch
-from lid.core.chain import AUDIO, MIN_SPEECH_SECONDS, Chain, joined, pool_pieces, split_reference
+from lid.core.chain import AUDIO, Chain, joined, pool_pieces, split_reference
 from lid.core.stage import Stage
 from lid.support.devices import device_for, full_precision
 
@@ -47,6 +48,11 @@ class Pooling:
         self._beside = sorted(beside or ())
         summaries = [joined(name, SUMMARY) for name in self._merging]
         self.references = [reference, *summaries, *self._beside]
+
+    @property
+    def merges(self) -> bool:
+        """Whether ``pool`` gives something other than the pieces' mean."""
+        return bool(self._merging)
 
     def describe(self, outputs: Sequence[Batch]) -> Tensor:
         """(pieces, features), on the CPU: all that ``pool`` needs of the ``references``' outputs."""

@@ -30,11 +30,12 @@ _FAMILIES = (
     "backends",
     "selection",
 )
-# Each family lists its stages by place, so that a stage's module is imported only when a chain needs it.
+_PACKAGES = (*(f"stages.{family}" for family in _FAMILIES), "ready")
+# Each package lists its stages by place, so that a stage's module is imported only when a chain needs it.
 STAGES = {
-    kind: f"stages.{family}.{place}"
-    for family in _FAMILIES
-    for kind, place in import_module(f"lid.stages.{family}").STAGES.items()
+    kind: f"{package}.{place}"
+    for package in _PACKAGES
+    for kind, place in import_module(f"lid.{package}").STAGES.items()
 }
 
 

@@ -21,8 +21,6 @@ from lid.core.settings import Share as Share
 from lid.support.errors import LidError
 
 MAIN = ""  # the name of a stage's ordinary output; others are read as ``stage.name``
-OUT_OF_SET = "oos"
-OUT_OF_SET_PRIOR = 0.2  # NIST's Poos
 S = TypeVar("S", bound="Stage")
 Totals = dict[str, Tensor]
 

@@ -1,1 +1,1 @@
-"""Manifests, corpus layouts, splits, the feature store and the datamodule."""
+"""The feature store, crops and the datamodule."""

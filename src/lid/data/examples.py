@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from lid.audio.feed.batching import BatchPolicy, group_by_budget
-from lid.core.chain import MIN_SPEECH_SECONDS
+from lid.audio.waveform import MIN_SPEECH_SECONDS
 from lid.core.stage import Examples, Spec
 from lid.data.store import Store
 from lid.data.view import View

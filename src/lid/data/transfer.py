@@ -1,15 +1,20 @@
 """Copying batches to and from a GPU without making the CPU wait for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import methodcaller
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lid.core.batch import Batch
 from lid.core.stage import Examples
-from lid.support.devices import CPU
+from lid.data.store import padded
+from lid.support.devices import CPU, sent
 
+T = TypeVar("T")
 Step = Callable[[Tensor], Tensor]
 
 
@@ -30,15 +35,41 @@ def sending(device: torch.device) -> Step:
     return lambda tensor: tensor.to(device, non_blocking=device.type == "cuda")
 
 
-def fetching(batches: list[Batch], device: torch.device) -> Callable[[], list[Batch]]:
+def sent_waveforms(
+    waveforms: Sequence[np.ndarray], samples: int, sample_rate: int, device: torch.device
+) -> Batch:
+    """Waveforms (samples,) as a batch of so many ``samples`` on ``device``. The padding is not copied."""
+    sizes = np.array([len(waveform) for waveform in waveforms])
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            joined = torch.empty(int(sizes.sum()) + 1, pin_memory=True)
+        np.concatenate([*waveforms, np.zeros(1, np.float32)], out=joined.numpy())
+        starts, lengths = sent(np.stack([sizes.cumsum() - sizes, sizes]), device)
+        steps = torch.arange(samples, device=device)
+        places = torch.where(steps < lengths[:, None], starts[:, None] + steps, len(joined) - 1)
+        values = joined.to(device, non_blocking=True)[places]
+    else:  # beside MPS, some stages want their inputs on the CPU
+        values, lengths = padded(waveforms, samples), torch.from_numpy(sizes)
+    return Batch(values[..., None], lengths.clamp(min=1), values[:, :0], lengths / sample_rate)
+
+
+def fetching_tensors(tensors: list[Tensor], device: torch.device) -> Callable[[], list[Tensor]]:
     """Starts the copies from ``device`` to the CPU. Any thread can call the result, which waits for them."""
+    return _once_copied([tensor.to(CPU, non_blocking=device.type == "cuda") for tensor in tensors], device)
+
+
+def fetching(batches: list[Batch], device: torch.device) -> Callable[[], list[Batch]]:
+    """The same for batches."""
+    copy = methodcaller("to", CPU, non_blocking=device.type == "cuda")
+    return _once_copied([on_batch(copy, batch) for batch in batches], device)
+
+
+def _once_copied(copies: T, device: torch.device) -> Callable[[], T]:
     if device.type != "cuda":
-        copies = [batch.to(CPU) for batch in batches]
         return lambda: copies
-    copies = [on_batch(lambda tensor: tensor.to(CPU, non_blocking=True), batch) for batch in batches]
     copied = torch.cuda.current_stream(device).record_event()
 
-    def fetch() -> list[Batch]:
+    def fetch() -> T:
         copied.synchronize()
         return copies
 

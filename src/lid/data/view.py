@@ -11,7 +11,7 @@ import numpy as np
 from lid.audio.decode import Source
 from lid.audio.feed.recordings import Clip, Distortion, Recording
 from lid.audio.folders import file_identity
-from lid.data.corpus import Corpus
+from lid.corpora.corpus import Corpus
 from lid.support.digest import digest, seed_from
 
 SHARD_ROWS = 128  # on average; the unit of caching, of resuming and of dividing work among ranks

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from lid.data.tables import write_table
+from lid.corpora.tables import write_table
 from lid.evaluation.bootstrap import share_bounds
-from lid.inference.result import Result
+from lid.recognise.result import Result
 
 PRECISIONS = (0.95, 0.99)
 _CURVE_POINTS = 100

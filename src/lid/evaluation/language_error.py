@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from lid.inference.result import Span
+from lid.recognise.result import Span
 from lid.support.errors import LidError
 
 Timelines = Mapping[str, Sequence[Span]]  # by recording

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from lid.evaluation.run import DURATION, Run
-from lid.inference.result import Span
+from lid.recognise.result import Span
 from lid.support.console import printable
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")

@@ -9,7 +9,7 @@ import torch
 
 from lid.core.batch import Batch
 from lid.core.chain import AUDIO, Chain
-from lid.data.corpus import Corpus
+from lid.corpora.corpus import Corpus
 from lid.data.view import View
 from lid.evaluation.metrics import HEADLINE
 from lid.evaluation.plots import AttentionExample

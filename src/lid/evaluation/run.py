@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from lid.core.stage import OUT_OF_SET
-from lid.data.tables import write_table
+from lid.corpora.tables import write_table
 from lid.evaluation.bootstrap import intervals, paired_difference
 from lid.evaluation.metrics import Trials, cavg_open_set
 from lid.evaluation.score_files import Scores, read_key
 from lid.support.console import warn
 from lid.support.errors import LidError, some, suggest
 from lid.support.files import write_text
+from lid.support.languages import OUT_OF_SET
 
 FORMAT_VERSION = 1
 TRAINING = "training.json"

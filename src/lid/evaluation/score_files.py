@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lid.core.stage import OUT_OF_SET
-from lid.data.labels import one_spelling, respelled
-from lid.data.tables import Table, read_table, write_table
+from lid.corpora.labels import one_spelling, respelled
+from lid.corpora.tables import Table, read_table, write_table
 from lid.support.console import warn
 from lid.support.errors import LidError, some
+from lid.support.languages import OUT_OF_SET
 
 _ID = {"segmentid": ("segment", "id", "utt_id")}
 _LANGUAGE = {"language": ("language_code", "lang")}

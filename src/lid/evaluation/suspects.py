@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import log_softmax
 
-from lid.data.tables import write_table
+from lid.corpora.tables import write_table
 from lid.evaluation.run import Run
 
 

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from lid.data.tables import write_table
+from lid.corpora.tables import write_table
 from lid.evaluation.metrics import HEADLINE
 from lid.evaluation.report import TITLES, formatted
 from lid.support.errors import LidError

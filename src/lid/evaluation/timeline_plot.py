@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from lid.evaluation.plots import short, styled
-from lid.inference.result import Span
+from lid.recognise.result import Span
 from lid.support.languages import english_name
 
 _MAX_RECORDINGS = 50

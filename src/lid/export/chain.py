@@ -8,8 +8,8 @@ import onnx_ir as ir
 import torch
 from torch import Tensor
 
-from lid.audio.waveform import PIECE_SECONDS, SILENCE_PEAK, TARGET_RMS
-from lid.core.chain import AUDIO, MIN_SPEECH_SECONDS, Chain, joined, split_reference
+from lid.audio.waveform import MIN_SPEECH_SECONDS, PIECE_SECONDS, SILENCE_PEAK, TARGET_RMS
+from lid.core.chain import AUDIO, Chain, joined, split_reference
 from lid.core.stage import Stage
 from lid.export import encoders, mixtures
 from lid.export.graph import Graph, Value, graph_input

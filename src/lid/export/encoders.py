@@ -4,6 +4,8 @@ A chunk goes through the stage's own code. So do the dividing and the joining.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,9 +16,14 @@ from lid.export.graph import Graph, Value
 from lid.export.steps import Steps, apply, as_batch
 from lid.numerics.products import FrozenLinear
 from lid.stages.encoders.finetune import Finetune
+from lid.stages.encoders.frozen import HubEncoder
 from lid.stages.frontends.frozen_encoder import (
+    COUNTS,
+    FRAMES,
     MAX_SECONDS,
+    SAMPLE_RATE,
     FrozenEncoder,
+    Spoken,
     equal_size,
     pooled_chunks,
     within_half,
@@ -40,33 +47,52 @@ def add_frozen_encoder(
 ) -> dict[str, Steps]:
     """``FrozenEncoder.forward``, in float32."""
     audio, *speech = inputs
+    model: Any
     if isinstance(stage, Whisper):
         model = _PlainWhisper(hub.model_folder(stage.model, stage.revision), CPU, torch.float32)
         stage.padding(model)  # settled before the trace, which cannot hold its trial
     else:
         model = stage.loaded(CPU)
-    sources = {"state": "state", "logits": "logits", "statistics": "moments"}
+    sources = {"state": "state", "logits": "logits", "statistics": "moments", "pooled": "pooled"}
     names = [sources[name] for name in wanted if name in sources]
 
     def divided(values: Tensor, decisions: Tensor | None = None) -> list[Tensor]:
-        waveform, origins = stage.spoken(values[0, :, 0], None if decisions is None else decisions[0, :, 0])
-        return [waveform, stage.chunk_samples(_length(waveform)), *([] if origins is None else [origins])]
+        spoken = None if decisions is None else stage.spoken(_alone(values), _alone(decisions))
+        waveform = spoken.audio.values[..., 0][spoken.audio.mask] if spoken else values[0, :, 0]
+        return [waveform, stage.chunk_samples(_length(waveform)), *([spoken.origins] if spoken else [])]
 
     def encode(chunk: Tensor) -> list[Tensor]:
-        (encoded,) = stage.encode_together(model, [chunk])
-        count = torch.full((1,), encoded.frames.shape[0]).float()
-        return [encoded.frames, count, *(encoded.vectors[name][None] for name in names)]
+        alone = _alone(chunk[None, :, None])
+        if isinstance(stage, HubEncoder):
+            encoded = stage.encode_in(model, alone, bfloat16=False)
+        else:
+            encoded = stage.encode_together(model, alone)
+        own = [encoded[COUNTS], *(encoded[name] for name in names)]
+        if MAIN not in wanted:
+            return own
+        frames = encoded[FRAMES][0]
+        return [*own, frames[torch.arange(frames.shape[0]) < encoded[COUNTS]]]
 
-    def joined(audio: Batch, size: Tensor, frames: Tensor, counts: Tensor, *rest: Tensor) -> dict[str, Batch]:
-        vectors = pooled_chunks(frames, counts, dict(zip(names, rest)))
-        times = stage.frame_times(frames, counts[0].long(), size, rest[-1] if speech else None)
-        outputs = {name: audio.with_vectors(vector[None]) for name, vector in vectors.items()}
+    def joined(audio: Batch, size: Tensor, counts: Tensor, *rest: Tensor) -> dict[str, Batch]:
+        vectors = pooled_chunks(counts[None], {name: values[None] for name, values in zip(names, rest)})
+        outputs = {name: audio.with_vectors(values) for name, values in vectors.items()}
+        if MAIN not in wanted:
+            return outputs
+        frames, waveform, *origins = rest[len(names) :]
+        block = round(SAMPLE_RATE / stage.context.inputs[-1].rate)
+        spoken = Spoken(_alone(waveform[None, :, None]), origins[0], block) if origins else None
+        times = stage.frame_times(frames.shape[0], counts[:1], size[None], spoken)
         # Not rounded to half precision as the stage's are, which only serves its cache.
-        return outputs | {MAIN: as_batch(within_half(frames)[None], times[None], audio.seconds)}
+        return outputs | {MAIN: as_batch(within_half(frames)[None], times, audio.seconds)}
 
     waveform, size, *origins = graph.call(divided, audio.values, *(steps.values for steps in speech))
     parts = graph.over_chunks(waveform, size, lambda body, chunk: body.call(encode, chunk))
-    return apply(graph, joined, [audio], wanted, [size, *parts, *origins])
+    return apply(graph, joined, [audio], wanted, [size, *parts, waveform, *origins])
+
+
+def _alone(values: Tensor) -> Batch:
+    """One item (1, steps, features), with no times."""
+    return replace(as_batch(values, values.new_zeros(1, 0), values.new_zeros(1)), even=True)
 
 
 def add_finetune(

@@ -1,7 +1,6 @@
 """The folder that ``lid export`` writes. It is put in place only once its graph agrees with the chain."""
 
 import json
-import math
 import os
 import shutil
 from contextlib import suppress
@@ -13,18 +12,18 @@ import onnx_ir as ir
 import onnxruntime
 import torch
 
-from lid.audio.synthetic import syllables
+from lid.audio.waveform import MIN_SPEECH_SECONDS
 from lid.core.batch import Batch
-from lid.core.chain import AUDIO, MIN_SPEECH_SECONDS, Chain
-from lid.core.stage import OUT_OF_SET
+from lid.core.chain import AUDIO, UNCALIBRATED, Chain
+from lid.engines.pytorch import TorchEngine
 from lid.export import example
 from lid.export.chain import needed_outputs, to_onnx
-from lid.inference.decision import default_log_prior, known_languages, unknown_log_odds
-from lid.inference.loading import UNCALIBRATED
 from lid.stages.frontends.frozen_encoder import FrozenEncoder
+from lid.stages.frontends.trial_sound import syllables
 from lid.support.console import say
 from lid.support.errors import LidError
 from lid.support.files import draft_folder, require_writable, writing
+from lid.support.languages import OUT_OF_SET
 from lid.support.version import __version__
 
 FORMAT = "lid-export"
@@ -64,8 +63,8 @@ def export(chain: Chain, folder: Path) -> float:
 
 def description(chain: Chain) -> dict[str, Any]:
     """The content of ``model.json``: all that it takes to turn the scores into an answer."""
-    log_prior = default_log_prior(chain)
-    unknown_prior = 1 / (1 + math.exp(-unknown_log_odds(chain)))
+    model = TorchEngine(chain).describe()
+    log_prior, unknown_prior = model.default_log_prior, model.unknown_prior
     return {
         "format": FORMAT,
         "format_version": example.FORMAT_VERSION,
@@ -74,7 +73,7 @@ def description(chain: Chain) -> dict[str, Any]:
         "calibrated": not chain.about.get(UNCALIBRATED),
         "min_speech_seconds": MIN_SPEECH_SECONDS,
         "unknown_prior": unknown_prior if OUT_OF_SET in chain.languages else None,
-        "languages": known_languages(chain),
+        "languages": model.languages,
         "prior": np.exp(log_prior - np.logaddexp.reduce(log_prior)).tolist(),
     }
 

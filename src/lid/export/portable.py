@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
-_TRACED_MODULES = ("lid.stages.", "lid.numerics.", "lid.core.batch")
+_TRACED_MODULES = ("lid.stages.", "lid.ready.", "lid.numerics.", "lid.core.batch")
 _SEARCH_BITS = 16  # a piece has far fewer than 2**16 frames
 
 
@@ -66,11 +66,11 @@ def rfft(frames: Tensor, n: int | None = None) -> Tensor:
 
 
 def stft(waveform: Tensor, n_fft: int, hop_length: int, window: Tensor, **settings: Any) -> Tensor:
-    """Of one waveform (samples,), centred by reflection."""
+    """Of waveforms (batch, samples), centred by reflection."""
     if not settings.get("center", True) or settings.get("normalized") or settings.get("win_length"):
         raise NotImplementedError(f"stft with {settings}")
-    padded = F.pad(waveform[None], (n_fft // 2, n_fft // 2), mode="reflect")[0]
-    return rfft(padded.unfold(0, n_fft, hop_length) * window).T
+    padded = F.pad(waveform, (n_fft // 2, n_fft // 2), mode="reflect")
+    return rfft(padded.unfold(-1, n_fft, hop_length) * window).mT
 
 
 def raised_cosine(floor: float, size: int, periodic: bool = True, **_: Any) -> Tensor:

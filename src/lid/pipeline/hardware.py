@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, field, replace
 
 import torch
-from joblib import cpu_count
 
 from lid.audio.feed.batching import BatchPolicy
+from lid.core.batching import batch_policy, decoder_count, own_cores
 from lid.pipeline.config.settings import TrainerSettings
-from lid.support.devices import memory_of, training_precision
+from lid.support.devices import training_precision
 
-_MOST_DECODERS = 32  # each has two pipes and up to 0.5 GB of noise recordings
 _READERS = 4
 
 
@@ -43,10 +41,9 @@ class Hardware:
         cores = cores or own_cores()
         if trainer.workers != "auto":
             decoders = readers = trainer.workers
-        elif device.type == "cpu":
-            decoders, readers = min(cores, torch.get_num_threads(), _MOST_DECODERS), 0
-        else:  # one core drives the GPU
-            decoders, readers = max(1, min(cores - 1, _MOST_DECODERS)), min(cores, _READERS)
+        else:
+            decoders = decoder_count(device, cores)
+            readers = 0 if device.type == "cpu" else min(cores, _READERS)
         batches = batch_policy(device)
         if trainer.batch_seconds != "auto":
             batches = replace(batches, seconds=trainer.batch_seconds)
@@ -62,13 +59,3 @@ class Hardware:
             graphs and trainer.compile,
             trainer.save_seconds,
         )
-
-
-def batch_policy(device: torch.device) -> BatchPolicy:
-    """The sizes of batches that suit ``device``."""
-    return BatchPolicy() if device.type == "cpu" else BatchPolicy.for_gpu(memory_of(device))
-
-
-def own_cores() -> int:
-    """The cores that this process is given by its affinity, its container's quota and Slurm."""
-    return min(cpu_count(), int(os.environ.get("SLURM_CPUS_PER_TASK") or cpu_count()))

@@ -19,11 +19,11 @@ from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from lid.audio.source import Source
-from lid.inference.inputs import EACH
-from lid.inference.messages import json_fields
-from lid.inference.result import Result
+from lid.recognise.inputs import EACH, check_choice, recordings
+from lid.recognise.messages import json_fields
+from lid.recognise.result import Result
+from lid.recognise.scheduler import Abandoned
 from lid.service import bazarr, streams
-from lid.service.batching import Abandoned
 from lid.service.limits import RETRY_SECONDS, Refusal
 from lid.service.queries import Identify, Live
 from lid.service.state import Service
@@ -86,12 +86,8 @@ def create_app(service: Service) -> FastAPI:
         try:
             service.authorise(socket)
             query = Live.of(socket.query_params)
-            with (
-                service.streams.one(),
-                service.client() as client,
-                suppress(WebSocketDisconnect, TimeoutError),
-            ):
-                await streams.follow(socket, service, client, query)
+            with service.streams.one(), suppress(WebSocketDisconnect, TimeoutError):
+                await streams.follow(socket, service, query)
         except (Refusal, LidError, ValidationError) as error:
             await socket.send_denial_response(_refusal(error))
 
@@ -138,16 +134,18 @@ async def _identified(
 
     On a route that ``is_ours``, a form's other fields are misplaced choices. On another they are passed over.
     """
-    with service.requests.one(), service.client() as client:
+    channel, track = choices.pop("channel", None), choices.pop("track", None)
+    check_choice("channel", channel)
+    check_choice("track", track)
+    with service.requests.one():
+        # A bad choice is refused before the upload is read.
+        identification = await service.in_thread(partial(service.model.identification, **choices))
 
-        def results_of(*sources: Source) -> list[Result]:
-            return list(client.model.identify_many(sources, **choices))
+        async def results_of(source: Source) -> list[Result]:
+            return [await identification.result(one) for one in recordings(source, None, channel, track)]
 
-        await client.run(results_of)  # a bad choice is refused before the upload is read
         async with uploaded(request, field, service.limits, name, alone=is_ours) as source:
-            results = await client.run(
-                partial(results_of, replace(source, raw=raw)), partial(hang_up, request)
-            )
+            results = await service.run(results_of(replace(source, raw=raw)), partial(hang_up, request))
     for result in results:
         service.count_answer(result)
     return source.path, results

@@ -10,7 +10,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from lid.inference.result import Result
+from lid.recognise.result import Result
 from lid.service.limits import Refusal
 from lid.service.state import Service
 from lid.service.uploads import body_chunks, check_stated_size, hang_up

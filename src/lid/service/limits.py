@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 RETRY_SECONDS = 1
+GPU_STREAMS = 300  # the default of ``max_streams`` there
 
 
 @dataclass(frozen=True)

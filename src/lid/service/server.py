@@ -25,6 +25,7 @@ class Server(uvicorn.Server):
             http=_with_header_deadline(service.limits.stall_seconds),
             log_config=None,
             access_log=False,  # it would show a key that is given in the query
+            ws_per_message_deflate=False,  # samples hardly shrink, and trying costs more than scoring them
             ws_max_size=_MAX_FRAME_BYTES,
             # A pong waits behind the samples of a stream that sends ahead. A dead client stalls anyway.
             ws_ping_timeout=None,
@@ -33,7 +34,7 @@ class Server(uvicorn.Server):
         self._service = service
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        self._service.closing.set()
+        self._service.begin_closing()
         deadline = time.monotonic() + _LAST_MESSAGE_SECONDS
         while self._service.streams.taken and time.monotonic() < deadline:
             await asyncio.sleep(0.05)

@@ -7,7 +7,7 @@ import hmac
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
@@ -15,13 +15,14 @@ from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
 from starlette.requests import HTTPConnection
 
-from lid.inference.recogniser import Recogniser
-from lid.inference.result import Result
-from lid.service.batching import Abandoned, Batcher, QueuedScorer
+from lid.recognise.recogniser import Recogniser
+from lid.recognise.requests import Task
+from lid.recognise.result import Result
+from lid.service.batching import Batcher
 from lid.service.limits import Limits, Places, Refusal
-from lid.support.threads import keep_to_one_core
 
 T = TypeVar("T")
+_STREAM_THREADS = 4  # beside one for each request, whose decoding may take long
 _LATENCIES = (0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120, 600)
 
 
@@ -38,11 +39,10 @@ class Service:
         self.requests = Places("requests", limits.max_requests)
         self.streams = Places("streams", limits.max_streams)
         self.closing = asyncio.Event()
-        self.batcher = Batcher(model.chain)
+        self.deadlines: set[asyncio.Timeout] = set()  # of the streams that wait for a message
         self._key = key
-        self._threads = ThreadPoolExecutor(
-            limits.max_requests + limits.max_streams, initializer=keep_to_one_core
-        )
+        self._threads = ThreadPoolExecutor(limits.max_requests + _STREAM_THREADS)
+        self.batcher = Batcher(model.engine, self._threads)
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self._replies = Counter("lid_requests", "Replies", ["route", "status"], registry=registry)
@@ -63,14 +63,22 @@ class Service:
         if self._key and not any(hmac.compare_digest(key, self._key.encode()) for key in _keys(connection)):
             raise Refusal(401, "This service needs its key, as 'Authorization: Bearer KEY'.")
 
-    @contextmanager
-    def client(self) -> Iterator["Client"]:
-        """The model for one request or stream. Its queued work is dropped when the block ends."""
-        scorer = QueuedScorer(self.batcher)
+    async def in_thread(self, work: Callable[[], T]) -> T:
+        """For work that needs no model, but may take too long for the event loop."""
+        return await asyncio.get_running_loop().run_in_executor(self._threads, work)
+
+    async def run(self, task: Task[T], hung_up: Callable[[], Awaitable[object]] | None = None) -> T:
+        """Run ``task`` in the shared batches. If ``hung_up`` returns first, it raises ``Abandoned``."""
+        job = self.batcher.scheduler.start(task)
+        done = asyncio.wrap_future(job.outcome)
+        watches: list[asyncio.Future[Any]] = [asyncio.ensure_future(hung_up())] if hung_up else []
         try:
-            yield Client(Recogniser(self.model.chain, scorer=scorer), scorer, self._threads)
+            await asyncio.wait([done, *watches], return_when=asyncio.FIRST_COMPLETED)
         finally:
-            scorer.abandoned.set()
+            job.is_abandoned = True
+            for watch in watches:
+                watch.cancel()
+        return await done  # its upload and its place are held until the task lets go
 
     def count_reply(self, route: str, status: int, began: float) -> None:
         """``began`` is by ``time.monotonic``."""
@@ -81,10 +89,17 @@ class Service:
         """By its language, or by why it has none."""
         self._answers.labels(result.language or f"({result.reason or 'unreadable'})").inc()
 
+    def begin_closing(self) -> None:
+        """Take no more work, and wake the streams for their last message."""
+        self.closing.set()
+        for deadline in self.deadlines:
+            if not deadline.expired():
+                deadline.reschedule(0)
+
     def close(self) -> None:
         """End the threads."""
-        self._threads.shutdown()
         self.batcher.close()
+        self._threads.shutdown()
 
 
 class _Scored(Collector):
@@ -96,31 +111,6 @@ class _Scored(Collector):
     def collect(self) -> Iterator[CounterMetricFamily]:
         yield CounterMetricFamily("lid_batches_scored", "Batches scored", self._batcher.batches)
         yield CounterMetricFamily("lid_clips_scored", "Clips scored", self._batcher.clips)
-
-
-class Client:
-    """``model`` computes by way of the shared batches."""
-
-    def __init__(self, model: Recogniser, scorer: QueuedScorer, threads: ThreadPoolExecutor) -> None:
-        self.model = model
-        self._scorer = scorer
-        self._threads = threads
-
-    async def run(self, work: Callable[[], T], hung_up: Callable[[], Awaitable[object]] | None = None) -> T:
-        """Do ``work`` in a thread. If ``hung_up`` returns first, stop it and raise ``Abandoned``."""
-        done = asyncio.get_running_loop().run_in_executor(self._threads, work)
-        if hung_up is None:
-            return await done
-        watch: asyncio.Future[Any] = asyncio.ensure_future(hung_up())
-        try:
-            await asyncio.wait([done, watch], return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            watch.cancel()
-        if done.done():
-            return done.result()
-        self._scorer.abandoned.set()
-        await done  # its upload and its place are held until the thread lets go
-        raise Abandoned
 
 
 def _keys(connection: HTTPConnection) -> Iterator[bytes]:

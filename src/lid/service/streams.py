@@ -1,7 +1,8 @@
 """``WS /stream``: samples in, and a message whenever ``lid identify --stream`` would print a line."""
 
 import asyncio
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,20 +10,19 @@ from typing import Any
 from starlette.websockets import WebSocket
 
 from lid.audio.live import LiveDecoder
-from lid.inference.messages import Changes, stream_fields
-from lid.inference.recogniser import Recogniser
-from lid.inference.result import Result
+from lid.recognise.messages import Changes, stream_fields
+from lid.recognise.result import Result
 from lid.service.queries import Live
-from lid.service.state import Client, Service
+from lid.service.state import Service
 from lid.support.errors import LidError
 
 END = "end"
 _NORMAL, _POLICY, _RESTART = 1000, 1008, 1012  # WebSocket's codes of closure
 
 
-async def follow(socket: WebSocket, service: Service, client: Client, query: Live) -> None:
+async def follow(socket: WebSocket, service: Service, query: Live) -> None:
     """Until the client says ``end``, hangs up or stalls, or the service closes."""
-    listener = await client.run(partial(_Listener, client.model, query))
+    listener = await service.in_thread(partial(_Listener, service, query))
     await socket.accept()
     try:
         while True:
@@ -31,11 +31,11 @@ async def follow(socket: WebSocket, service: Service, client: Client, query: Liv
                 return
             if message.get("bytes") is None:
                 break
-            for fields in await client.run(partial(listener.news, message["bytes"])):
+            for fields in await listener.news(message["bytes"]):
                 await _send(socket, fields, service)
         if message["text"].strip() != END:
             raise LidError(f"Send samples as binary frames, and the text '{END}' after the last.")
-        result = await client.run(listener.finish)
+        result = await listener.finish()
         service.count_answer(result)
         await _send(socket, listener.fields(result) | {"final": True}, service)
         await socket.close(_RESTART if service.closing.is_set() else _NORMAL)
@@ -46,19 +46,18 @@ async def follow(socket: WebSocket, service: Service, client: Client, query: Liv
 
 async def _next_message(socket: WebSocket, service: Service) -> Mapping[str, Any]:
     """When the service closes, it is as if the client had said ``end``."""
-    received = asyncio.ensure_future(socket.receive())
-    closing = asyncio.ensure_future(service.closing.wait())
     stall = service.limits.stall_seconds
-    try:
-        await asyncio.wait([received, closing], timeout=stall, return_when=asyncio.FIRST_COMPLETED)
-        if service.closing.is_set():
-            return {"type": "websocket.receive", "text": END}
-        if not received.done():
-            raise LidError(f"The stream sent nothing for {stall:g} s.")
-        return received.result()
-    finally:
-        received.cancel()
-        closing.cancel()
+    if not service.closing.is_set():
+        with suppress(TimeoutError):
+            async with asyncio.timeout(stall) as deadline:
+                service.deadlines.add(deadline)
+                try:
+                    return await socket.receive()
+                finally:
+                    service.deadlines.remove(deadline)
+    if service.closing.is_set():
+        return {"type": "websocket.receive", "text": END}
+    raise LidError(f"The stream sent nothing for {stall:g} s.")
 
 
 async def _send(socket: WebSocket, fields: dict[str, object], service: Service) -> None:
@@ -69,30 +68,38 @@ async def _send(socket: WebSocket, fields: dict[str, object], service: Service) 
 class _Listener:
     """One stream's way from bytes to messages. A bad choice is refused as it is made."""
 
-    def __init__(self, model: Recogniser, query: Live) -> None:
+    def __init__(self, service: Service, query: Live) -> None:
+        self._service = service
         self._top = query.top
         self._decoder = LiveDecoder(query.encoding, query.rate)
-        self._begin = partial(model.stream, **query.for_decision())
+        self._begin = partial(service.model.stream, **query.for_decision())
         self._stream = self._begin(sample_rate=self._decoder.rate)
         self._changes = Changes()
 
-    def news(self, data: bytes) -> list[dict[str, object]]:
+    async def news(self, data: bytes) -> list[dict[str, object]]:
+        results = await self._heard(data) if data else []
         return [
-            self.fields(result)
-            for result in (self._heard(data) if data else ())
-            if result.speech_seconds and self._changes.is_news(result)
+            fields for result, fields in results if result.speech_seconds and self._changes.is_news(result)
         ]
 
-    def finish(self) -> Result:
-        list(self._heard(b""))
-        return self._stream.finish()
+    async def finish(self) -> Result:
+        await self._heard(b"")
+        return await self._service.run(self._stream.listen_to_the_end())
 
     def fields(self, result: Result) -> dict[str, object]:
         warned = replace(result, warnings=[*self._decoder.warnings, *result.warnings])
         return stream_fields(self._stream.seconds, warned, self._top)
 
-    def _heard(self, data: bytes) -> Iterator[Result]:
+    async def _heard(self, data: bytes) -> list[tuple[Result, dict[str, object]]]:
+        """Each new answer with its message. The samples of a frame take too little time to need a thread."""
+        heard = []
         for rate, block in self._decoder.blocks(data):
             if not self._stream.seconds:  # a header may have given another rate
                 self._stream = self._begin(sample_rate=rate)
-            yield self._stream.feed(block)
+            before = self._stream.result
+            if (
+                self._stream.add(block)
+                and (result := await self._service.run(self._stream.listen())) is not before
+            ):
+                heard.append((result, self.fields(result)))
+        return heard

@@ -103,6 +103,12 @@ def chunk_elements(device: torch.device) -> int:
     return _CPU_CHUNK_ELEMENTS if device.type == "cpu" else memory_of(device) // _BYTES_A_CHUNK_ELEMENT
 
 
+def sent(numbers: Any, device: torch.device) -> torch.Tensor:
+    """A list or array as a tensor on ``device``. Unlike ``torch.tensor``, it waits for no CUDA card."""
+    tensor = torch.as_tensor(numbers, device=CPU)
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
+
+
 def has_bfloat16(device: torch.device) -> bool:
     """Whether the hardware multiplies bfloat16 itself. Emulated, as on a T4, it is slower than float32."""
     if device.type == "cuda":

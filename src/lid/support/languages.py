@@ -10,6 +10,8 @@ from functools import cache
 
 from lid.support.errors import LidError, some
 
+OUT_OF_SET = "oos"  # the label of a language that a model does not know
+OUT_OF_SET_PRIOR = 0.2  # NIST's Poos
 _PREFERRED = {"fil": "tl", "nb": "no"}  # corpora and Whisper use these codes, and langcodes the others
 _OLD_CODES = {"jw": "jv", "iw": "he", "in": "id", "ji": "yi"}
 _NAMES = {"mandarin": "zh", "farsi": "fa", "tagalog": "tl"}

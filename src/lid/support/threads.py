@@ -41,6 +41,13 @@ def keep_to_one_core() -> None:
         _set_own_threads(1, default=torch.get_num_threads())
 
 
+def use_share(share: float, cores: int) -> None:
+    """From now on this thread computes on that share of so many ``cores``."""
+    threads = max(1, int(share * cores))
+    if threads != torch.get_num_threads():  # setting it drops oneDNN's kernels
+        torch.set_num_threads(threads)
+
+
 def end_helpers() -> None:
     """Ends the OpenMP threads that have helped this one. It starts new ones when it next needs them.
 

@@ -10,13 +10,12 @@ import numpy as np
 from omegaconf import OmegaConf
 from pydantic import NonNegativeInt
 
-from lid.audio.augment import Augmentation
+from lid.augment.waveforms import Augmentation
 from lid.core import checkpoint
 from lid.core.chain import Chain
 from lid.core.registry import stage_class
-from lid.core.stage import OUT_OF_SET
-from lid.data.corpus import Corpus
-from lid.data.splits import GROUP, clusters_of, training_languages
+from lid.corpora.corpus import Corpus
+from lid.corpora.splits import GROUP, clusters_of, training_languages
 from lid.evaluation.pooling import pooled
 from lid.evaluation.publish import attention_examples, publish, show_metrics
 from lid.evaluation.run import Run
@@ -28,13 +27,15 @@ from lid.pipeline.config.plan import IMPORT, Plan
 from lid.pipeline.config.settings import Common
 from lid.pipeline.corpus.divisions import Divisions
 from lid.pipeline.corpus.heard import CHOSEN, FITTED, heard_rows, inherit, remember, without
-from lid.pipeline.corpus.material import Material, show_summary
 from lid.pipeline.corpus.opening import UNCAPPED, checked_rows, open_corpus
+from lid.pipeline.corpus.reports import show_summary
+from lid.pipeline.corpus.training_data import TrainingData
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs.scoring import Conditions, Scorer
 from lid.support.console import say, warn
 from lid.support.errors import LidError, some
 from lid.support.files import require_writable, write_text
+from lid.support.languages import OUT_OF_SET
 from lid.training.assembly import add_front_end
 from lid.training.modules import kept_record
 from lid.training.preflight import check_unheard, preflight
@@ -181,25 +182,25 @@ class _Training:
     def run(self, divisions: Divisions) -> float:
         settings = self.job.settings
         show_summary(divisions.model)
-        material = self._material(divisions.model)
-        fold_materials = [*map(self._material, divisions.folds)]
+        training_data = self._training_data(divisions.model)
+        fold_data = [*map(self._training_data, divisions.folds)]
         if divisions.folds or _needs_no_dev(self.job.plan):
-            self._share([material, *fold_materials])
+            self._share([training_data, *fold_data])
         # The folds come first, so that a folder never holds a model beside another model's results.
         fold_runs = []
-        for number, (fold, fold_material) in enumerate(zip(divisions.folds, fold_materials), start=1):
+        for number, (fold, own_data) in enumerate(zip(divisions.folds, fold_data), start=1):
             say(f"Fold {number} of {len(divisions.folds)}")
-            fold_chain = self._fit(fold_material, f"fold-{number}/")
+            fold_chain = self._fit(own_data, f"fold-{number}/")
             met = heard_rows(fold_chain, fold.split("test"))
             self._warn_if_heard(met, f"fold {number}", "Results will be too good.")
             fold_runs.append(self._score(fold_chain, fold.split("test"), settings.conditions))
         if fold_runs:
             say("The model, on the speakers of all folds")
-        chain = self._fit(material)
+        chain = self._fit(training_data)
         if settings.speech_only:
-            add_speech_check(chain, material.splits["train"])
+            add_speech_check(chain, training_data.splits["train"])
         ranks.on_first(lambda: self._save(chain))
-        dev = self._dev_run(chain, material)
+        dev = self._dev_run(chain, training_data)
         ranks.on_first(lambda: self._report_dev(dev))
         if fold_runs:
             ranks.on_first(lambda: self._report_folds(pooled(fold_runs, _tested_ids(divisions))))
@@ -210,7 +211,7 @@ class _Training:
             ranks.on_first(lambda: self._report_test(run, chain, test, divisions))
         return dev.metrics[settings.metric]
 
-    def _material(self, corpus: Corpus) -> Material:
+    def _training_data(self, corpus: Corpus) -> TrainingData:
         splits = {name: corpus.split(name) for name in ("train", "dev")}
         if _needs_no_dev(self.job.plan):
             splits = {"train": corpus.where(split != "test" for split in corpus["split"])}
@@ -220,20 +221,20 @@ class _Training:
             self.job.settings.augment.model_dump() | {"voices": voices}
         )
         classes = _classes(self.job.plan, corpus)
-        return Material(splits, classes, clusters_of(corpus), augmentation, self.extractor)
+        return TrainingData(splits, classes, clusters_of(corpus), augmentation, self.extractor)
 
-    def _share(self, materials: list[Material]) -> None:
+    def _share(self, every_data: list[TrainingData]) -> None:
         """Settle before any fitting which cuts are stored together, so that a rerun finds the same shards."""
-        for material in materials:
+        for training_data in every_data:
             for step in self.job.plan.all_steps():
-                for views in material.views_for(step).values():
+                for views in training_data.views_for(step).values():
                     for view in views:
                         self.extractor.homes.settle(view)
 
-    def _fit(self, material: Material, prefix: str = "") -> Chain:
+    def _fit(self, training_data: TrainingData, prefix: str = "") -> Chain:
         job = self.job
         runner = Runner(
-            material,
+            training_data,
             self.extractor,
             self.hardware,
             job.settings.seed,
@@ -252,8 +253,8 @@ class _Training:
             chain.about["warnings"] = warnings
         if self.warm_start:
             inherit(chain, self.warm_start.chain)
-        remember(chain, FITTED, material.splits["train"])
-        if dev := material.splits.get("dev"):
+        remember(chain, FITTED, training_data.splits["train"])
+        if dev := training_data.splits.get("dev"):
             self._warn_if_heard(heard_rows(chain, dev, [FITTED]), "dev", "Its figures will be too good.")
             remember(chain, CHOSEN, dev)
         chain.about |= {"name": job.plan.name, "config": {group: job.config[group] for group in _DESCRIBED}}
@@ -272,10 +273,10 @@ class _Training:
         run.key = {name: cells for name, cells in run.key.items() if name not in (GROUP, UNCAPPED)}
         return run
 
-    def _dev_run(self, chain: Chain, material: Material) -> Run:
+    def _dev_run(self, chain: Chain, training_data: TrainingData) -> Run:
         """Measured on the scores that the calibration was fitted on: dev's, or those of the inner folds."""
-        if "dev" in material.splits:
-            run = self._score(chain, material.splits["dev"], Conditions())
+        if "dev" in training_data.splits:
+            run = self._score(chain, training_data.splits["dev"], Conditions())
         else:
             held_out = [fit["held_out"] for fit in self.fits.values() if "held_out" in fit][-1]
             ids = [str(number) for number in range(len(held_out["labels"]))]

@@ -26,7 +26,8 @@ from typing import Any, NoReturn
 import torch
 from torch import distributed as dist
 
-from lid.pipeline.hardware import Hardware, own_cores
+from lid.core.batching import own_cores
+from lid.pipeline.hardware import Hardware
 from lid.support.devices import pick_device
 from lid.support.errors import LidError
 from lid.support.tasks import ReportedElsewhere, Task, current_task

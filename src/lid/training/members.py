@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from lid.core import checkpoint
 from lid.core.chain import Chain, split_reference
-from lid.inference.loading import model_path
+from lid.ready.files import model_path
 from lid.support.errors import LidError, some
 from lid.support.languages import spelled_as
 

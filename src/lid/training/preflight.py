@@ -2,17 +2,16 @@
 
 from pathlib import Path
 
-from lid.audio import espeak
-from lid.audio.augment import noise_files
+from lid.augment.waveforms import noise_files
 from lid.core import checkpoint
 from lid.core.registry import stage_class
-from lid.data.archives import index_archive
-from lid.data.corpus import Corpus
-from lid.inference.loading import model_path
+from lid.corpora.archives import index_archive
+from lid.corpora.corpus import Corpus
 from lid.pipeline.config.plan import IMPORT, Plan, Step
 from lid.pipeline.corpus.heard import FITTED, heard_rows
+from lid.ready.files import model_path
 from lid.stages.phonetics.recogniser import NO_TRANSCRIPTS
-from lid.support import hub
+from lid.support import espeak, hub
 from lid.support.errors import LidError, some
 from lid.training.members import stored_member
 

@@ -15,10 +15,10 @@ from torch import Tensor, nn
 
 from lid.core.stage import Examples
 from lid.data.transfer import on_examples, tensors_of
+from lid.numerics.cuda_graphs import CudaGraphs
 from lid.support.console import warn
 from lid.support.errors import first_line
 from lid.training.comparison import State, differences, host_state
-from lid.training.cuda_graphs import CudaGraphs
 
 _WARM_UPS = 2  # the first also makes what is made once, such as an optimiser's state
 _CHECK_GROWTH = 8

@@ -21,7 +21,7 @@ from lid.pipeline import ranks
 from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.plan import Plan, Step
 from lid.pipeline.corpus.heard import inherit
-from lid.pipeline.corpus.material import Material
+from lid.pipeline.corpus.training_data import TrainingData
 from lid.pipeline.hardware import Hardware
 from lid.support.console import say, warn
 from lid.support.devices import device_for, room_on
@@ -45,7 +45,7 @@ class Runner:
     In both, ``prefix`` stands before the name, to tell the folds apart.
     """
 
-    material: Material
+    training_data: TrainingData
     extractor: Extractor
     hardware: Hardware
     seed: int
@@ -56,8 +56,10 @@ class Runner:
 
     def fit(self, plan: Plan, *roles: str) -> Chain:
         """The chain that gives ``roles``, by default all of the plan's."""
-        material = self.material
-        chain = Chain(plan.sample_rate, material.classes, material.clusters, device=self.hardware.device)
+        training_data = self.training_data
+        chain = Chain(
+            plan.sample_rate, training_data.classes, training_data.clusters, device=self.hardware.device
+        )
         members = [self._adopt_member(chain, label, member) for label, member in plan.members.items()]
         assembly = Assembly(chain, self.seed)
         assembly.names["members"] = members
@@ -101,9 +103,9 @@ class Runner:
     ) -> None:
         """Give the node's stage its weights, by way of the cache."""
         cache = self.extractor.cache
-        views = self.material.views_for(step)
+        views = self.training_data.views_for(step)
         if step.fit.noise:
-            views["noise"] = self.material.noise_views(step.fit.noise)
+            views["noise"] = self.training_data.noise_views(step.fit.noise)
         key = self._cache_key(chain, node, sources, views, seed)
         if start:
             key = digest(key, start.earlier.fingerprint, start.path)
@@ -149,7 +151,7 @@ class Runner:
         inputs = [*map(chain.key, sources)]
         # Gradient descent takes other steps with other ranks or precision; EM and closed forms do not.
         setup = (ranks.count(), self.hardware.precision) if isinstance(stage, Network) else None
-        return digest(node.recipe, seed, data, stage.context.clusters, chain.classes, inputs, setup)
+        return digest(node.settings_key, seed, data, stage.context.clusters, chain.classes, inputs, setup)
 
     def _announce(self, name: str, facts: dict[str, Any], reused: bool) -> None:
         if reused:

@@ -4,9 +4,10 @@ import random
 
 import torch
 
+from lid.audio.waveform import MIN_SPEECH_SECONDS
 from lid.core.batch import Batch
-from lid.core.chain import AUDIO, CONFIRMED, MIN_SPEECH_SECONDS, Chain, split_reference
-from lid.data.corpus import Corpus
+from lid.core.chain import AUDIO, CONFIRMED, Chain, split_reference
+from lid.corpora.corpus import Corpus
 from lid.data.view import View
 from lid.support.console import warn
 

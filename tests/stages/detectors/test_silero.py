@@ -8,11 +8,11 @@ import torch
 from builders import ROOT, context, shared
 
 from lid.audio.decode import Source
-from lid.audio.effects import telephone
 from lid.audio.waveform import level, read, resample
+from lid.augment.effects import telephone
 from lid.core.batch import Batch
 from lid.core.stage import Spec
-from lid.data.manifest import read_corpus
+from lid.corpora.manifest import read_corpus
 from lid.stages.detectors.silero import SileroDetector
 
 CLIP = level(soundfile.read(ROOT / "tests" / "fixtures" / "clip.flac", dtype="float32")[0])

@@ -5,10 +5,10 @@ import torch
 from builders import context, sequences
 from torch.nn import functional as F
 
+from lid.augment.features import random_runs
 from lid.core.stage import MAIN, Examples, Spec
 from lid.stages.encoders.ecapa import BatchNorm, Convolution, Ecapa, with_margin
 from lid.stages.encoders.pooling import AttentiveStatistics, PooledRecipe
-from lid.stages.networks.augmentation import random_runs
 from lid.support.errors import LidError
 
 TINY = {"channels": 8, "groups": 4, "joined": 12, "bottleneck": 4, "dim": 6}

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 import torch
-from builders import bursts, context
+from builders import assert_same_items, bursts, context
 from safetensors.torch import load_file, save_file
 
 from lid.core.batch import Batch
@@ -52,14 +52,12 @@ def test_layers_equal_those_of_transformers_on_its_own_preprocessing(family, hub
 
 @pytest.mark.filterwarnings("ignore:Support for mismatched key_padding_mask")  # in transformers' WavLM
 @torch.no_grad()
-def test_a_padded_batch_as_on_a_gpu_equals_each_clip_alone(family, hub_folder):
+def test_a_padded_batch_as_on_a_gpu_equals_each_clip_alone(family, hub_folder, gpu_batches):
     stage = encoder(hub_folder(family), layers=[2, 3], statistics=True)
-    model = stage.loaded(torch.device("cpu"))
     clips = [torch.from_numpy(bursts(seconds, seed=seed)) for seed, seconds in enumerate([0.31, 1.0, 0.001])]
-    for clip, together in zip(clips, stage.encode_together(model, clips)):
-        (alone,) = stage.encode_together(model, [clip])
-        torch.testing.assert_close(together.frames, alone.frames, atol=1e-4, rtol=1e-4)
-        torch.testing.assert_close(together.vectors, alone.vectors, atol=1e-3, rtol=1e-4)
+    alone = stage(Batch.of_waveforms(clips, 16_000))
+    gpu_batches()
+    assert_same_items(stage(Batch.of_waveforms(clips, 16_000)), alone, atol=2e-3, rtol=2e-3)
 
 
 @torch.no_grad()

@@ -6,11 +6,7 @@ import pytest
 import torch
 from builders import InMemory, context, sequences
 
-from lid.core.batch import Batch
-from lid.core.registry import stage_class
-from lid.core.stage import Bands, Spec
-from lid.numerics.spectra import cosine_basis, log_mel
-from lid.stages.networks.augmentation import (
+from lid.augment.features import (
     AugmentedRecipe,
     _cepstral_transforms,
     at_random_tempo,
@@ -18,6 +14,10 @@ from lid.stages.networks.augmentation import (
     warp_matrices,
     with_noise_floor,
 )
+from lid.core.batch import Batch
+from lid.core.registry import stage_class
+from lid.core.stage import Bands, Spec
+from lid.numerics.spectra import cosine_basis, log_mel
 from lid.stages.networks.normalisation import even_moments, softmax_moments
 
 FRAMES = Spec(6, 100)

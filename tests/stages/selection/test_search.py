@@ -7,7 +7,7 @@ from builders import InMemory, context, vectors
 from sklearn.linear_model import LogisticRegression
 
 from lid.core.stage import Spec
-from lid.data.splits import GROUP
+from lid.corpora.splits import GROUP
 from lid.numerics.moments import Moments
 from lid.numerics.optimise import cross_entropy
 from lid.stages.selection import stage as stage_module

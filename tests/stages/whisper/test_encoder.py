@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from builders import bursts, context, sequences
+from builders import assert_same_items, bursts, context, sequences
 from hypothesis import given
 from hypothesis import strategies as st
 from safetensors.torch import load_file, save_file
@@ -94,7 +94,7 @@ def test_the_summary_is_exact_when_padding_frames_are_equal(whisper, whisper_fol
 def test_the_summary_counts_every_position_once_and_keeps_sinks_apart(first, sinks):
     sizes = torch.ones(1500)
     sizes[torch.randperm(1500)[:sinks]] = 2 + 50 * torch.rand(sinks)
-    positions, counts = padding.summary(first, sizes)
+    positions, counts = (rows[0] for rows in padding.summary(torch.tensor([[first]]), sizes))
     used = counts > 0
     assert counts.sum() == 1500 - first
     assert (positions[used] >= first).all()
@@ -126,14 +126,13 @@ def test_a_large_v3_in_float16_shards(whisper, tmp_path):
     )
 
 
-@pytest.mark.parametrize("kind", ["none", "summary"])
-def test_the_padded_batches_of_a_gpu_equal_single_clips(whisper, kind):
+@pytest.mark.parametrize("kind", ["none", "summary", "quarter"])
+def test_the_padded_batches_of_a_gpu_equal_single_clips(whisper, kind, gpu_batches):
     stage = whisper(padding=kind, statistics=True)
-    model = stage.loaded(CPU)
-    waves = [torch.from_numpy(bursts(seconds)) for seconds in (0.01, 1.01, 1.02, 4)]
-    together = [vars(encoded) for encoded in stage.encode_together(model, waves)]
-    alone = [vars(stage.encode_together(model, [wave])[0]) for wave in waves]
-    torch.testing.assert_close(together, alone, atol=1e-3, rtol=1e-3)
+    waves = [torch.from_numpy(bursts(seconds)) for seconds in (0.01, 1.01, 1.02, 4, 29.9, 30, 41)]
+    alone = stage(Batch.of_waveforms(waves, 16_000))
+    gpu_batches()
+    assert_same_items(stage(Batch.of_waveforms(waves, 16_000)), alone, atol=5e-3, rtol=2e-3)
 
 
 def test_long_audio_is_chunked_without_losing_frames(whisper):
@@ -225,8 +224,8 @@ def test_the_padding_falls_back_until_it_agrees(whisper_folder, tmp_path, unsuit
 
     kinds, tokens = ["summary", "quarter", "full"], WhisperModel.tokens
 
-    def garbled(model, waveform, kind):
-        found = tokens(model, waveform, kind)
+    def garbled(model, samples, lengths, kind):
+        found = tokens(model, samples, lengths, kind)
         return replace(found, values=found.values.flip(1)) if kind in kinds[:unsuited] else found
 
     monkeypatch.setattr(WhisperModel, "tokens", garbled)

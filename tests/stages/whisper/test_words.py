@@ -5,17 +5,18 @@ import shutil
 import pytest
 import torch
 from builders import InMemory, bursts, context, vectors
+from torch.nn.utils.rnn import pad_sequence
 
 from lid.core.stage import Context, Spec, Stage
 from lid.numerics import onednn
 from lid.numerics.products import ByteLinear, byte_weights, multiplies_bytes
+from lid.ready.text_language import TextIdentifier
+from lid.ready.transcripts import NONE, Readings, is_loop
+from lid.ready.word_check import WordCheck
 from lid.stages.whisper.decoder import Decoder
 from lid.stages.whisper.model import WhisperModel
 from lid.stages.whisper.quantised import IntegerDecoder, IntegerWhisper
-from lid.stages.whisper.text_language import text_identifier
-from lid.stages.whisper.transcripts import NONE, Readings, is_loop
 from lid.stages.whisper.vocabulary import Vocabulary
-from lid.stages.whisper.word_check import WordCheck
 from lid.support.errors import LidError
 
 CPU = torch.device("cpu")
@@ -23,9 +24,9 @@ END = 18
 
 
 def memory_of(model, seconds, seed=0, summarise=False):
-    tokens = model.tokens(torch.from_numpy(bursts(seconds, seed=seed)), "summary" if summarise else "none")
-    *_, top = model.layers(tokens.values[None], tokens.log_counts[None])
-    return torch.cat([top[0], tokens.log_counts.exp()[:, None]], dim=1)
+    tokens = model.tokens_of(torch.from_numpy(bursts(seconds, seed=seed)), "summary" if summarise else "none")
+    *_, top = model.layers(tokens.values, tokens.log_counts)
+    return torch.cat([top[0], tokens.log_counts[0].exp()[:, None]], dim=1)
 
 
 @torch.no_grad()
@@ -36,7 +37,7 @@ def test_the_decoder_equals_that_of_transformers_in_a_batch_of_clips_and_languag
     model = WhisperModel(writing_whisper, CPU, torch.float32)
     memories = [memory_of(model, seconds, seed) for seed, seconds in enumerate((1.0, 3.0, 0.5, 2.0))]
     languages = torch.tensor([[2, 3, 4], [5, 6, 7], [8, 2, 5], [3, 6, 4]])
-    found = Decoder(model).decode(memories, languages, 12)
+    found = Decoder(model).decode(pad_sequence(memories, True), languages, 12)
     for clip, memory in enumerate(memories):
         for place, language in enumerate(languages[clip].tolist()):
             tokens, log_probabilities = [1, language, 9, 10], []
@@ -60,9 +61,9 @@ def test_the_decoder_equals_that_of_transformers_in_a_batch_of_clips_and_languag
 def test_a_transcript_ends_at_its_end_token_while_the_others_go_on(writing_whisper):
     model = WhisperModel(writing_whisper, CPU, torch.float32)
     decoder, memory, languages = Decoder(model), memory_of(model, 1.0), torch.arange(2, 9)[None]
-    unended = decoder.decode([memory], languages, 10).tokens[0]
+    unended = decoder.decode(memory[None], languages, 10).tokens[0]
     end = decoder.vocabulary.end = int(unended[0, 3])
-    found = decoder.decode([memory], languages, 10)
+    found = decoder.decode(memory[None], languages, 10)
     expected = [row.index(end) + 1 if end in row else 10 for row in unended.tolist()]
     assert found.lengths[0].tolist() == expected
     assert found.tokens.shape[2] == max(expected)
@@ -76,7 +77,11 @@ def test_a_token_that_stands_for_three_counts_as_three(writing_whisper):
     counted = memory.clone()
     counted[:4, -1] = 3
     repeated = torch.cat([memory[:4], memory[:4], memory])
-    found = Decoder(model).decode([counted, repeated, memory], torch.full((3, 1), 2), 6).log_probabilities
+    found = (
+        Decoder(model)
+        .decode(pad_sequence([counted, repeated, memory], True), torch.full((3, 1), 2), 6)
+        .log_probabilities
+    )
     torch.testing.assert_close(found[0], found[1], atol=1e-4, rtol=0)
     assert not torch.allclose(found[0], found[2], atol=1e-3)
 
@@ -86,7 +91,7 @@ def test_in_int8_it_is_nearly_the_same(writing_whisper):
     if not (onednn.integer_weight_peak() and multiplies_bytes(16)):
         pytest.skip("this processor has no fast int8")
     exact = WhisperModel(writing_whisper, CPU, torch.float32)
-    arguments = [memory_of(exact, 2.0, summarise=True)], torch.arange(2, 9)[None], 1
+    arguments = memory_of(exact, 2.0, summarise=True)[None], torch.arange(2, 9)[None], 1
     expected = Decoder(exact).decode(*arguments).log_probabilities
     for _ in ("quantised", "read from the cache"):
         found = IntegerDecoder(IntegerWhisper(writing_whisper, onednn.integer_weight_peak())).decode(
@@ -123,9 +128,7 @@ def test_tokens_spell_what_the_tokenizers_library_encoded(writing_whisper, tmp_p
 
 
 def test_the_text_identifier_speaks_in_whispers_codes():
-    found = text_identifier(("de", "ar", "haw")).probabilities(
-        "Das ist ein ganz gewöhnlicher deutscher Satz."
-    )
+    found = TextIdentifier(("de", "ar", "haw")).probabilities("Das ist ein ganz gewöhnlicher deutscher Satz.")
     assert found.keys() == {"de", "ar"}
     assert found["de"] > 0.9
 

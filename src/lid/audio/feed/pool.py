@@ -31,7 +31,7 @@ class Decoded:
 
     samples: int = 0
     error: str = ""
-    warning: str = ""
+    warnings: tuple[str, ...] = ()
     held: list[np.ndarray] = field(default_factory=list)
     spool: IO[bytes] | None = None
 
@@ -121,7 +121,7 @@ class Feed:
             else:
                 decoded.spool = decoded.spool or TemporaryFile(dir=self._spool_folder)  # noqa: SIM115
                 np.save(decoded.spool, reply)
-        decoded.warning = reply.warning
+        decoded.warnings = reply.warnings
         return Decoded(error=reply.error) if reply.error else decoded
 
 

@@ -29,10 +29,10 @@ _PIPE_BYTES = 1 << 20  # a clip then passes in one read, and not in ten that eac
 
 
 class End(NamedTuple):
-    """Follows a recording's pieces. ``error`` says why it cannot be read, and ``warning`` what was lost."""
+    """Follows a recording's pieces. ``error`` says why it cannot be read, and ``warnings`` what was lost."""
 
     error: str = ""
-    warning: str = ""
+    warnings: tuple[str, ...] = ()
 
 
 Message = np.ndarray | End
@@ -55,7 +55,7 @@ def messages(recordings: Sequence[Recording], sample_rate: int) -> Iterator[Mess
         except AudioError as error:
             yield End(error=str(error))
         else:
-            yield End(warning="; ".join(dict.fromkeys(warnings)))
+            yield End(warnings=tuple(dict.fromkeys(warnings)))
 
 
 class Worker:

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from lid.audio.feed.pool import Feed
-from lid.core.chain import AUDIO, MIN_SPEECH_SECONDS, Chain, split_reference
+from lid.audio.waveform import MIN_SPEECH_SECONDS
+from lid.core.chain import AUDIO, Chain, split_reference
 from lid.data.store import Store, close_shards
 from lid.data.view import SHARD_ROWS, View
 from lid.pipeline.cache.building import NOTES, Builder

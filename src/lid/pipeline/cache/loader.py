@@ -106,7 +106,7 @@ class Loader:
         for row, recording in zip(self.view.shards[shard], recordings):
             notes["seconds"].append(recording.samples / rate)
             notes["errors"].append(recording.error)
-            notes["warnings"].append(recording.warning)
+            notes["warnings"].append("; ".join(recording.warnings))
             for piece, waveform in enumerate(recording.pieces()):
                 pool[row, piece] = waveform
                 pooled += len(waveform)

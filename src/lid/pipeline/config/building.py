@@ -9,11 +9,11 @@ from omegaconf import DictConfig
 
 from lid.audio.decode import MAX_SAMPLE_RATE
 from lid.core.chain import AUDIO
-from lid.inference.loading import READY_MODELS
 from lid.pipeline.config.composing import check_system_file, plain, searched, system_files
 from lid.pipeline.config.members import Inheritance
 from lid.pipeline.config.plan import Plan, Step
 from lid.pipeline.config.unread_keys import refuse_unread
+from lid.ready.files import READY_MODELS
 from lid.support.errors import LidError
 
 STAGE_GROUPS = ("frontend", "speech", "phones", "calibration", "open_set", "system")

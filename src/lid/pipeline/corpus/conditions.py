@@ -5,11 +5,11 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
-from lid.audio.augment import Decibels, Noisy, Part, Telephone, noise_files
-from lid.data.corpus import Corpus
+from lid.augment.waveforms import Decibels, Noisy, Part, Telephone, noise_files
+from lid.corpora.corpus import Corpus
 from lid.data.view import View
+from lid.pipeline.corpus.durations import centre_cuts
 from lid.pipeline.corpus.long_recordings import joined_view
-from lid.pipeline.corpus.material import centre_cuts
 from lid.support.errors import LidError
 
 MAX_LONG_SECONDS = 3600

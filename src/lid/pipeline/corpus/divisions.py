@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lid.core.stage import OUT_OF_SET
-from lid.data.corpus import Corpus
-from lid.data.labels import respelled
-from lid.data.splits import check_folds, in_folds, warn_without_speakers, with_groups, with_splits
+from lid.corpora.corpus import Corpus
+from lid.corpora.labels import respelled
+from lid.corpora.splits import check_folds, in_folds, warn_without_speakers, with_groups, with_splits
 from lid.pipeline.config.settings import DataSettings
-from lid.pipeline.corpus.material import durations, with_durations
+from lid.pipeline.corpus.durations import durations, with_durations
 from lid.pipeline.corpus.opening import SHORTENED, UNCAPPED
 from lid.support.errors import LidError, some, suggest
+from lid.support.languages import OUT_OF_SET
 
 
 @dataclass(frozen=True)

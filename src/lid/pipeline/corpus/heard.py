@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from lid.audio.decode import Source
 from lid.core.chain import Chain
-from lid.data.corpus import Corpus
+from lid.corpora.corpus import Corpus
 from lid.support.digest import digest
 
 FITTED = "fitted_on"  # keys of ``Chain.about``

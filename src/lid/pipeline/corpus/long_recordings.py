@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lid.audio.feed.recordings import Distortion, Joined, Recording
-from lid.core.chain import MIN_SPEECH_SECONDS
-from lid.data.corpus import Corpus
+from lid.audio.waveform import MIN_SPEECH_SECONDS
+from lid.corpora.corpus import Corpus
 from lid.data.view import View
-from lid.pipeline.corpus.material import durations
+from lid.pipeline.corpus.durations import durations
 from lid.support.digest import digest, seed_from
 
 _ROUNDING_SECONDS = 0.01  # a remainder below this is not worth another clip

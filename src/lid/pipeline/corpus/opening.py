@@ -7,16 +7,17 @@ from pathlib import Path
 from lid.audio.decode import Source
 from lid.audio.losses import ENDS_EARLY
 from lid.core.chain import Chain
-from lid.data import demo
-from lid.data.corpus import Corpus
-from lid.data.labels import merged, one_spelling
-from lid.data.manifest import read_corpus
+from lid.corpora import demo
+from lid.corpora.corpus import Corpus
+from lid.corpora.labels import merged, one_spelling
+from lid.corpora.manifest import read_corpus
 from lid.data.view import View
 from lid.pipeline import ranks
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.settings import DataSettings
-from lid.pipeline.corpus.material import report_unusable, report_warnings, with_durations
+from lid.pipeline.corpus.durations import with_durations
+from lid.pipeline.corpus.reports import report_unusable, report_warnings
 from lid.support.console import say
 from lid.support.digest import digest
 from lid.support.errors import LidError

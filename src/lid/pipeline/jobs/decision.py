@@ -6,14 +6,15 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
 from lid.core.chain import Chain
-from lid.data.corpus import Corpus
+from lid.corpora.corpus import Corpus
 from lid.data.view import View
+from lid.engines.pytorch import TorchEngine
 from lid.evaluation.decisions import Decisions
-from lid.inference.decision import Decider
-from lid.inference.recogniser import Recogniser
-from lid.inference.result import Result
 from lid.pipeline import ranks
 from lid.pipeline.jobs.scoring import Scorer
+from lid.recognise.decision import Decider
+from lid.recognise.recogniser import Recogniser
+from lid.recognise.result import Result
 from lid.support.console import progress
 
 
@@ -38,19 +39,19 @@ class Choices(BaseModel):
 
 def check_choices(chain: Chain, choices: Choices) -> None:
     """Refuse a mistake before any audio is read."""
-    list(Recogniser(chain).identify_many([], **choices.given()))
+    list(Recogniser(TorchEngine(chain)).identify_many([], **choices.given()))
 
 
 def decide(scorer: Scorer, corpus: Corpus, choices: Choices) -> Decisions:
     """Every rank calls this. Where the whole recording decides, the cached scores serve."""
     view = View("test", corpus)
-    model = Recogniser(scorer.chain)
+    model = Recogniser(TorchEngine(scorer.chain))
     picks_a_part = choices.channel is not None or choices.track is not None
     if model.budget(choices.listen) or model.checks_words or picks_a_part:
         results = _identified(scorer.chain, view, choices)
     else:
         decider = Decider(
-            scorer.chain, choices.languages, choices.prior, choices.force, choices.min_probability
+            model.engine.describe(), choices.languages, choices.prior, choices.force, choices.min_probability
         )
         rows = zip(
             scorer.vectors("scores", view),
@@ -69,7 +70,7 @@ def _identified(chain: Chain, view: View, choices: Choices) -> list[Result]:
     sources = view.sources[ranks.rank() :: ranks.count()]
     own = []
     with ranks.together(), progress("identifying", len(sources)) as advance:
-        for result in Recogniser(chain).identify_many(sources, **choices.given()):
+        for result in Recogniser(TorchEngine(chain)).identify_many(sources, **choices.given()):
             own.append(_lean(result))
             advance(1)
     by_rank = ranks.gathered(own)

@@ -7,15 +7,14 @@ from pathlib import Path
 from pydantic import NonNegativeFloat, NonNegativeInt
 
 from lid.core.chain import WORDS, Chain
-from lid.core.stage import OUT_OF_SET
-from lid.data.annotations import kind_of
-from lid.data.corpus import Corpus
-from lid.data.labels import respelled
-from lid.data.splits import clusters_of
+from lid.corpora.annotations import kind_of
+from lid.corpora.corpus import Corpus
+from lid.corpora.labels import respelled
+from lid.corpora.splits import clusters_of
+from lid.engines.loading import load_chain
 from lid.evaluation.publish import attention_examples, named_rows, publish
 from lid.evaluation.run import Run, check_breakdown
 from lid.evaluation.score_files import Scores, read_clusters, read_key
-from lid.inference.loading import load_chain
 from lid.pipeline import ranks
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
@@ -29,6 +28,7 @@ from lid.pipeline.jobs.scoring import Conditions, Scorer
 from lid.support.console import warn
 from lid.support.devices import pick_device
 from lid.support.errors import LidError, some
+from lid.support.languages import OUT_OF_SET
 
 _OF_THE_MODEL = (*Choices.model_fields, "attention", "precision")
 _NEEDS_THE_MODEL = "needs the model and the audio. Give checkpoint= in place of scores=."

@@ -11,12 +11,12 @@ import numpy as np
 
 from lid.audio.waveform import PIECE_SECONDS
 from lid.core.chain import Chain
-from lid.data.corpus import Corpus
+from lid.corpora.corpus import Corpus
 from lid.data.export import Arrays, check_kaldi_ids, write_arrays
 from lid.data.store import Store
 from lid.data.view import View
+from lid.engines.loading import load_chain
 from lid.evaluation.score_files import Scores
-from lid.inference.loading import load_chain
 from lid.pipeline import ranks
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from lid.core.chain import MIN_SPEECH_SECONDS, WORDS, Chain
+from lid.audio.waveform import MIN_SPEECH_SECONDS
+from lid.core.chain import WORDS, Chain
 from lid.core.pooling import Pooling
-from lid.data.corpus import Corpus
+from lid.corpora.corpus import Corpus
 from lid.data.view import View
 from lid.evaluation.run import Run
 from lid.evaluation.score_files import Scores
 from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.corpus.conditions import Conditions
-from lid.pipeline.corpus.material import SECONDS
+from lid.pipeline.corpus.durations import SECONDS
 from lid.support.console import warn
 from lid.support.errors import LidError
 

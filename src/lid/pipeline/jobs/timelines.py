@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from lid.core.chain import Chain
-from lid.data.annotations import NO_LANGUAGE, Recordings, rttm_source
-from lid.data.labels import merged, one_spelling, respelled
-from lid.data.rttm import RttmRow, picks_a_channel, read_rttm, rttm_line
+from lid.corpora.annotations import NO_LANGUAGE, Recordings, rttm_source
+from lid.corpora.labels import merged, one_spelling, respelled
+from lid.corpora.rttm import RttmRow, picks_a_channel, read_rttm, rttm_line
+from lid.engines.pytorch import TorchEngine
 from lid.evaluation.language_error import Timelines, measured
 from lid.evaluation.report import TIMELINE_TITLES, formatted, write_timeline_report
 from lid.evaluation.run import FORMAT_VERSION
-from lid.inference.recogniser import Recogniser
-from lid.inference.result import Span
 from lid.pipeline.jobs.decision import Choices
+from lid.recognise.recogniser import Recogniser
+from lid.recognise.result import Span
 from lid.support.console import progress, say, show_table, warn
 from lid.support.errors import LidError, some
 from lid.support.files import write_text
@@ -72,7 +73,9 @@ def from_model(
     ]
     answers = {}
     warnings = []
-    results = Recogniser(chain).identify_many(sources, timeline=True, min_turn=min_turn, **choices.given())
+    results = Recogniser(TorchEngine(chain)).identify_many(
+        sources, timeline=True, min_turn=min_turn, **choices.given()
+    )
     with progress("identifying", len(sources)) as advance:
         for place, result in zip(references, results):
             for remark in (

@@ -8,11 +8,12 @@ from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Context, Data, Share, Spec
+from lid.core.stage import MAIN, ClosedForm, Context, Data, Share, Spec
 from lid.numerics.optimise import cross_entropy, fastest_device, minimise
 from lid.stages.backends.gaussian import MAX_ITEMS
 from lid.stages.backends.transforms import gather
 from lid.support.errors import LidError
+from lid.support.languages import OUT_OF_SET, OUT_OF_SET_PRIOR
 
 Prior = Annotated[float, Field(gt=0, lt=1)]
 _GATE_ITEMS = 20_000

@@ -1,7 +1,7 @@
 """A second opinion for the detectors that take any loud sound for speech."""
 
+from lid.audio.waveform import MIN_SPEECH_SECONDS
 from lid.core.batch import Batch
-from lid.core.chain import MIN_SPEECH_SECONDS
 from lid.core.stage import MAIN, Spec, Stage
 
 

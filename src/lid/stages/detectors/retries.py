@@ -1,4 +1,4 @@
-"""Two changes to a waveform, after which a detector may find the speech that it missed at first."""
+"""Two changes to waveforms, after which a detector may find the speech that it missed at first."""
 
 import torch
 from torch import Tensor
@@ -12,24 +12,30 @@ _LEVEL_BLOCKS = 15  # half a second at 16 kHz, so that syllables keep their rise
 _MAX_GAIN = 300.0
 
 
-def evened(samples: Tensor) -> Tensor:
-    """(1, samples) at the usual level throughout, so that a loud beep no longer dwarfs the voice."""
+def evened(samples: Tensor, lengths: Tensor) -> Tensor:
+    """(batch, samples) at the usual level throughout, so that a loud beep no longer dwarfs the voice."""
     count = samples.shape[1]
-    blocks = F.pad(samples, (0, -count % _BLOCK_SAMPLES)).reshape(1, 1, -1, _BLOCK_SAMPLES)
-    power = F.avg_pool1d(blocks.square().mean(3), _LEVEL_BLOCKS, 1, _LEVEL_BLOCKS // 2, False, False)
-    gains = TARGET_RMS / power.sqrt().clamp(min=TARGET_RMS / _MAX_GAIN)
+    blocks = F.pad(samples, (0, -count % _BLOCK_SAMPLES)).unflatten(1, (-1, _BLOCK_SAMPLES))
+    last = (lengths[:, None] - 1) // _BLOCK_SAMPLES
+    is_real = torch.arange(blocks.shape[1], device=samples.device) <= last
+    terms = torch.stack([blocks.square().mean(2), is_real.float()], dim=1)
+    power, share = F.avg_pool1d(terms, _LEVEL_BLOCKS, 1, _LEVEL_BLOCKS // 2).unbind(1)
+    gains = TARGET_RMS / (power / share.clamp(min=1e-6)).sqrt().clamp(min=TARGET_RMS / _MAX_GAIN)
     middles = ((torch.arange(count, device=samples.device) + 0.5) / _BLOCK_SAMPLES - 0.5).clamp(min=0)
-    return samples * _interpolated(gains[0], middles.long(), middles - middles.floor())
+    return samples * _interpolated(gains, last, middles.long(), middles - middles.floor())
 
 
-def slowed(samples: Tensor) -> Tensor:
-    """(1, samples) played ``SLOWING`` times as slowly, and so lower."""
+def slowed(samples: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """(batch, samples) played ``SLOWING`` times as slowly, and so lower; and their new lengths."""
     count = samples.shape[1]
-    thirds = 2 * torch.arange(count + count // 2, device=samples.device)  # of a sample; floats would round
-    return _interpolated(samples, thirds // 3, (thirds % 3) / 3)
+    numbers = torch.arange(count + count // 2, device=samples.device)
+    thirds = 2 * numbers  # of a sample; floats would round
+    longer = lengths + lengths // 2
+    values = _interpolated(samples, lengths[:, None] - 1, thirds // 3, (thirds % 3) / 3)
+    return values * (numbers < longer[:, None]), longer
 
 
-def _interpolated(values: Tensor, before: Tensor, shares: Tensor) -> Tensor:
-    """(1, places): ``values`` (1, steps) so many ``shares`` of a step after ``before``, or the last one."""
-    last = values.shape[1] - 1
-    return values[:, before.clamp(max=last)] * (1 - shares) + values[:, (before + 1).clamp(max=last)] * shares
+def _interpolated(values: Tensor, last: Tensor, before: Tensor, shares: Tensor) -> Tensor:
+    """(batch, places): ``values`` so many ``shares`` of a step after ``before``, up to ``last``."""
+    earlier, later = (values.gather(1, torch.minimum(steps, last)) for steps in (before, before + 1))
+    return earlier * (1 - shares) + later * shares

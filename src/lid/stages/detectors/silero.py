@@ -13,12 +13,14 @@ from pydantic import NonNegativeFloat
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from lid.core import batching
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Share, Spec, Stage
 from lid.numerics.onednn import rounded_up
 from lid.numerics.stretches import stretch_sums, widened
 from lid.stages.detectors.retries import SLOWING, evened, slowed
 from lid.stages.frontends.resample import Resample
+from lid.support.devices import sent
 from lid.support.errors import LidError
 from lid.support.tensor_files import TensorFile
 
@@ -57,7 +59,8 @@ class SileroNetwork(nn.Module):
         """(batch, samples) at 16 kHz to the probability of speech (batch, frames)."""
         padded = F.pad(samples, (_CONTEXT_SAMPLES, -samples.shape[1] % FRAME_SAMPLES))
         frames = padded.unfold(1, _CONTEXT_SAMPLES + FRAME_SAMPLES, FRAME_SAMPLES)
-        chunks = frames.flatten(0, 1).split(_CHUNK_FRAMES if samples.is_cpu else frames.numel())
+        at_once = frames.numel() if batching.batch_policy(samples.device).fixed_shapes else _CHUNK_FRAMES
+        chunks = frames.flatten(0, 1).split(at_once)
         features = torch.cat([self.frame_features(chunk) for chunk in chunks])
         steps = features.unflatten(0, frames.shape[:2])
         count = steps.shape[1]
@@ -162,17 +165,17 @@ class SileroDetector(Stage):
     def forward(self, audio: Batch) -> Batch:
         if self.context.input.rate != SAMPLE_RATE:
             audio = self.resample(audio)
-        probabilities = self.network(with_harmonics(audio.values[..., 0]))
-        lengths = (audio.lengths + FRAME_SAMPLES - 1) // FRAME_SAMPLES
-        probabilities = probabilities[:, : int(lengths.max())]
-        numbers = torch.arange(probabilities.shape[1], device=lengths.device)
-        real = numbers < lengths[:, None]
-        speech = self.decide(probabilities * real) * real
+        samples = audio.values[..., 0]
+        probabilities = self._probabilities(with_harmonics(samples), audio.lengths)
+        speech = self.decide(probabilities[:, : int(_frames(audio.lengths).max())])
         if self.second_chance:
-            speech = self._with_retries(audio, speech)
-        seconds = torch.minimum(speech.sum(1) / FRAME_RATE, audio.seconds)
-        times = ((numbers + 0.5) / FRAME_RATE).expand(len(audio), -1)
-        return Batch(speech[..., None], lengths, times, seconds)
+            speech = self._with_retries(samples, audio.lengths, speech)
+        return _as_output(speech, _frames(audio.lengths), audio.seconds)
+
+    def recalled(self, audio: Batch, speech: Tensor) -> Batch:
+        """The output for ``audio`` whose ``speech`` (batch, frames) is known from an earlier run."""
+        block = round(self.context.input.rate / FRAME_RATE)
+        return _as_output(speech.float(), (audio.lengths + block - 1) // block, audio.seconds)
 
     def decide(self, probabilities: Tensor) -> Tensor:
         """(batch, frames) to 1 or 0: the stretches that are sure for long enough, with their margins."""
@@ -184,30 +187,55 @@ class SileroDetector(Stage):
         is_plain = (speech & (probabilities > _PLAIN)).sum(1, keepdim=True) > 0
         return widened(speech & (is_enough | is_plain), self.margin).float()
 
-    def _with_retries(self, audio: Batch, speech: Tensor) -> Tensor:
+    def _probabilities(self, samples: Tensor, lengths: Tensor) -> Tensor:
+        """(batch, frames), with zeros after each item."""
+        probabilities = self.network(samples)
+        return probabilities * _is_real(probabilities, _frames(lengths))
+
+    def _with_retries(self, samples: Tensor, lengths: Tensor, speech: Tensor) -> Tensor:
         """``speech`` (batch, frames), with new decisions for the items that have none."""
         is_missed = speech.sum(1) == 0
         if torch.compiler.is_exporting():  # a trace has one item, and no branches
-            return torch.where(is_missed[:, None], self._retried(audio.values[..., 0]), speech)
-        for row in is_missed.nonzero()[:, 0].tolist():
-            samples = audio.values[row : row + 1, : int(audio.lengths[row]), 0]
-            if samples.any():
-                found = self._retried(samples)[0]
-                speech[row, : len(found)] = found
+            return torch.where(is_missed[:, None], self._retried(samples, lengths), speech)
+        sizes = (lengths * (is_missed & samples.any(1))).tolist()
+        missed = [row for row, size in enumerate(sizes) if size]
+        policy = batching.batch_policy(samples.device)
+        for group in policy.groups([sizes[row] for row in missed], SLOWING * SAMPLE_RATE):
+            rows = sent([missed[at] for at in group], samples.device)
+            longest = policy.padded(max(sizes[missed[at]] for at in group))
+            found = self._retried(samples[rows, :longest], lengths[rows])[:, : speech.shape[1]]
+            speech[rows, : found.shape[1]] = found
         return speech
 
-    def _retried(self, samples: Tensor) -> Tensor:
-        """One item (1, samples) to 1 or 0 (1, frames)."""
-        level = self.network(evened(samples))
-        low = self.network(with_harmonics(slowed(samples)))
+    def _retried(self, samples: Tensor, lengths: Tensor) -> Tensor:
+        """(batch, samples) to 1 or 0 (batch, frames)."""
+        level = self._probabilities(evened(samples, lengths), lengths)
+        lower, longer = slowed(samples, lengths)
+        low = self._probabilities(with_harmonics(lower), longer)
         middles = ((torch.arange(level.shape[1], device=samples.device) + 0.5) * SLOWING).long()
-        by_level = self._decide_if_sure(level, _SURE_EVENED)
-        by_pitch = self._decide_if_sure(low, _SURE_SLOWED)[:, middles.clamp(max=low.shape[1] - 1)]
-        return torch.maximum(by_level, by_pitch)
+        middles = torch.minimum(middles, _frames(longer)[:, None] - 1)
+        by_pitch = self._decide_if_sure(low, _SURE_SLOWED).gather(1, middles)
+        return torch.maximum(self._decide_if_sure(level, _SURE_EVENED), by_pitch)
 
     def _decide_if_sure(self, probabilities: Tensor, sure: float) -> Tensor:
         is_sure = (probabilities > sure).sum(1, keepdim=True) >= _RETRY_FRAMES
         return self.decide(probabilities) * is_sure
+
+
+def _frames(samples: Tensor) -> Tensor:
+    return (samples + FRAME_SAMPLES - 1) // FRAME_SAMPLES
+
+
+def _is_real(values: Tensor, lengths: Tensor) -> Tensor:
+    """(batch, frames)."""
+    return torch.arange(values.shape[1], device=values.device) < lengths[:, None]
+
+
+def _as_output(speech: Tensor, lengths: Tensor, audio_seconds: Tensor) -> Batch:
+    speech = speech * _is_real(speech, lengths)
+    times = (torch.arange(speech.shape[1], device=speech.device) + 0.5) / FRAME_RATE
+    seconds = torch.minimum(speech.sum(1) / FRAME_RATE, audio_seconds)
+    return Batch(speech[..., None], lengths, times.expand(len(speech), -1), seconds)
 
 
 def _strays(speech: Tensor, probabilities: Tensor) -> Tensor:

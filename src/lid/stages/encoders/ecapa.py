@@ -13,10 +13,10 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from lid.augment.features import augmented, random_runs
 from lid.core.batch import Batch
 from lid.core.stage import Context, Data, Share, Spec
 from lid.stages.encoders.pooling import AttentiveStatistics, EmbeddingClassifier, PooledRecipe
-from lid.stages.networks.augmentation import augmented, random_runs
 from lid.stages.networks.classifier import SCALING_ITEMS
 from lid.stages.networks.layers import Standardise, convolved, every
 from lid.stages.networks.normalisation import BatchNorm

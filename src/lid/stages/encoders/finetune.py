@@ -8,6 +8,7 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from lid.augment.features import random_runs
 from lid.core.batch import Batch
 from lid.core.stage import Context, Data, Share
 from lid.numerics.moments import Moments
@@ -18,7 +19,6 @@ from lid.stages.encoders.families import empty_layers
 from lid.stages.encoders.pooling import AttentiveStatistics, EmbeddingClassifier, PooledRecipe
 from lid.stages.encoders.whisper_layers import whisper_layers
 from lid.stages.frontends.frozen_encoder import MAX_SECONDS, FrozenEncoder
-from lid.stages.networks.augmentation import random_runs
 from lid.stages.networks.layers import Standardise
 from lid.stages.whisper.encoder import Whisper
 from lid.support import hub

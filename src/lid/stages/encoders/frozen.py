@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from lid.audio.synthetic import syllables
+from lid.core.batch import Batch
 from lid.core.stage import Context
 from lid.stages.encoders.families import HubConfig, HubModel
-from lid.stages.frontends.frozen_encoder import SAMPLE_RATE, Encoded, FrozenEncoder
+from lid.stages.frontends.frozen_encoder import FRAMES, SAMPLE_RATE, Encoded, FrozenEncoder
+from lid.stages.frontends.trial_sound import syllables
 from lid.support import hub
 from lid.support.console import warn
-from lid.support.devices import encoder_dtype
+from lid.support.devices import encoder_dtype, sent
 
 _TRIAL_SECONDS = (0.5, 2.0)
 _BFLOAT16_TOLERANCE = 0.15  # rounding alone moves wav2vec 2.0's frames by 4%, and its top layer's by 10%
@@ -67,35 +68,42 @@ class HubEncoder(FrozenEncoder):
     def loaded(self, device: torch.device) -> HubModel:
         return load_model(self.model, self.revision, device, repr(self.identity()))
 
-    def encode_together(self, model: HubModel, chunks: list[Tensor]) -> list[Encoded]:
-        steps = [model.steps(chunk) for chunk in chunks]
-        return self.over_layers(self._layers(model, *_padded(steps)), [item.shape[0] for item in steps])[0]
+    def encode_together(self, model: HubModel, chunks: Batch) -> Encoded:
+        device = chunks.values.device
+        wanted = encoder_dtype(device, self.precision) == torch.bfloat16
+        return self.encode_in(model, chunks, wanted and self._bears_bfloat16(model, device))
 
-    def encode_batches(self, model: HubModel, chunks: list[Tensor]) -> list[Encoded]:
-        device = chunks[0].device
-        halved = encoder_dtype(device, self.precision) == torch.bfloat16 and self._bears_bfloat16(
-            model, device
-        )
-        with torch.autocast(device.type, torch.bfloat16, enabled=halved):
-            return super().encode_batches(model, chunks)
+    def encode_in(self, model: HubModel, chunks: Batch, bfloat16: bool) -> Encoded:
+        """The convolutions take one chunk at a time, since some normalise over all of it."""
+        with torch.autocast(chunks.values.device.type, torch.bfloat16, enabled=bfloat16):
+            if chunks.even:
+                hidden = model.steps(chunks.values[0, :, 0])[None]
+                counts, mask = torch.full_like(chunks.lengths, hidden.shape[1]), None
+            else:
+                steps = [model.steps(chunk[:, 0]) for chunk in chunks.unpadded()]
+                hidden = pad_sequence(steps, batch_first=True)
+                counts = sent([*map(len, steps)], hidden.device)
+                is_real = torch.arange(hidden.shape[1], device=hidden.device) < counts[:, None]
+                mask = is_real if len(steps) > 1 else None
+            return self.over_layers(self._layers(model, hidden, mask), counts)[0]
 
     def _bears_bfloat16(self, model: HubModel, device: torch.device) -> bool:
         """Tried once on each device: some processors get bfloat16 convolutions of some shapes wrong."""
         if device not in self._bfloat16_errors:
-            sounds = [
-                torch.from_numpy(syllables(seconds, SAMPLE_RATE)).to(device) for seconds in _TRIAL_SECONDS
-            ]
-            frames = []
-            for halved in (False, True):
-                with torch.no_grad(), torch.autocast(device.type, torch.bfloat16, enabled=halved):
-                    frames.append([self.encode_together(model, [sound])[0].frames for sound in sounds])
+            sounds = [torch.from_numpy(syllables(seconds, SAMPLE_RATE)) for seconds in _TRIAL_SECONDS]
+            batches = [Batch.of_waveforms([sound], SAMPLE_RATE).to(device) for sound in sounds]
+            with torch.no_grad():
+                frames = [
+                    [self.encode_in(model, batch, bfloat16)[FRAMES] for batch in batches]
+                    for bfloat16 in (False, True)
+                ]
             errors = [(exact - rounded).norm() / exact.norm() for exact, rounded in zip(*frames)]
             error = self._bfloat16_errors[device] = float(torch.stack(errors).max())
             if not error <= _BFLOAT16_TOLERANCE:
                 warn(f"{self.model} is {error:.0%} off in bfloat16 on '{device}', so it runs in float32.")
         return self._bfloat16_errors[device] <= _BFLOAT16_TOLERANCE
 
-    def shares_batches(self, device: torch.device) -> bool:
+    def shares_batches(self) -> bool:
         """A batch normalisation before HuBERT's positions would see the padding."""
         return not self.config.settings.get("conv_pos_batch_norm")
 
@@ -103,11 +111,3 @@ class HubEncoder(FrozenEncoder):
         for number in range(self.depth if self.statistics else self.layers[-1]):
             hidden = model.layers[number](hidden, mask).float()
             yield hidden
-
-
-def _padded(steps: list[Tensor]) -> tuple[Tensor, Tensor | None]:
-    """Items (frames, width) as (batch, frames, width), with a mask if there are several."""
-    if len(steps) == 1:
-        return steps[0][None], None
-    masks = [torch.ones_like(item[:, 0], dtype=torch.bool) for item in steps]
-    return pad_sequence(steps, batch_first=True), pad_sequence(masks, batch_first=True)

@@ -5,9 +5,9 @@ from pydantic import NonNegativeFloat
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from lid.augment.features import AugmentedRecipe
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Data, Examples, Loss, Network, Share, Spec
-from lid.stages.networks.augmentation import AugmentedRecipe
 from lid.stages.networks.layers import convolved
 from lid.stages.networks.normalisation import even_moments, mean_and_deviation, softmax_moments
 

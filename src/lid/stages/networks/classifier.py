@@ -5,9 +5,9 @@ from pydantic import NonNegativeFloat, PositiveFloat
 from torch import Tensor
 from torch.nn import functional as F
 
+from lid.augment.features import AugmentedRecipe, augmented
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Data, Examples, Loss, Network, Share, Spec
-from lid.stages.networks.augmentation import AugmentedRecipe, augmented
 from lid.stages.networks.heads import DurationHeads
 from lid.stages.networks.layers import Standardise
 

@@ -14,7 +14,7 @@ from torch.nn import functional as F
 from lid.audio.folders import file_identity
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Spec, Stage
-from lid.data.archives import index_archive, read_matrix
+from lid.corpora.archives import index_archive, read_matrix
 from lid.support import hub, packages
 from lid.support.errors import LidError
 

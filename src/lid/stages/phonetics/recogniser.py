@@ -13,11 +13,11 @@ from rapidfuzz.distance import Levenshtein
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from lid.audio import espeak
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Data, Examples, Loss, Network, Recipe, Share, Spec
 from lid.stages.networks.classifier import SCALING_ITEMS
 from lid.stages.networks.layers import Standardise, TimeDelay
+from lid.support import espeak
 from lid.support.errors import LidError
 
 NO_TRANSCRIPTS = (

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from lid.core.batch import Batch
 from lid.core.pooling import ReadsDuration
-from lid.core.stage import MAIN, OUT_OF_SET, ClosedForm, Context, Data, HeldOut, Spec
-from lid.data.splits import GROUP, deal
+from lid.core.stage import MAIN, ClosedForm, Context, Data, HeldOut, Spec
+from lid.corpora.splits import GROUP, deal
 from lid.stages.backends.calibration import Calibration, Duration, Method
 from lid.stages.selection.probes import BackEnd, Part, Probe
 from lid.stages.selection.search import (
@@ -26,7 +26,7 @@ from lid.stages.selection.search import (
 from lid.stages.whisper.detection import whisper_codes
 from lid.stages.whisper.encoder import Whisper
 from lid.support.errors import LidError, some
-from lid.support.languages import covering_code
+from lid.support.languages import OUT_OF_SET, covering_code
 
 Pooling = Literal["mean", "deviation"]
 _POOLINGS: tuple[Pooling, ...] = ("mean", "deviation")  # in the order of the encoder's statistics

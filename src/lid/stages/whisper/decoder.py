@@ -4,19 +4,24 @@ A clip's languages share its keys and values, and so attend to it as further que
 is a bias on that attention, as it is in the encoder.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-from torch.nn.utils.rnn import pad_sequence
 
+from lid.core import batching
+from lid.data.transfer import fetching_tensors
 from lid.numerics.products import FrozenLinear
-from lid.stages.whisper.model import Linear, WhisperModel
+from lid.stages.whisper.model import Linear, WhisperModel, attention
 from lid.stages.whisper.vocabulary import Vocabulary
 
+# A GPU's shapes. They are few, since a graph of all steps takes as long to capture as ten replays.
+BATCH_CLIPS = (1, 8, 64)
+_TOKEN_UNIT = 520
+_CLIP_SECONDS = 30  # of a batch's budget: the keys and values of all layers are kept
 OUTPUT = "output"  # stands for the layer that gives the logits
 
 
@@ -52,6 +57,7 @@ class Decoder:
         self.vocabulary = Vocabulary(model.weights.folder)
         self._linear = cache(self.make_linear)
         self._allowed = torch.tensor(self.vocabulary.allowed, device=model.device)
+        self._prompt = torch.tensor([model.config.start_token, 0, *self.vocabulary.task], device=model.device)
         self._not_first = torch.isin(self._allowed, self._allowed.new_tensor(self.vocabulary.not_first))
 
     def make_linear(self, *names: str) -> Linear:
@@ -66,17 +72,51 @@ class Decoder:
         weight, bias = self.model.weights.linear(self.model.config.output_layer)
         return weight[self.vocabulary.allowed], bias[self.vocabulary.allowed]
 
-    def decode(self, memories: Sequence[Tensor], languages: Tensor, steps: int) -> Decoded:
+    def start(
+        self, memories: Tensor, lengths: Sequence[int], languages: Tensor, steps: int
+    ) -> Callable[[], Decoded]:
+        """``decode`` in batches that suit the device, for memories of which ``lengths`` tokens are real.
+
+        The function that this returns waits for the result, and gives it on the CPU.
+        """
+        policy = batching.batch_policy(memories.device)
+        # Alone, a clip's rounding cannot depend on its neighbours, and a CPU loses little by that.
+        most = max(size for size in BATCH_CLIPS if size == 1 or size * _CLIP_SECONDS <= policy.seconds)
+        most = most if policy.fixed_shapes else 1
+        parts = []
+        for first in range(0, len(lengths), most):
+            own = slice(first, first + most)
+            count, tokens = len(lengths[own]), max(lengths[own])
+            rows = torch.arange(min(size for size in BATCH_CLIPS if size >= count), device=memories.device)
+            rows = rows.clamp(max=count - 1) + first
+            spare = -tokens % _TOKEN_UNIT if policy.fixed_shapes else 0
+            found = self.decode(F.pad(memories[rows, :tokens], (0, 0, 0, spare)), languages[rows], steps)
+            unused = (0, steps - found.tokens.shape[2])
+            padded = (
+                F.pad(found.tokens, unused, value=self.vocabulary.end),
+                F.pad(found.log_probabilities, unused),
+            )
+            parts.append([part[:count] for part in (*padded, found.lengths)])
+        fetch = fetching_tensors([*map(torch.cat, zip(*parts))], memories.device)
+        return lambda: Decoded(*fetch())
+
+    def decode(self, memories: Tensor, languages: Tensor, steps: int) -> Decoded:
         """Up to ``steps`` tokens of each clip, after each of its ``languages``' tokens (clips, languages).
 
-        A memory (tokens, width + 1) is the encoder's output, then how many positions each token stands for.
+        ``memories`` (clips, tokens, width + 1) are the encoder's output, then how many positions each token
+        stands for.
         """
-        start, task = self.model.config.start_token, self.vocabulary.task
-        tokens = languages.new_tensor([start, 0, *task]).repeat(*languages.shape, 1)
+        return Decoded(
+            **self.model.graphed(("decode", steps), partial(self._decode, steps), memories, languages)
+        )
+
+    def _decode(self, steps: int, memories: Tensor, languages: Tensor) -> dict[str, Tensor]:
+        tokens = self._prompt.repeat(*languages.shape, 1)
         tokens[..., 1] = languages
-        padded = pad_sequence(list(memories), batch_first=True)
-        bias = padded[:, None, None, :, -1].log().to(self.model.dtype)
-        layers = self._layers(padded[..., :-1].contiguous(), languages.numel(), tokens.shape[2] + steps)
+        bias = memories[:, None, None, :, -1].log().to(self.model.dtype)
+        encoded = memories[..., :-1].to(self.model.dtype).contiguous()
+        layers = self._layers(encoded, languages.numel(), tokens.shape[2] + steps)
+        may_stop = not batching.batch_policy(memories.device).fixed_shapes  # a GPU would wait to be asked
         position = 0
         is_open = torch.ones_like(languages, dtype=torch.bool)
         chosen, log_probabilities, counted = [], [], []
@@ -91,9 +131,13 @@ class Decoder:
             counted.append(is_open)
             tokens = chosen[-1][..., None]
             is_open = chosen[-1] != self.vocabulary.end
-            if not is_open.any():
+            if may_stop and not is_open.any():
                 break
-        return Decoded(torch.stack(chosen, 2), torch.stack(log_probabilities, 2), torch.stack(counted).sum(0))
+        return {
+            "tokens": torch.stack(chosen, 2),
+            "log_probabilities": torch.stack(log_probabilities, 2),
+            "lengths": torch.stack(counted).sum(0),
+        }
 
     @cached_property
     def _embeddings(self) -> Tensor:
@@ -132,7 +176,7 @@ class Decoder:
         end = position + hidden.shape[2]
         layer.text[:, :, :, position:end] = by_head[1:]
         keys, values = layer.text[:, :, :, :end]
-        attended = F.scaled_dot_product_attention(by_head[0], keys, values, is_causal=position == 0)
+        attended = attention(by_head[0], keys, values, causal=position == 0)
         return self._linear(f"{name}.out_proj")(attended.transpose(1, 2).reshape(hidden.shape))
 
     def _cross_attention(self, hidden: Tensor, bias: Tensor, layer: _Layer) -> Tensor:
@@ -140,5 +184,5 @@ class Decoder:
         queries = self._linear(f"{name}.q_proj")(hidden.flatten(1, 2)).to(layer.audio.dtype)
         queries = queries.unflatten(2, (self.model.config.heads, -1)).transpose(1, 2)
         keys, values = layer.audio
-        attended = F.scaled_dot_product_attention(queries, keys, values, bias)
+        attended = attention(queries, keys, values, bias)
         return self._linear(f"{name}.out_proj")(attended.transpose(1, 2).reshape(hidden.shape))

@@ -8,11 +8,11 @@ from pydantic import Field, PositiveInt
 from torch import Tensor
 
 from lid.core.batch import Batch
-from lid.core.stage import MAIN, OUT_OF_SET, OUT_OF_SET_PRIOR, ClosedForm, Context, Data, Spec, Stage
+from lid.core.stage import MAIN, ClosedForm, Context, Data, Spec, Stage
 from lid.stages.backends.open_set import with_out_of_set
 from lid.stages.whisper.encoder import Whisper
 from lid.support.errors import LidError, some
-from lid.support.languages import covering_code, current_code
+from lid.support.languages import OUT_OF_SET, OUT_OF_SET_PRIOR, covering_code, current_code
 
 
 def whisper_codes(context: Context) -> list[str]:

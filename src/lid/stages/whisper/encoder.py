@@ -1,19 +1,26 @@
 """Frames from a frozen Whisper encoder: today's form of the bottleneck feature."""
 
-from dataclasses import replace
 from functools import lru_cache
 from typing import Literal
 
 import torch
 from pydantic import PositiveFloat
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
+from lid.core.batch import Batch
 from lid.core.stage import Context, Spec
 from lid.numerics import onednn
-from lid.stages.frontends.frozen_encoder import MAX_SECONDS, Encoded, FrozenEncoder, Size
+from lid.stages.frontends.frozen_encoder import (
+    FRAMES,
+    MAX_SECONDS,
+    MEMORY,
+    Encoded,
+    FrozenEncoder,
+    Size,
+    Spoken,
+)
 from lid.stages.whisper import cutting
-from lid.stages.whisper.model import FRAME_RATE, FRAME_SAMPLES, SAMPLE_RATE, WhisperModel
+from lid.stages.whisper.model import FRAME_RATE, FRAME_SAMPLES, WhisperModel
 from lid.stages.whisper.padding import Padding
 from lid.stages.whisper.quantised import IntegerWhisper
 from lid.stages.whisper.shortcuts import cheapest_padding
@@ -110,29 +117,25 @@ class Whisper(FrozenEncoder):
     def loaded(self, device: torch.device) -> WhisperModel:
         return load_model(hub.snapshot(self.model, self.revision), device, self.precision)
 
-    def encode_together(self, model: WhisperModel, chunks: list[Tensor]) -> list[Encoded]:
+    def encode_together(self, model: WhisperModel, chunks: Batch) -> Encoded:
         padding = self.padding(model)
-        tokens = [model.tokens(chunk, padding) for chunk in chunks]
-        values = pad_sequence([clip.values for clip in tokens], batch_first=True)
-        log_counts = pad_sequence([clip.log_counts for clip in tokens], True, -torch.inf)
-        is_plain = len(chunks) == 1 and padding == "none"
-        layers = model.layers(values, None if is_plain else log_counts)
-        encoded, top = self.over_layers(layers, [clip.frames for clip in tokens])
-        states, logits = model.first_step(top, log_counts)
-        for row, chunk in enumerate(encoded):
-            chunk.vectors.update(state=states[row], logits=logits[row])
-        memories = torch.cat([top, log_counts.exp()[..., None]], dim=2)
-        return [
-            replace(chunk, memory=memory[: clip.values.shape[0]])
-            for chunk, memory, clip in zip(encoded, memories, tokens)
-        ]
 
-    def spoken(self, waveform: Tensor, decisions: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        if decisions is None:
-            return waveform, None
-        rate = self.context.inputs[1].rate
-        kept = cutting.heard_samples(waveform.shape[0], SAMPLE_RATE, decisions > 0.5, rate)
-        return cutting.relevelled(waveform[kept]), kept
+        def encode(samples: Tensor, lengths: Tensor) -> Encoded:
+            tokens = model.tokens(samples, lengths, padding)
+            is_plain = chunks.even and padding == "none"
+            layers = model.layers(tokens.values, None if is_plain else tokens.log_counts)
+            encoded, top = self.over_layers(layers, tokens.frames)
+            if not self.frames:
+                del encoded[FRAMES]
+            state, logits = model.first_step(top, tokens.log_counts)
+            memory = torch.cat([top, tokens.log_counts.exp()[..., None]], dim=2)
+            return encoded | {"state": state, "logits": logits, MEMORY: memory, "tokens": tokens.lengths}
+
+        settings = (padding, *self.layers, self.frames, self.statistics)
+        return model.graphed(settings, encode, chunks.values[..., 0], chunks.lengths)
+
+    def spoken(self, audio: Batch, speech: Batch) -> Spoken:
+        return cutting.without_pauses(audio, speech, self.context.inputs[1].rate)
 
     def chunk_samples(self, samples: Size) -> Size:
         if self.context_seconds:

@@ -6,6 +6,7 @@ a batch. The tests hold the two equal.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -13,7 +14,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from lid.core.batch import take
+from lid.numerics.graphed import Graphed
 from lid.numerics.products import FrozenLinear
 from lid.numerics.spectra import mel_filters
 from lid.stages.frontends.frozen_encoder import SAMPLE_RATE as SAMPLE_RATE
@@ -27,20 +31,24 @@ FRAME_RATE = 50
 FRAME_SAMPLES = SAMPLE_RATE // FRAME_RATE
 _DYNAMIC_RANGE = 8.0  # log10 units kept below the loudest bin
 
+_ATTENTION_KERNELS = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
+
 Linear = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class Tokens:
-    """What the encoder's layers take of one clip.
+    """What the encoder's layers take of a batch of clips.
 
-    values: (tokens, width). The first ``frames`` are the clip, and the rest stand for padding.
-    log_counts: (tokens,), the logarithm of how many positions each stands for.
+    values: (batch, tokens, width). An item's first ``frames`` (batch,) are the clip, and those from there to
+        its ``lengths`` (batch,) stand for padding.
+    log_counts: (batch, tokens), the logarithm of how many positions each stands for.
     """
 
     values: Tensor
     log_counts: Tensor
-    frames: int
+    frames: Tensor
+    lengths: Tensor
 
 
 class WhisperModel:
@@ -51,6 +59,7 @@ class WhisperModel:
         self.weights = Weights(folder)
         self.device = device
         self.dtype = dtype
+        self.graphed = Graphed(device, f"The Whisper in {folder}")
         self.tensor = cache(self._read)
         self.linear = cache(self.make_linear)
         start = self.weights["decoder.embed_tokens.weight"][self.config.start_token]
@@ -71,39 +80,56 @@ class WhisperModel:
 
         def measure() -> dict[str, Tensor]:
             exact = WhisperModel(self.weights.folder, self.device, torch.float32)
-            tokens = exact.tokens(padding.probe(SAMPLE_RATE).to(self.device), "none")
-            return {"sizes": padding.position_sizes(exact.layers(tokens.values[None], None)).cpu()}
+            tokens = exact.tokens_of(padding.probe(SAMPLE_RATE), "none")
+            return {"sizes": padding.position_sizes(exact.layers(tokens.values, None)).cpu()}
 
         return prepared(self.weights.folder, "position sizes", measure)["sizes"].to(self.device)
 
-    def log_mel(self, waveform: Tensor) -> Tensor:
-        """(samples,) to (frames, mels), at 100 Hz."""
-        waveform = F.pad(waveform, (0, max(0, FFT_SIZE - len(waveform))))
-        window = torch.hann_window(FFT_SIZE, device=waveform.device)
-        spectrum = torch.stft(waveform, FFT_SIZE, HOP, window=window, return_complex=True).T[:-1]
+    def log_mel(self, samples: Tensor, frames: Tensor | None = None) -> Tensor:
+        """(batch, samples) to (batch, frames, mels), at 100 Hz. After an item's ``frames`` come zeros."""
+        window = torch.hann_window(FFT_SIZE, device=samples.device)
+        spectrum = torch.stft(samples, FFT_SIZE, HOP, window=window, return_complex=True).mT[:, :-1]
         filters = mel_filters(FFT_SIZE, self.config.mels, SAMPLE_RATE, 0, SAMPLE_RATE / 2, True, self.device)
-        power = spectrum.real.square() + spectrum.imag.square()
+        power = _until(spectrum.real.square() + spectrum.imag.square(), frames)
         energies = (power @ filters).clamp(min=1e-10).log10()
-        return (torch.maximum(energies, energies.max() - _DYNAMIC_RANGE) + 4) / 4
+        floors = energies.amax((1, 2), keepdim=True) - _DYNAMIC_RANGE
+        return _until((torch.maximum(energies, floors) + 4) / 4, frames)
 
-    def tokens(self, waveform: Tensor, kind: padding.Padding) -> Tokens:
-        """The convolutions and position embeddings, for a waveform (samples,) of at most 30 s."""
+    def tokens(self, samples: Tensor, lengths: Tensor, kind: padding.Padding) -> Tokens:
+        """The convolutions and position embeddings.
+
+        ``samples`` (batch, at most 30 s) are zero after their ``lengths``. Shapes depend on no length.
+        """
         positions = self.tensor("encoder.embed_positions.weight")
-        frames = (max(len(waveform), FFT_SIZE) // HOP + 1) // 2
+        lengths = lengths.clamp(min=FFT_SIZE)
+        frames = (lengths // HOP + 1) // 2
+        most_frames = (max(samples.shape[1], FFT_SIZE) // HOP + 1) // 2
         if kind == "none":
-            values = self._convolved(waveform) + positions[:frames]
-            return Tokens(values, values.new_zeros(frames), frames)
-        real = min(frames + padding.REAL_FRAMES, padding.POSITIONS)
+            values = self._convolved(_mirrored(samples, lengths), lengths // HOP)[:, :most_frames]
+            is_frame = torch.arange(values.shape[1], device=self.device) < frames[:, None]
+            return Tokens(values + positions[:most_frames], is_frame.float().log(), frames, frames)
+        real = (frames[:, None] + padding.REAL_FRAMES).clamp(max=padding.POSITIONS)
+        most_real = min(most_frames + padding.REAL_FRAMES, padding.POSITIONS)
         # The last frame hears the convolutions' own edge, so one more is computed than is kept.
-        samples = min(real + 1, padding.POSITIONS) * FRAME_SAMPLES
-        convolved = self._convolved(F.pad(waveform, (0, samples - len(waveform))))[:real]
+        size = min(most_real + 1, padding.POSITIONS) * FRAME_SAMPLES
+        convolved = self._convolved(F.pad(samples, (0, size - samples.shape[1])))
         if kind == "summary":
-            middles, lengths = padding.summary(real, self.position_sizes)
+            middles, runs = padding.summary(real, self.position_sizes)
         else:
-            middles, lengths = padding.spaced(real, padding.STRIDES[kind], self.device)
-        silence = convolved[-1]
-        values = torch.cat([convolved + positions[:real], silence + positions[middles]])
-        return Tokens(values, F.pad(lengths.float().log(), (real, 0)), frames)
+            middles, runs = padding.spaced(real, padding.STRIDES[kind])
+        totals = padding.token_count(real, kind)
+        numbers = torch.arange(padding.token_count(most_real, kind), device=self.device)
+        is_real = numbers < real
+        in_padding = (numbers - real).clamp(0, runs.shape[1] - 1)
+        places = torch.where(is_real, numbers, middles.gather(1, in_padding))
+        counts = torch.where(is_real, 1, runs.gather(1, in_padding)) * (numbers < totals)
+        sounds = take(convolved, torch.minimum(numbers, real - 1))  # the last real frame is silence
+        return Tokens(sounds + positions[places], counts.float().log(), frames, totals[:, 0])
+
+    def tokens_of(self, waveform: Tensor, kind: padding.Padding) -> Tokens:
+        """The same for one waveform (samples,)."""
+        lengths = torch.tensor([len(waveform)], device=self.device)
+        return self.tokens(waveform[None].to(self.device), lengths, kind)
 
     def layers(self, hidden: Tensor, log_counts: Tensor | None) -> Iterator[Tensor]:
         """Each layer's output (batch, tokens, width) in turn; the last comes after the final normalisation.
@@ -141,15 +167,17 @@ class WhisperModel:
 
     def attend(self, query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None) -> Tensor:
         """On the encoder's (batch, heads, tokens, size). A subclass may compute it in another way."""
-        return F.scaled_dot_product_attention(query, key, value, bias)
+        return attention(query, key, value, bias)
 
-    def _convolved(self, waveform: Tensor) -> Tensor:
-        """(samples,) to (frames, width), at 50 Hz."""
-        hidden = self.log_mel(waveform)
-        for name, stride in (("encoder.conv1", 1), ("encoder.conv2", 2)):
-            taps = F.pad(hidden, (0, 0, 1, 1)).unfold(0, 3, stride).flatten(1)
-            hidden = F.gelu(self.linear(name)(taps))
-        return hidden.float()
+    def _convolved(self, samples: Tensor, frames: Tensor | None = None) -> Tensor:
+        """(batch, samples) to (batch, steps, width), at 50 Hz. An item ends after ``frames`` at 100 Hz."""
+
+        def convolve(hidden: Tensor, name: str, stride: int) -> Tensor:
+            taps = F.pad(hidden, (0, 0, 1, 1)).unfold(1, 3, stride).flatten(2)
+            return F.gelu(self.linear(name)(taps))
+
+        first = _until(convolve(self.log_mel(samples, frames), "encoder.conv1", 1), frames)
+        return convolve(first, "encoder.conv2", 2).float()
 
     def _self_attention(self, hidden: Tensor, bias: Tensor | None, layer: str) -> Tensor:
         project = self.linear(*(f"{layer}.self_attn.{name}_proj" for name in "qkv"))
@@ -176,3 +204,26 @@ class WhisperModel:
 
     def _read(self, name: str) -> Tensor:
         return self.weights[name].to(self.device, torch.float32)
+
+
+def attention(
+    query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None = None, causal: bool = False
+) -> Tensor:
+    """On (batch, heads, tokens, size). Not by cuDNN, which makes a slow plan for each new shape."""
+    with sdpa_kernel(_ATTENTION_KERNELS) if query.is_cuda else nullcontext():
+        return F.scaled_dot_product_attention(query, key, value, bias, is_causal=causal)
+
+
+def _until(values: Tensor, steps: Tensor | None) -> Tensor:
+    """(batch, steps, features), with zeros after each item's ``steps``."""
+    if steps is None:
+        return values
+    return values * (torch.arange(values.shape[1], device=values.device) < steps[:, None])[..., None]
+
+
+def _mirrored(samples: Tensor, lengths: Tensor) -> Tensor:
+    """(batch, more samples): each item goes on backwards from its own end, as it would if it were alone."""
+    samples = F.pad(samples, (0, 2 * FFT_SIZE))
+    numbers = torch.arange(samples.shape[1], device=samples.device)
+    last = lengths[:, None] - 1
+    return samples.gather(1, torch.where(numbers <= last, numbers, (2 * last - numbers).clamp(min=0)))

@@ -18,6 +18,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from lid.stages.frontends.frozen_encoder import Size
+
 Padding = Literal["none", "summary", "quarter", "full"]
 STRIDES = {"quarter": 4, "full": 1}
 POSITIONS = 1500  # of 20 ms
@@ -49,32 +51,43 @@ def position_sizes(layers: Iterable[Tensor]) -> Tensor:
     return sizes
 
 
-def summary(first: int, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """The tokens for the positions from ``first`` on: each one's position, and how many it stands for."""
+def summary(firsts: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """The tokens for the positions from ``firsts`` (batch, 1) on.
+
+    Gives each one's position, and how many it stands for, (batch, tokens).
+    """
     by_time = torch.arange(POSITIONS, device=sizes.device)
     by_size = sizes.argsort()
     is_sink = sizes >= _SINK_SIZE
-    middles, lengths = _runs((by_time >= first) & ~is_sink, RUNS, growth=2)
-    sink_middles, sink_lengths = _runs((by_size >= first) & is_sink[by_size], SINK_RUNS, growth=1)
-    return torch.cat([middles, by_size[sink_middles]]), torch.cat([lengths, sink_lengths])
+    middles, lengths = _runs((by_time >= firsts) & ~is_sink, RUNS, growth=2)
+    sink_middles, sink_lengths = _runs((by_size >= firsts) & is_sink[by_size], SINK_RUNS, growth=1)
+    return torch.cat([middles, by_size[sink_middles]], dim=1), torch.cat([lengths, sink_lengths], dim=1)
 
 
-def spaced(first: int, stride: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The same for every ``stride``-th position."""
-    positions = torch.arange(first, POSITIONS, stride, device=device)
-    return positions, (POSITIONS - positions).clamp(max=stride)
+def spaced(firsts: Tensor, stride: int) -> tuple[Tensor, Tensor]:
+    """The same for every ``stride``-th position. Those past the end stand for none."""
+    positions = firsts + torch.arange(0, POSITIONS, stride, device=firsts.device)
+    return positions.clamp(max=POSITIONS - 1), (POSITIONS - positions).clamp(0, stride)
+
+
+def token_count(real: Size, kind: Padding) -> Size:
+    """How many tokens a clip has, of which ``real`` are kept as they are."""
+    if kind == "summary":
+        return real + RUNS + SINK_RUNS
+    return real + (POSITIONS - real + STRIDES[kind] - 1) // STRIDES[kind]
 
 
 def _runs(members: Tensor, count: int, growth: int) -> tuple[Tensor, Tensor]:
-    """Divide the true entries of ``members`` into runs: the middle entry and the length of each, (count,).
+    """Divide the true entries of ``members`` (batch, positions) into runs.
 
-    Each run gets one entry while they last, and the rest are dealt out along a power law.
+    Gives the middle entry and the length of each, (batch, count). Each run gets one entry while they last,
+    and the rest are dealt out along a power law.
     """
-    reached = members.cumsum(0)
-    total = reached[-1]
+    reached = members.cumsum(1)
+    total = reached[:, -1:]
     numbers = torch.arange(count + 1, device=members.device)
     spare = (total - count).clamp(min=0)
     borders = torch.minimum(numbers, total) + spare * numbers**growth // count**growth
-    lengths = borders[1:] - borders[:-1]
-    middles = (reached <= (borders[:-1] + lengths // 2)[:, None]).sum(1)
+    lengths = borders[:, 1:] - borders[:, :-1]
+    middles = (reached[:, None] <= (borders[:, :-1] + lengths // 2)[..., None]).sum(2)
     return middles.clamp(max=POSITIONS - 1), lengths

@@ -101,7 +101,7 @@ class IntegerDecoder(Decoder):
 
     def _quantise(self) -> Tensors:
         tokens = _calibration_tokens(self.model)
-        *_, encoded = self.model.layers(tokens.values[None], tokens.log_counts[None])
+        *_, encoded = self.model.layers(tokens.values, tokens.log_counts)
         layers = {OUTPUT: byte_weights(*self.weights_of(OUTPUT))}
         for number in range(self.model.config.decoder_layers):
             names = [f"decoder.layers.{number}.encoder_attn.{part}_proj" for part in "kv"]
@@ -141,13 +141,15 @@ class _Quantiser(WhisperModel):
 def _quantise(folder: Path, weight_peak: int) -> dict[str, Tensor]:
     quantiser = _Quantiser(folder, weight_peak)
     tokens = _calibration_tokens(quantiser)
-    for _ in quantiser.layers(tokens.values[None], tokens.log_counts[None]):
+    for _ in quantiser.layers(tokens.values, tokens.log_counts):
         pass
     return quantiser.prepared
 
 
 def _calibration_tokens(model: WhisperModel) -> Tokens:
-    return model.tokens(torch.from_numpy(_vowels_and_hisses()), cheapest_padding(model.weights.folder, CPU))
+    return model.tokens_of(
+        torch.from_numpy(_vowels_and_hisses()), cheapest_padding(model.weights.folder, CPU)
+    )
 
 
 def _vowels_and_hisses() -> np.ndarray:

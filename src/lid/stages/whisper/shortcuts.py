@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from lid.audio.synthetic import syllables
+from lid.stages.frontends.trial_sound import syllables
 from lid.stages.whisper.model import SAMPLE_RATE, WhisperModel
 from lid.stages.whisper.padding import Padding
 from lid.stages.whisper.prepared import prepared
@@ -61,9 +61,9 @@ def agrees_with_float32(model: WhisperModel, recipe: object) -> bool:
 
 @torch.no_grad()
 def _heard(model: WhisperModel, kind: Padding) -> _Heard:
-    sound = torch.from_numpy(syllables(_TRIAL_SECONDS, SAMPLE_RATE)).to(model.device)
+    sound = torch.from_numpy(syllables(_TRIAL_SECONDS, SAMPLE_RATE))
     with full_precision(model.device):
-        tokens = model.tokens(sound, kind)
-        *_, top = model.layers(tokens.values[None], tokens.log_counts[None])
-        state, logits = model.first_step(top, tokens.log_counts[None])
-    return _Heard(top[0, : tokens.frames], state[0], logits[0] - logits.mean())
+        tokens = model.tokens_of(sound, kind)
+        *_, top = model.layers(tokens.values, tokens.log_counts)
+        state, logits = model.first_step(top, tokens.log_counts)
+    return _Heard(top[0, : tokens.frames[0]], state[0], logits[0] - logits.mean())

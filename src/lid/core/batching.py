@@ -1,0 +1,28 @@
+"""The sizes of batches, and the number of decoding processes, that suit a device."""
+
+import os
+
+import torch
+
+from lid.audio.feed.batching import BatchPolicy
+from lid.support.devices import memory_of
+
+_MOST_DECODERS = 32  # each has two pipes and up to 0.5 GB of noise recordings
+
+
+def batch_policy(device: torch.device) -> BatchPolicy:
+    """The sizes of batches that suit ``device``."""
+    return BatchPolicy() if device.type == "cpu" else BatchPolicy.for_gpu(memory_of(device))
+
+
+def decoder_count(device: torch.device, cores: int) -> int:
+    """Beside a GPU one core is left to drive it."""
+    free = min(cores, torch.get_num_threads()) if device.type == "cpu" else cores - 1
+    return max(1, min(free, _MOST_DECODERS))
+
+
+def own_cores() -> int:
+    """The cores that this process is given by its affinity, its container's quota and Slurm."""
+    from joblib import cpu_count  # a tenth of a second, which identifying on a CPU does not need
+
+    return min(cpu_count(), int(os.environ.get("SLURM_CPUS_PER_TASK") or cpu_count()))

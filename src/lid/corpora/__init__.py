@@ -1,0 +1,1 @@
+"""Manifests, corpus layouts, annotations and splits. No torch."""

@@ -1,0 +1,73 @@
+"""From what a user names as the model to a recogniser: a checkpoint, a ready model, or a bare Whisper."""
+
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import get_args
+
+from lid.core import checkpoint
+from lid.core.chain import LISTENS_UNTIL_SURE, Chain
+from lid.engines.pytorch import TorchEngine
+from lid.ready.bare import bare_whisper
+from lid.ready.files import Named, is_ready, model_path
+from lid.recognise.recogniser import Recogniser
+from lid.stages.frontends.frozen_encoder import FrozenEncoder
+from lid.stages.whisper.encoder import Precision, Whisper
+from lid.support import hub
+from lid.support.devices import pick_device
+from lid.support.errors import LidError, suggest
+
+_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
+_FILE_SUFFIXES = (".ckpt", ".pt", ".pth", ".bin", ".onnx", ".safetensors", ".json", ".yaml")
+_DISTIL_WHISPER = "distil-whisper"  # whose models' own names leave the word out
+
+
+def load(model: Named, device: str, encoder: Named = None, precision: str | None = None) -> Recogniser:
+    """See ``lid.load``."""
+    chain = load_chain(model, encoder, precision).to(pick_device(device))
+    path = model_path(model)
+    return Recogniser(TorchEngine(chain), path if path.is_file() else None)
+
+
+def load_chain(model: Named, encoder: Named = None, precision: str | None = None) -> Chain:
+    """On the CPU. ``encoder`` replaces the chain's Whisper, and ``precision`` that of its products."""
+    if precision not in (None, *get_args(Precision)):
+        raise LidError(f"'{precision}' is not a precision. {suggest(str(precision), get_args(Precision))}")
+    path = model_path(model)
+    if path.is_dir() or (not path.exists() and _is_hub_model(model)):
+        chain = bare_whisper(os.fspath(encoder or model or ""))
+    else:
+        chain = checkpoint.load(path, Path(encoder) if encoder else None)
+    if is_ready(model):
+        chain.about[LISTENS_UNTIL_SURE] = True
+    if precision:
+        _set_precision(chain, precision)
+    return chain
+
+
+def _is_hub_model(model: Named) -> bool:
+    """A mistyped path has the form of a hub name too, and must not be sent there."""
+    if not isinstance(model, str) or not _HUB_NAME.fullmatch(model) or model.lower().endswith(_FILE_SUFFIXES):
+        return False
+    if hub.cached_folder(model, None):
+        return True
+    owner, _, name = model.lower().partition("/")
+    return ("whisper" in name or owner == _DISTIL_WHISPER) and not Path(model).parent.is_dir()
+
+
+def _set_precision(chain: Chain, precision: str) -> None:
+    kind = Whisper if precision == "int8" else FrozenEncoder
+    encoders = [name for name, node in chain.nodes.items() if isinstance(node.stage, kind)]
+    if not encoders and precision not in ("auto", "float32"):
+        raise LidError(
+            f"This model has no Whisper, so it cannot run in {precision}. Leave the precision out."
+        )
+    for name, node in chain.nodes.items():
+        settings = node.settings
+        if isinstance(node.stage, kind):
+            node.stage.precision = precision
+            settings = settings | {"precision": precision}
+        # Later stages get new keys too, or the cache would take their outputs for the old ones.
+        upstream = node.upstream + precision if encoders else node.upstream
+        chain.nodes[name] = replace(node, settings=settings, upstream=upstream)

@@ -1,0 +1,19 @@
+"""The ready models' names and checkpoints. No torch."""
+
+import os
+from pathlib import Path
+
+READY_MODELS = ("default", "fast")
+Named = str | os.PathLike[str] | None
+
+
+def model_path(model: Named) -> Path:
+    """A checkpoint's own path, or that of a ready model by its name."""
+    if is_ready(model):
+        return Path(__file__).parent / "models" / f"{model or READY_MODELS[0]}.ckpt"
+    return Path(model or "").expanduser()
+
+
+def is_ready(model: Named) -> bool:
+    """Whether it names one of the package's own models."""
+    return model is None or (model in READY_MODELS and not os.path.isfile(model))

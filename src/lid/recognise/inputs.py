@@ -1,0 +1,123 @@
+"""Whatever a caller hands over as audio, as recordings that can be read piece by piece, more than once."""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lid.audio.decode import Blocks, Source, as_source, decode, is_encoded, seekable_seconds, tracks
+from lid.audio.waveform import array_blocks, pieces
+from lid.support.errors import AudioError, LidError
+
+EACH = "each"
+Choice = int | str | None  # of a channel or track: its number, EACH, or None for the usual
+
+
+@dataclass
+class Recording:
+    """One channel or track of an input. ``warnings`` fills while it is read; ``error`` says it cannot be.
+
+    ``seconds`` is its length, as far as that is known. ``source`` is set unless it is a waveform.
+    ``decoded`` are its pieces and their warnings, where a worker has read it ahead.
+    """
+
+    name: str = ""
+    blocks: Callable[[list[str]], Blocks] = lambda warnings: iter(())
+    channel: int | None = None
+    track: int | None = None
+    error: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    source: Source | None = None
+    seconds: float = 0.0
+    decoded: tuple[list[np.ndarray], Sequence[str]] | None = None
+
+    def pieces(self, sample_rate: int) -> Generator[np.ndarray, None, None]:
+        """Levelled pieces (samples,) from its start."""
+        found = list(self.decoded[1]) if self.decoded else []
+        samples = 0
+        for piece in (
+            self.decoded[0] if self.decoded else pieces(self.blocks(found), sample_rate, warnings=found)
+        ):
+            samples += len(piece)
+            self.seconds = max(self.seconds, samples / sample_rate)
+            yield piece
+        self.seconds = samples / sample_rate
+        self._note(found)
+
+    def seekable_seconds(self) -> float:
+        """Its length, if its parts can be read alone and it is not read already; or 0."""
+        return seekable_seconds(self.source) if self.source and not self.decoded else 0.0
+
+    def excerpt(self, start: float, end: float, sample_rate: int) -> np.ndarray:
+        """The levelled samples from about ``start`` to ``end``, where ``seekable_seconds`` allows it."""
+        assert self.source
+        found: list[str] = []
+        blocks = decode(replace(self.source, start=start, end=end), found, roughly=True)
+        samples = np.concatenate(list(pieces(blocks, sample_rate, warnings=found)))
+        self._note(found)
+        return samples
+
+    def _note(self, warnings: list[str]) -> None:
+        self.warnings += [warning for warning in warnings if warning not in self.warnings]
+
+
+def check_choice(name: str, choice: Choice) -> None:
+    """Refuse a ``channel`` or ``track`` that no input could have."""
+    is_number = isinstance(choice, int | np.integer) and not isinstance(choice, bool) and choice >= 0
+    if not (choice is None or choice == EACH or is_number):
+        raise LidError(f"The {name} is a number from 0, or '{EACH}'; not {choice!r}.")
+
+
+def recordings(audio: Any, sample_rate: int | None, channel: Choice, track: Choice) -> list[Recording]:
+    """One for each channel and track that is asked for. An unreadable input gives one with an ``error``."""
+    try:
+        if is_encoded(audio):
+            return [_of_source(source) for source in _sources(as_source(audio), channel, track)]
+        return list(_of_waveform(audio, sample_rate, channel, track))
+    except AudioError as error:
+        return [Recording(error=str(error))]
+
+
+def _sources(source: Source, channel: Choice, track: Choice) -> Iterator[Source]:
+    if isinstance(track, int | np.integer):
+        source = replace(source, track=int(track))
+    if isinstance(channel, int | np.integer):
+        source = replace(source, channel=int(channel))
+    present = tracks(source) if EACH in (channel, track) else []
+    for one in [replace(source, track=found.number) for found in present] if track == EACH else [source]:
+        chosen = [
+            found for found in present if (found.default if one.track is None else found.number == one.track)
+        ]
+        if channel == EACH and chosen:
+            yield from (replace(one, channel=number) for number in range(chosen[0].channels))
+        else:
+            yield one  # decoding refuses a track that is not there, and names those that are
+
+
+def _of_source(source: Source) -> Recording:
+    return Recording(
+        Path(source.path).stem,
+        lambda found: decode(source, found),
+        source.channel,
+        source.track,
+        source=source,
+    )
+
+
+def _of_waveform(
+    waveform: Any, sample_rate: int | None, channel: Choice, track: Choice
+) -> Iterator[Recording]:
+    blocks = list(array_blocks(waveform, sample_rate))  # views of the array, not copies
+    count = blocks[0][1].shape[1]
+    if track not in (None, 0, EACH):
+        raise AudioError(f"A waveform has no track {track}: it has track 0 alone")
+    if channel is None:
+        yield Recording(blocks=lambda _: iter(blocks))
+        return
+    for number in range(count) if channel == EACH else [int(channel)]:
+        if number >= count:
+            raise AudioError(f"The waveform has no channel {number}: it has {count}, counted from 0")
+        own = [(rate, block[:, number, None]) for rate, block in blocks]
+        yield Recording(blocks=lambda _, own=own: iter(own), channel=number)  # type: ignore[misc]
