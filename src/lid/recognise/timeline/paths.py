@@ -1,5 +1,6 @@
 """The best sequence of languages over short steps of speech."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -49,14 +50,15 @@ class Steps:
         middles = (self.starts + self.ends) / 2
         sums = np.zeros((len(middles), values.shape[1]), np.float32)
         totals = np.zeros((len(middles), 1), np.float32)
-        for window, own in zip(windows, values):
-            within = slice(*np.searchsorted(middles, (window.start, window.end)))
-            from_middle = np.abs(2 * middles[within] - window.start - window.end) / (
-                window.end - window.start
-            )
-            weights = np.maximum(1 - from_middle, _EDGE_WEIGHT)[:, None]
-            sums[within] += weights * own
-            totals[within] += weights
+        starts, ends = np.array([(window.start, window.end) for window in windows]).T
+        firsts, lasts = np.searchsorted(middles, [starts, ends])
+        for offset in range((lasts - firsts).max()):  # every window's first step, then its second...
+            (over,) = np.nonzero(firsts + offset < lasts)
+            steps = firsts[over] + offset
+            from_middle = np.abs(2 * middles[steps] - starts[over] - ends[over]) / (ends - starts)[over]
+            weights = np.maximum(1 - from_middle, _EDGE_WEIGHT)[:, None].astype(np.float32)
+            np.add.at(sums, steps, weights * values[over].astype(np.float32))
+            np.add.at(totals, steps, weights)
         return np.divide(sums, totals, out=np.full_like(sums, np.nan), where=totals > 0)
 
     def stretches(self, chosen: np.ndarray, max_pause: float) -> list[Stretch]:
@@ -74,11 +76,27 @@ class Steps:
 
 
 def best_totals(evidence: np.ndarray, switch_costs: np.ndarray) -> np.ndarray:
-    """(sets,): the worth of the best path in each set of states. ``evidence`` is (steps, sets, states)."""
-    totals = np.zeros(evidence.shape[1:])
-    for row, cost in zip(evidence, switch_costs):
-        totals = np.maximum(totals, totals.max(1, keepdims=True) - cost) + row
-    return totals.max(1)
+    """(sets,): the worth of the best path in each set of states. ``evidence`` is (steps, sets, states).
+
+    Blocks of steps advance side by side, from every state that they might start in, and are then joined.
+    So Python loops over twice the root of the steps, and not over all.
+    """
+    steps, sets, states = evidence.shape
+    size = math.isqrt(steps)
+    spare = -steps % size
+    rows = (
+        np.pad(evidence, ((0, spare), (0, 0), (0, 0))).reshape(-1, size, sets, states).transpose(1, 3, 2, 0)
+    )
+    costs = np.pad(switch_costs, (0, spare), constant_values=np.inf).reshape(-1, size).T
+    # (state now, state before the block, sets, blocks)
+    worth = np.where(np.eye(states, dtype=bool)[..., None, None], np.zeros(rows.shape[2:]), -np.inf)
+    for row, cost in zip(np.ascontiguousarray(rows), costs):
+        np.maximum(worth, worth.max(0) - cost, out=worth)
+        worth += row[:, None]
+    totals = np.zeros((states, sets))
+    for block in np.moveaxis(worth, 3, 0):
+        totals = (block + totals).max(1)
+    return totals.max(0)
 
 
 def best_path(evidence: np.ndarray, switch_costs: np.ndarray) -> np.ndarray:

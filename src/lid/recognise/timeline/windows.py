@@ -16,7 +16,7 @@ from lid.recognise.requests import pooled, score
 Stretch = tuple[float, float]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Window:
     """The model's ``scores`` (columns,) for the audio from ``start`` to ``end``."""
 
