@@ -215,7 +215,9 @@ class Bench:
         """They share a cache, as a user's runs would, so a stage counts for the first system that has it."""
         for name in self.options.systems or sorted(system_files([str(config_folder())])):
             noise = (
-                [f"augment.noise_dir={self.options.noise}"] if name == "ready" and self.options.noise else []
+                [f"augment.noise_dir={self.options.noise}"]
+                if name.startswith("ready") and self.options.noise
+                else []
             )
             yield self.train(f"system={name}", f"system={name}", *noise, cache="systems")
 

@@ -11,25 +11,24 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
 from functools import cached_property
 from pathlib import Path
 
-import av
 import numpy as np
 import serving
 import soundfile
 import torch
 from padded_whisper import PaddedWhisper
+from recordings import RATE, write_mp3
 from watching import Row, watching
 
 from lid.audio.decode import Source
-from lid.audio.waveform import read, resample
-from lid.cli import identify
+from lid.audio.waveform import read
+from lid.cli.main import main
 from lid.corpora.manifest import read_corpus
 
 PARTS = ("files", "large", "others", "long", "serve")
-RATE = 16_000
 COPIES = 8
 CALL_SECONDS = 8
 
@@ -77,8 +76,12 @@ class Identifying:
         """The lines of ``lid identify``, its seconds, and the card's busy share."""
         flags = ["--model", model or self.model, "--device", str(self.device), "--force"]
         flags += [] if "--manifest" in arguments else ["--json", "--top", "1"]
-        with redirect_stdout(io.StringIO()) as printed, watching(self.device) as watch:
-            identify.main([*flags, *arguments])
+        with (
+            redirect_stdout(io.StringIO()) as printed,
+            redirect_stderr(io.StringIO()),
+            watching(self.device) as watch,
+        ):
+            main(["identify", *flags, *arguments])
         lines = [json.loads(line) for line in printed.getvalue().splitlines() if line.startswith("{")]
         return lines, watch.seconds, watch.busy
 
@@ -142,7 +145,7 @@ class Identifying:
         write_mp3(mp3, waveform)
         for work, arguments, target in (
             ("`--timeline` on an hour of FLAC", ["--timeline", str(flac)], "1,000"),
-            ("... of MP3 at 44.1 kHz", ["--timeline", str(mp3)], ""),
+            ("... of MP3, 44.1 kHz stereo", ["--timeline", str(mp3)], ""),
             ("`lid identify` on that MP3", [str(mp3)], ""),
         ):
             _, seconds, busy = self.answers(*arguments)
@@ -169,18 +172,3 @@ class Identifying:
         yield Row(
             f"... {calls} live calls", f"the last answer is at most {lag:.2f} s late", "300", watch.busy
         )
-
-
-def write_mp3(path: Path, waveform: np.ndarray) -> None:
-    """In one-minute parts that threads encode, and with no header, so that they join as one stream."""
-
-    def encoded(start: int) -> bytes:
-        samples = resample(waveform[start : start + 60 * RATE], RATE, 44_100)
-        frame = av.AudioFrame.from_ndarray(samples[None], format="fltp", layout="mono")
-        frame.sample_rate = 44_100
-        codec = av.CodecContext.create("libmp3lame", "w")
-        codec.sample_rate, codec.layout, codec.format, codec.bit_rate = 44_100, "mono", "fltp", 96_000
-        return b"".join(map(bytes, [*codec.encode(frame), *codec.encode(None)]))
-
-    with ThreadPoolExecutor() as threads:
-        path.write_bytes(b"".join(threads.map(encoded, range(0, len(waveform), 60 * RATE))))

@@ -9,7 +9,16 @@ from growth import measure
 from lid.pipeline.config.composing import config_folder, system_files
 
 # These need a download, or are made of the others.
-LEFT_OUT = ("whisper-lid", "encoder-probe", "ready", "auto", "finetune", "fusion", "prsvm-parallel")
+LEFT_OUT = (
+    "whisper-lid",
+    "encoder-probe",
+    "ready",
+    "ready-large",
+    "auto",
+    "finetune",
+    "fusion",
+    "prsvm-parallel",
+)
 ONE_PASS = [
     "scale.ubm.passes=1",
     "scale.ivector.passes=1",

@@ -51,15 +51,16 @@ COLUMNS = (
     "Errors",
     "Wrong or withheld",
     "Words checked",
+    "Second opinion",
     "Errors, `--no-words`",
-    "Whisper, summarised",
+    "Whisper in lid",
     "Whisper, padded",
     "Calibration error",
     "Whisper's",
 )
 WILD_BASELINE = "`whisper-small`, detector, threshold"
-WILD_COLUMNS = ("`default`", "`--no-words`", "`fast`", WILD_BASELINE)
-ACCURACY_ROWS = ("whole", "3s", "telephone", "1s", "fast")
+WILD_COLUMNS = ("`default`", "`--no-words`", "`fast`", "`large`", WILD_BASELINE)
+ACCURACY_ROWS = ("whole", "3s", "telephone", "1s", "fast", "large", "large-3s", "large-telephone", "large-1s")
 WILD_ROWS = ("videos", "learners", "accents", "cantonese", "kichwa", "sounds")
 
 
@@ -91,7 +92,8 @@ class Model:
         self.name = name
         self.recogniser = lid.load(name)
         self.chain = self.recogniser.engine.chain
-        self.whisper = self.chain.nodes["features"].stage
+        self.whisper_node = "larger" if "larger" in self.chain.nodes else "features"
+        self.whisper = self.chain.nodes[self.whisper_node].stage
         self.codes = np.array([*map(current_code, self.whisper.config.language_tokens)])
 
     def identified(self, view: View, words: bool = True) -> list[Result]:
@@ -108,8 +110,8 @@ class Model:
         return [*map(decider.result, scorer.vectors("scores", view), scorer.speech_seconds(view).tolist())]
 
     def whisper_alone(self, view: View) -> np.ndarray:
-        """(rows, codes): its Whisper's posteriors, with summarised padding; 0 for no speech."""
-        store = EXTRACTOR.store(self.chain, "features.logits", [view])
+        """(rows, codes): its largest Whisper's posteriors, with lid's shorter padding; 0 for no speech."""
+        store = EXTRACTOR.store(self.chain, f"{self.whisper_node}.logits", [view])
         assert len(store) == len(view.corpus), "one piece a clip"
         logits = np.stack([store.item(row)[0][0] for row in range(len(store))]).astype(float)
         detected = EXTRACTOR.store(self.chain, "speech", [view]).index["seconds"]  # with no gate of ours
@@ -146,12 +148,18 @@ def calibration_error(posteriors: np.ndarray, languages: list[str], truth: np.nd
 
 
 def test_views(test: Corpus) -> dict[str, tuple[str, View]]:
+    whole = View("whole", test)
+    harder = {
+        "3s": View("3 s", centre_cuts(test, 3.0)),
+        "telephone": View("telephone", test, Telephone()),
+        "1s": View("1 s", centre_cuts(test, 1.0)),
+    }
     return {
-        "whole": ("default", View("whole", test)),
-        "3s": ("default", View("3 s", centre_cuts(test, 3.0))),
-        "telephone": ("default", View("telephone", test, Telephone())),
-        "1s": ("default", View("1 s", centre_cuts(test, 1.0))),
-        "fast": ("fast", View("whole", test)),
+        "whole": ("default", whole),
+        **{key: ("default", view) for key, view in harder.items()},
+        "fast": ("fast", whole),
+        "large": ("large", whole),
+        **{f"large-{key}": ("large", view) for key, view in harder.items()},
     }
 
 
@@ -164,6 +172,7 @@ def own_cells(model: Model, view: View) -> dict[str, object]:
         "Errors": count(forced(results) != truth),
         "Wrong or withheld": count(printed(results) != truth),
         "Words checked": f"{np.mean([result.words_checked for result in results]):.0%}",
+        "Second opinion": f"{np.mean([result.second_opinion for result in results]):.0%}",
         "Errors, `--no-words`": count(forced(model.identified(view, words=False)) != truth),
         "Calibration error": calibration_error(posteriors, languages, truth),
     }
@@ -172,7 +181,7 @@ def own_cells(model: Model, view: View) -> dict[str, object]:
 def summarised_cells(model: Model, view: View) -> dict[str, object]:
     truth, posteriors = np.array(view.corpus["language"]), model.whisper_alone(view)
     return {
-        "Whisper, summarised": count(model.named(posteriors) != truth),
+        "Whisper in lid": count(model.named(posteriors) != truth),
         "Whisper's": calibration_error(posteriors, [*model.codes], truth),
     }
 
@@ -194,7 +203,7 @@ def accuracy(test: Corpus, wanted: list[str] | None, sides: list[str]) -> str:
     kept, views = Records("ready"), test_views(test)
     for key in chosen(views, wanted):
         name, view = views[key]
-        for side in sides:
+        for side in chosen(SIDES, sides):
             cells = SIDES[side](Model(name), view)
             kept.keep(key, kept.records.get(key, {}) | cells)
     rows = [
@@ -264,6 +273,8 @@ def wild(test: Corpus, folder: Path, accents: str, wanted: list[str] | None, sid
             answers["`default`"] = printed(default.identified(view))
             answers["`--no-words`"] = printed(default.identified(view, words=False))
             answers["`fast`"] = printed(fast.identified(view))
+        if "large" in sides:
+            answers["`large`"] = printed(Model("large").identified(view))
         if "summarised" in sides:
             answers[WILD_BASELINE] = default.named(default.whisper_alone(view), whisper_threshold(folder))
         cells = {column: share(said == right) for column, said in answers.items()}
@@ -278,17 +289,17 @@ def wild(test: Corpus, folder: Path, accents: str, wanted: list[str] | None, sid
 
 def added(dev: Corpus) -> str:
     """Recall on dev of the languages that Whisper lacks, by their number of speakers."""
-    model = Model("default")
-    dev = dev.where(name not in model.codes for name in dev["language"])
+    dev = dev.where(name not in Model("default").codes for name in dev["language"])
     truth = np.array(dev["language"])
-    results = model.identified(View("dev", dev))
     names = sorted(set(truth))
     large = [name for name in names if (speakers(name) or 0) > MANY_SPEAKERS]
     groups = {f"`{name}`": [name] for name in large}
     groups |= {"Those together": large, f"The other {len(names) - len(large)}": [*{*names} - {*large}]}
     rows = [
-        [title, *(f"{(said == truth)[np.isin(truth, group)].mean():.0%}" for group in groups.values())]
-        for title, said in (("As printed", printed(results)), ("`--force`", forced(results)))
+        [f"`{name}{flag}`", *(f"{right[np.isin(truth, group)].mean():.0%}" for group in groups.values())]
+        for name in ("default", "large")
+        for flag, answers in (("", printed), (" --force", forced))
+        for right in [answers(Model(name).identified(View("dev", dev))) == truth]
     ]
     return table(["Recall", *groups], rows)
 
@@ -332,8 +343,9 @@ if __name__ == "__main__":
     parser.add_argument("wild", type=Path)
     parser.add_argument("accents", help="a manifest of accented English")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    sides = [*SIDES, "large"]
     parser.add_argument(
-        "--sides", nargs="+", choices=SIDES, default=list(SIDES), help="whose columns of accuracy and wild"
+        "--sides", nargs="*", choices=sides, default=sides, help="whose columns of accuracy and wild"
     )
     parser.add_argument("--rows", nargs="*", choices=ACCURACY_ROWS + WILD_ROWS, help="of those two tables")
     options = parser.parse_args()

@@ -1,7 +1,9 @@
 """Long recordings for the benchmarks, joined from test clips."""
 
+import io
 import random
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import av
@@ -36,13 +38,23 @@ def ring_tone(seconds: float) -> np.ndarray:
 
 
 def write_mp3(path: Path, waveform: np.ndarray) -> None:
-    """As a podcast is: 44.1 kHz stereo at 128 kbit/s."""
-    with av.open(str(path), "w") as container:
-        stream = container.add_stream("mp3", rate=44_100, layout="stereo")
-        stream.bit_rate = 128_000
-        for minute in np.split(waveform, range(60 * RATE, len(waveform), 60 * RATE)):
-            samples = resample(minute, RATE, 44_100)
-            frame = av.AudioFrame.from_ndarray(np.stack([samples, samples]), "fltp", "stereo")
-            frame.sample_rate = 44_100
-            container.mux(stream.encode(frame))
-        container.mux(stream.encode(None))
+    """As a podcast is: 44.1 kHz stereo at 128 kbit/s. Threads encode a minute each."""
+
+    def encoded(minute: np.ndarray) -> bytes:
+        samples = resample(minute, RATE, 44_100)
+        frame = av.AudioFrame.from_ndarray(np.stack([samples, samples]), "fltp", "stereo")
+        frame.sample_rate = 44_100
+        codec = av.CodecContext.create("libmp3lame", "w")
+        codec.sample_rate, codec.layout, codec.format, codec.bit_rate = 44_100, "stereo", "fltp", 128_000
+        return b"".join(map(bytes, [*codec.encode(frame), *codec.encode(None)]))
+
+    with ThreadPoolExecutor() as threads:
+        frames = b"".join(
+            threads.map(encoded, np.split(waveform, range(60 * RATE, len(waveform), 60 * RATE)))
+        )
+    with av.open(io.BytesIO(frames), format="mp3") as bare, av.open(str(path), "w") as with_header:
+        stream = with_header.add_stream_from_template(bare.streams.audio[0])
+        for packet in bare.demux():
+            if packet.size:
+                packet.stream = stream
+                with_header.mux(packet)

@@ -36,7 +36,7 @@ system:
     input: [open_set, transcripts]
     uses: open_set
     fit: {augment_dev: true, dev_durations: [1]}
-    doubtful_share: 0.8
+    doubtful_share: 0.6
   outputs: {raw: head, scores: head, words: words, speech: speech, embeddings: features.state}
 
 frontend:
@@ -52,6 +52,7 @@ open_set:
   stage: unknown_language
   input: ${system.head.input}
   fit: {split: train, augment: false, augment_dev: true, dev_durations: [1]}
-  prior: 0.2
+  prior: 0.3
+  doubt: entropy
   neighbours: 3
-  sure_cosine: 0.6
+  sure_cosine: null

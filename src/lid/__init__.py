@@ -101,8 +101,8 @@ def load(
     """A model that identifies recordings.
 
     Args:
-        model: A checkpoint; a ready model, ``"default"`` (also None) or ``"fast"``; or any multilingual
-            Whisper, by its name on the hub or its folder.
+        model: A checkpoint; a ready model, ``"default"`` (also None), ``"fast"`` or ``"large"``; or any
+            multilingual Whisper, by its name on the hub or its folder.
         device: ``auto``, ``cpu``, ``cuda``, ``cuda:1`` or ``mps``.
         encoder: A local folder to use in place of the hub model that the checkpoint names.
         precision: That of Whisper's products, such as ``float32`` or ``int8``. None keeps the model's own.

@@ -20,7 +20,7 @@ from lid.pipeline.config.composing import compose, config_folder
 from lid.pipeline.config.plan import FitOn
 
 SYSTEMS = sorted(path.stem for path in (config_folder() / "system").glob("*.yaml"))
-NEED_WHISPER = ("whisper-lid", "encoder-probe", "ready", "auto", "finetune")
+NEED_WHISPER = ("whisper-lid", "encoder-probe", "ready", "ready-large", "auto", "finetune")
 QUICKER = {
     "prsvm-parallel": ["system.members=[prsvm,'prsvm system.counts.order=2']"],
     "ecapa": ["system.sizes.small={channels:8,groups:2,joined:8,bottleneck:4,dim:8,epochs:1}"],

@@ -66,7 +66,7 @@ def test_a_truncated_checkpoint(tmp_path):
 
 def test_the_ready_models_are_small_and_know_over_a_hundred_languages():
     assert {*model_path(None).parent.iterdir()} == {*map(model_path, READY_MODELS)}
-    assert sum(model_path(name).stat().st_size for name in READY_MODELS) <= 5e6
+    assert sum(model_path(name).stat().st_size for name in READY_MODELS) <= 8e6
     for name in READY_MODELS:
         languages = set(torch.load(model_path(name))["languages"])
         assert len(languages) > 100

@@ -14,6 +14,7 @@ from lid.ready.head import ReadyHead
 from lid.ready.prototypes import source_spread
 from lid.ready.taught import TaughtLanguage
 from lid.ready.unknown import UnknownLanguage
+from lid.stages.backends.open_set import out_of_set_ratios, with_out_of_set
 
 CODES = list("abcdez")
 CLASSES = "abcdex"
@@ -98,7 +99,7 @@ def test_a_probability_means_the_same_at_any_duration():
 def test_a_strange_language_is_unknown_until_it_is_taught_and_the_other_scores_stay():
     inputs = planted(LABELS, SOURCES)
     head = fitted(ReadyHead, inputs)
-    unknown = UnknownLanguage(context(7, 1, 6, 8, languages=CLASSES, parents=[head]), neighbours=1)
+    unknown = UnknownLanguage(context(7, 1, 6, 8, languages=CLASSES, parents=[head]))
     unknown.fit(data_of(head(*inputs), *inputs))
 
     def heard(labels):
@@ -139,7 +140,9 @@ def test_an_added_languages_prior_follows_its_speakers(monkeypatch):
 def test_doubt_between_neighbours_is_not_ignorance():
     inputs = planted(LABELS, SOURCES)
     head = fitted(ReadyHead, inputs)
-    unknown = UnknownLanguage(context(7, 1, 6, 8, languages=CLASSES, parents=[head]), neighbours=2)
+    unknown = UnknownLanguage(
+        context(7, 1, 6, 8, languages=CLASSES, parents=[head]), doubt="likeliest", neighbours=2
+    )
     unknown.fit(data_of(head(*inputs), *inputs))
     sure, split, lost = torch.tensor([[12.0, 0, 0, 0, 0, 0, 0], [12, 12, 0, 0, 0, 0, 0], [0] * 7])
     scores = unknown(vectors(torch.stack([sure, split, lost])), *planted(LABELS[:3], SOURCES[:3]))[""].vectors
@@ -152,7 +155,7 @@ def test_an_added_language_that_clearly_fits_is_not_unknown():
     head = fitted(ReadyHead, inputs)
     unknown = UnknownLanguage(context(7, 1, 6, 8, languages=CLASSES, parents=[head]), sure_cosine=0.7)
     unknown.fit(data_of(head(*inputs), *inputs))
-    unknown.weights = torch.tensor([0.0, 0, 3])  # every clip seems unknown
+    unknown.weights = torch.tensor([0.0, 0, 0, 3])  # every clip seems unknown
     # Clips of the added x, of Whisper's a, and of a again that the head takes for x.
     clips = planted(torch.tensor([5, 0, 0]), torch.tensor([1, 0, 0]))
     likeliest = vectors(20 * torch.eye(7)[[*map(head.columns.index, "xax")]])
@@ -164,3 +167,21 @@ def test_an_added_language_that_clearly_fits_is_not_unknown():
     assert ratios() == pytest.approx([-1, 3, 3], abs=1e-4)
     unknown.sure_cosine = None
     assert ratios() == pytest.approx([3, 3, 3], abs=1e-4)
+
+
+@torch.no_grad()
+def test_doubt_means_an_unknown_language_only_after_enough_speech():
+    inputs = planted(LABELS, SOURCES)
+    head = fitted(ReadyHead, inputs)
+    unknown = UnknownLanguage(context(7, 1, 6, 8, languages=CLASSES, parents=[head]))
+    unknown.fit(data_of(head(*inputs), *inputs))
+    unknown.weights = torch.tensor([2.0, 0, 0, -1])
+    sure, lost = [30.0, 0, 0, 0, 0, 0, 0], [0.0] * 7
+    clips = planted(LABELS[:4], SOURCES[:4], torch.tensor([5, 1.5, 1, 1]))
+    ratios = out_of_set_ratios(unknown(vectors(torch.tensor([lost, lost, lost, sure])), *clips)[""].vectors)
+    full = 2 * math.log(7) - 1
+    assert ratios.tolist() == pytest.approx([full, full / 2, 0, -1], abs=1e-4)
+
+    scores = with_out_of_set(torch.tensor([sure]), torch.tensor([-4.0]))
+    hidden = unknown.without_own(scores, torch.tensor([5.0]), torch.tensor([0]))
+    assert out_of_set_ratios(hidden).item() == pytest.approx(-4 + 2 * math.log(6), abs=1e-3)

@@ -64,3 +64,17 @@ def test_other_whispers_name_clips_from_videos_in_int8(size, least):
     paths, languages = test["path"][::125], test["language"][::125]
     results = identify(f"openai/whisper-{size}", "--precision=int8", "--no-words", "--force", *paths)
     assert sum(result["language"] == language for result, language in zip(results, languages)) >= least
+
+
+@pytest.mark.parametrize("model", ["default", "large"])
+def test_strong_accents_are_english(model):
+    lines = identify(model, shared("faults", "accented"))
+    assert [line["language"] for line in lines] == ["en"] * 6
+
+
+def test_the_large_model_keeps_the_languages_that_its_larger_whisper_never_names():
+    dev = read_corpus(shared("speech", "world.tsv")).split("dev")
+    paths = [path for path, name in zip(dev["path"], dev["language"]) if name in ("ka", "yue")][::6]
+    small, large = (identify(model, "--force", "--listen=1", *paths) for model in ("default", "large"))
+    right = [sum(line["language"] in ("ka", "yue") for line in lines) for lines in (small, large)]
+    assert right[1] >= right[0] - 1 > 0 and any("second_opinion" in line for line in large)

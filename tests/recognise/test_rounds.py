@@ -12,7 +12,7 @@ from waits import RecordedGraphs, counting_operations, counting_waits
 
 import lid
 from lid.audio.decode import Source
-from lid.audio.waveform import read
+from lid.audio.waveform import read, resample
 from lid.engines.pytorch import TorchEngine
 from lid.numerics.graphed import Graphed
 from lid.recognise import requests, scheduler
@@ -177,3 +177,27 @@ def test_an_iterator_may_remove_each_file_once_it_is_asked_for_the_next(planted,
 
     monkeypatch.setattr(planted.engine, "decoders", lambda: 2)
     assert {result.language for result in planted.identify_many(files())} == {"it"}
+
+
+@pytest.mark.parametrize("rate", [RATE, 22_050])
+def test_a_long_file_that_workers_read_in_parts_has_the_same_timeline(planted, tmp_path, rate, monkeypatch):
+    waveform = spoken(("de", 119), ("fr", 250), (None, 30), ("it", 322.3))
+    soundfile.write(tmp_path / "long.wav", resample(waveform, RATE, rate), rate)
+    expected = planted.identify(tmp_path / "long.wav", timeline=True)
+    model = Recogniser(planted.engine)
+    monkeypatch.setattr(model.engine, "decoders", lambda: 2)
+    found = model.identify(tmp_path / "long.wav", timeline=True)
+    assert [span.language for span in found.timeline] == ["de", "fr", "it"]
+    assert (found.timeline, found.duration, found.warnings) == (expected.timeline, 721.3, [])
+    assert any(worker._process for worker in model._feed._workers)
+
+
+def test_scoring_a_batch_makes_the_host_wait_for_nothing(whisper, gpu_batches):
+    gpu_batches()
+    engine = whisper("cpu").engine
+    clips = [Clip(talk(seconds), speech=np.ones(seconds * 16_000, bool)).levelled() for seconds in (2, 3, 9)]
+    engine.score(clips)()
+    with counting_waits() as waits:
+        engine.score(clips)
+    # On a CPU, tensors that are made from numpy's count too. Those go to a card through pinned memory.
+    assert set(waits) <= {"aten.lift_fresh.default", "numpy"}

@@ -17,6 +17,7 @@ from lid.recognise import scheduler
 from lid.recognise.decision import Decider
 from lid.recognise.engine import Clip
 from lid.recognise.recogniser import Recogniser
+from lid.recognise.review import Review
 from lid.recognise.timeline.naming import Namer
 from lid.stages.frontends.trial_sound import syllables
 from lid.stages.whisper.model import WhisperModel
@@ -70,7 +71,7 @@ def test_a_timeline_checks_the_words_of_the_audio_that_names_a_language(ready):
     decider = Decider(described, None, None, force=True)
     (joined,) = model.engine.score([Clip(read(Source(str(CLIP)), 16_000))])()
     for words in (False, True):
-        namer = Namer(decider, model.options.turns, described.words if words else None)
+        namer = Namer(decider, model.options.turns, Review(decider, described.words if words else None, None))
         name = scheduler.run(namer.name(joined, [], 0), model.engine)
         expected = model.identify(CLIP, listen="all", force=True, words=words)
         assert name.answer.words_checked == words

@@ -25,7 +25,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 CHECKPOINTS = sorted(FIXTURES.glob("*.ckpt"))
 # Fitting these reads manifest columns or the noise folder, or needs targets of its own.
 NOT_REFITTED = ("whisper_with_head", "ready_head", "unknown_language", "probe_search", "speech_gate")
-NOT_REFITTED += ("phone_recogniser", "neural_detector")
+NOT_REFITTED += ("phone_recogniser", "neural_detector", "two_opinions")
 
 
 class Watch(TorchDispatchMode):

@@ -169,6 +169,7 @@ def test_every_system_trains(tmp_path):
     soundfile.write(tmp_path / "hiss.wav", bursts(2), 16_000)
     soundfile.write(tmp_path / "music.wav", bursts(2), 16_000)
     overrides = OVERRIDES | {"ready": [*OVERRIDES["ready"], f"augment.noise_dir={tmp_path}"]}
+    overrides["ready-large"] = [*overrides["ready"], f"system.larger.model={FIXTURES / 'whisper'}"]
     found = on_fake({name: training(name, tmp_path / name, *overrides.get(name, [])) for name in SYSTEMS})
     failed = {
         name: outcome.get("error", "refused") for name, outcome in found.items() if outcome.get("value") != 0

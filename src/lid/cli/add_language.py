@@ -18,7 +18,7 @@ def main(arguments: list[str]) -> None:
         "clips", nargs="+", metavar="CLIP", help="some ten recordings of it, or folders of them"
     )
     parser.add_argument("--output", required=True, metavar="FILE", help="the new checkpoint")
-    add_model_arguments(parser, "default, fast, or a checkpoint that this command wrote")
+    add_model_arguments(parser, "default, fast, large, or a checkpoint that this command wrote")
     options = parser.parse_intermixed_args(arguments)
     lesson = add_language(
         options.code,

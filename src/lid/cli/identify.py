@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="PATH",
         help="audio or video files, folders of them, or - for standard input",
     )
-    add_model_arguments(parser, "a checkpoint, default, fast, or any multilingual Whisper")
+    add_model_arguments(parser, "a checkpoint, default, fast, large, or any multilingual Whisper")
     add("--precision", choices=("int8", "bfloat16", "float32", "auto"), help="of the model's Whisper")
     add("--languages", metavar="LIST", action="append", help="choose among these only, as in de,nl")
     add("--prior", metavar="TABLE", help="your own table of language and share, or flat")
@@ -232,7 +232,9 @@ def _print(path: str, name: str, result: Result, options: argparse.Namespace) ->
 
 def _follow(model: Recogniser, path: str, options: argparse.Namespace, choices: dict[str, Any]) -> int:
     """A line when the language changes, and when it becomes sure."""
-    if options.words and model.checks_words:
+    if model.engine.describe().consults_below is not None:
+        say("A stream is judged by the smaller Whisper alone, with no word check and no second opinion.")
+    elif options.words and model.checks_words:
         say("A stream is judged by its sound alone, with no word check.")
     if path == "-" and sys.stdin.isatty():
         raise LidError("Nothing is piped in. Try: arecord -f S16_LE -r 16000 | lid identify --stream -")

@@ -33,7 +33,7 @@ def _parser() -> argparse.ArgumentParser:
         "lid serve", description=f"Serve a model. Set {KEY_VARIABLE} to ask clients for that key."
     )
     add = parser.add_argument
-    add_model_arguments(parser, "a checkpoint, default, fast, or any multilingual Whisper")
+    add_model_arguments(parser, "a checkpoint, default, fast, large, or any multilingual Whisper")
     add("--precision", choices=("int8", "bfloat16", "float32", "auto"), help="of the model's Whisper")
     add("--host", default="127.0.0.1", help="0.0.0.0 opens the service to other machines")
     add("--port", type=int, default=8000, help="0 takes a free one")

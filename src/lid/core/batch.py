@@ -20,6 +20,7 @@ class Batch:
     seconds: (batch,), the speech that the item holds.
     origins: on waveforms only, each item's id and the second of that row at which it starts.
     even: no item has padding. Layers then skip their masks, without asking the device.
+    sizes: on waveforms only, bounds on the ``lengths`` that the host knows without asking the device.
     """
 
     values: Tensor
@@ -28,6 +29,7 @@ class Batch:
     seconds: Tensor
     origins: tuple[tuple[str, float], ...] = ()
     even: bool = False
+    sizes: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, values: Sequence[Tensor], times: Sequence[Tensor], seconds: Tensor) -> Batch:

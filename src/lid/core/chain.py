@@ -27,6 +27,7 @@ from lid.support.tensor_files import tensor_digest
 
 AUDIO = "audio"
 WORDS = "words"  # the role of the scores after a word check, for a chain that has one
+SECOND = "second"  # that of the scores after a larger model's opinion, which comes last
 CONFIRMED = "confirmed"  # that of the speech decisions after a stricter detector
 LISTENS_UNTIL_SURE = "listens_until_sure"  # keys of ``Chain.about``
 UNCALIBRATED = "uncalibrated"
@@ -89,6 +90,11 @@ class Chain:
         """The columns of the scores."""
         name, _ = split_reference(self.roles["scores"])
         return self.nodes[name].stage.columns
+
+    @property
+    def final_role(self) -> str:
+        """That of the scores after all that revises them."""
+        return next(role for role in (SECOND, WORDS, "scores") if role in self.roles)
 
     @property
     def spoken(self) -> str:

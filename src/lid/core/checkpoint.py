@@ -184,12 +184,17 @@ def _rebuild(content: dict[str, Any], encoder: str | Path | None) -> Chain:
 
 
 def _with_encoder(stages: list[dict[str, Any]], encoder: str | Path) -> list[dict[str, Any]]:
-    """A chain with both kinds of encoder has its Whisper replaced."""
+    """A chain with both kinds of encoder has its Whisper replaced. A second opinion's larger one stays."""
+    consulted = {stored["uses"][0] for stored in stages if stored["stage"] == "second_opinion"}
     has_whisper = any(stored["stage"] == "whisper" for stored in stages)
     kind = "whisper" if has_whisper else "hub_encoder"
+    encoders = {stored["name"]: stored["settings"].get("model") for stored in stages if stored["stage"] == kind}
+    replaced = {model for name, model in encoders.items() if name not in consulted}
     local = {"model": str(encoder), "revision": None}
     return [
-        stored | {"settings": stored["settings"] | local} if stored["stage"] == kind else stored
+        stored | {"settings": stored["settings"] | local}
+        if stored["stage"] == kind and encoders[stored["name"]] in replaced
+        else stored
         for stored in stages
     ]
 

@@ -21,9 +21,10 @@ _UNSTORED_SETTINGS: dict[str, Settings] = {
     "speech_gate": {"max_seconds": None},
     "supervector": {"scaling": "map"},
     "transcripts": {"min_seconds": 0.0},
-    "unknown_language": {"neighbours": 1, "sure_cosine": None},
+    "unknown_language": {"neighbours": 1, "sure_cosine": None, "doubt": "likeliest"},
     "whisper": {"padding": "none"},
     "whisper_detection": {"neighbours": 1},
+    "word_check": {"unknown_by": "fit"},
     "xvector": _FRAME_NETWORK,
 }
 # Of any stage's recipe. Only training reads one, so none of these is filled in.

@@ -50,7 +50,8 @@ def sent_waveforms(
         values = joined.to(device, non_blocking=True)[places]
     else:  # beside MPS, some stages want their inputs on the CPU
         values, lengths = padded(waveforms, samples), torch.from_numpy(sizes)
-    return Batch(values[..., None], lengths.clamp(min=1), values[:, :0], lengths / sample_rate)
+    batch = Batch(values[..., None], lengths.clamp(min=1), values[:, :0], lengths / sample_rate)
+    return replace(batch, sizes=tuple(sizes.clip(min=1).tolist()))
 
 
 def fetching_tensors(tensors: list[Tensor], device: torch.device) -> Callable[[], list[Tensor]]:

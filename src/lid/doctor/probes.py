@@ -32,8 +32,8 @@ class Probe:
 
     @property
     def family(self) -> str:
-        """The package under ``stages``."""
-        return STAGES[self.kind].split(".")[1]
+        """Its package."""
+        return STAGES[self.kind].split(".")[-3]
 
 
 _SPEECH = "energy_detector"
@@ -94,6 +94,13 @@ PROBES = (
         uses=["whisper", "unknown_language"],
     ),
     Probe("word_check", ["unknown_language", "transcripts"], uses=["unknown_language"]),
+    Probe("second_opinion", [AUDIO, "word_check"], {"sure": 1}, uses=["whisper", "unknown_language"]),
+    Probe(
+        "two_opinions",
+        ["word_check", "second_opinion"],
+        uses=["whisper", "unknown_language"],
+        targets=["whisper.logits"],
+    ),
     Probe("hub_encoder", [AUDIO], write=write_wav2vec2, extra="transformers"),
     Probe(
         "finetune",

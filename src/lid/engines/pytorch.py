@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import cached_property, partial
 from itertools import product
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -15,11 +15,24 @@ from torch import Tensor
 from lid.audio.waveform import PIECE_SECONDS, level
 from lid.core import batching
 from lid.core.batch import Batch
-from lid.core.chain import AUDIO, CONFIRMED, LISTENS_UNTIL_SURE, UNCALIBRATED, WORDS, Chain, split_reference
+from lid.core.chain import (
+    AUDIO,
+    CONFIRMED,
+    LISTENS_UNTIL_SURE,
+    SECOND,
+    UNCALIBRATED,
+    WORDS,
+    Chain,
+    joined,
+    split_reference,
+)
 from lid.core.pooling import Pooling
 from lid.data.transfer import fetching, sent_waveforms
-from lid.engines.words import Memory, WordChecker
+from lid.engines.words import Memory, WordChecker, copy_on_cpu
 from lid.numerics.graphed import CALLS_UNTIL_REPLAYED
+from lid.numerics.levelling import levelled
+from lid.ready.second_opinion import SecondOpinion
+from lid.ready.two_opinions import TwoOpinions
 from lid.recognise.engine import Clip, Description, Doubt, Pending, Scored, Speech
 from lid.stages.detectors.silero import FRAME_RATE, SileroDetector
 from lid.stages.frontends.frozen_encoder import MAX_SECONDS
@@ -27,11 +40,29 @@ from lid.stages.whisper.cutting import heard_frames
 from lid.stages.whisper.decoder import BATCH_CLIPS
 from lid.support.devices import in_halves, sent
 from lid.support.digest import digest
+from lid.support.errors import LidError
 from lid.support.languages import OUT_OF_SET_PRIOR
 from lid.support.threads import end_helpers, sparing_a_core, survive_forks, use_share
 
 T = TypeVar("T")
 _WARM_COUNTS = (1, 2, 4, 8, 16, 32, 64)
+_WARM_SECOND_COUNT = 4  # larger batches keep the card busy without a graph
+
+
+class _Second(NamedTuple):
+    """A chain's second opinion: its ``logits``, what is too ``sure`` to need it, and the ``joining``."""
+
+    logits: str
+    sure: float
+    joining: TwoOpinions
+
+    @classmethod
+    def of(cls, chain: Chain) -> _Second:
+        node = chain.nodes[chain.roles[SECOND]]
+        asking = chain.nodes[split_reference(node.inputs[-1])[0]]
+        if not (isinstance(node.stage, TwoOpinions) and isinstance(asking.stage, SecondOpinion)):
+            raise LidError("The output 'second' must be a two_opinions stage that reads a second_opinion.")
+        return cls(joined(asking.parents[0], "logits"), asking.stage.sure, copy_on_cpu(node, node.stage))
 
 
 class TorchEngine:
@@ -43,6 +74,7 @@ class TorchEngine:
         self._cores = torch.get_num_threads()
         self._poolings = [Pooling(chain, name) for name in outputs or [chain.roles["scores"]]]
         self._words = WordChecker(chain) if WORDS in chain.roles and not outputs else None
+        self._second = _Second.of(chain) if SECOND in chain.roles and not outputs else None
         spoken = chain.nodes[split_reference(chain.spoken)[0]]
         cheaper = spoken.stage.overrules
         self._detector = chain.spoken if cheaper is None else spoken.inputs[cheaper]
@@ -71,6 +103,23 @@ class TorchEngine:
         assert self._words
         parts = in_halves(self._words.revised, doubts)
         return lambda: [scores for part in parts for scores in part()]
+
+    def consult(self, doubts: Sequence[Doubt]) -> Pending[np.ndarray]:
+        """The scores of each, joined with the larger Whisper's posterior."""
+        second = self._second
+        assert second
+
+        def logits_of(clips: Sequence[Clip]) -> Pending[np.ndarray]:
+            fetch = fetching(self.chain.compute([second.logits], self._known(clips)), self.chain.device)
+            return lambda: list(fetch()[0].vectors.double().numpy())
+
+        clips = [doubt.part.memory.clip for doubt in doubts if isinstance(doubt.part.memory, Memory)]
+        logits = self._in_batches(logits_of, clips, apart=self._is_detected)
+        scores = torch.from_numpy(np.stack([doubt.scores for doubt in doubts]))
+        seconds = scores.new_tensor([doubt.part.seconds for doubt in doubts])
+        return lambda: list(
+            second.joining.revised(scores, torch.from_numpy(np.stack(logits())), seconds).numpy()
+        )
 
     def decoders(self) -> int:
         """On a CPU, decoding is a small part of the work."""
@@ -105,10 +154,12 @@ class TorchEngine:
                 self.detect(clips)()
                 for _ in calls:
                     part = self.score(clips)()[0]
-                if self._words and self._words.can_read and count in BATCH_CLIPS:
-                    doubt = Doubt(part.vector, model.default_log_prior, part)
-                    for _ in calls:
-                        self.check_words([doubt] * count)()
+                doubts = [Doubt(part.vector, model.default_log_prior, part)] * count
+                for _ in calls:
+                    if self._words and self._words.can_read and count in BATCH_CLIPS:
+                        self.check_words(doubts)()
+                    if self._second and count <= _WARM_SECOND_COUNT:
+                        self.consult(doubts)()
 
     @cached_property
     def _description(self) -> Description:
@@ -124,7 +175,7 @@ class TorchEngine:
         return Description(
             sample_rate=chain.sample_rate,
             columns=chain.languages,
-            fingerprint=digest(chain.key(roles.get(WORDS, roles["scores"])), until_sure, *check),
+            fingerprint=digest(chain.key(roles[chain.final_role]), until_sure, *check),
             log_prior=None if log_prior is None else log_prior.cpu().double().numpy(),
             unknown_prior=unknown_prior,
             calibrated=not chain.about.get(UNCALIBRATED),
@@ -132,6 +183,7 @@ class TorchEngine:
             keyed_by_id=chain.keyed_by_id,
             takes_speech=self._silero is not None,
             words=self._words.limits if self._words else None,
+            consults_below=self._second.sure if self._second else None,
             batches=policy,
             is_gpu=policy.fixed_shapes,
         )
@@ -187,23 +239,29 @@ class TorchEngine:
 
         return results
 
-    def _score_together(self, clips: Sequence[Clip]) -> Pending[Scored]:
+    def _known(self, clips: Sequence[Clip]) -> dict[str, Batch]:
+        """The audio, and the detector's output where it has run already."""
         known = {AUDIO: self._audio(clips)}
         if self._silero and self._is_detected(clips[0]):
             decisions = sent(self._decisions(clips), known[AUDIO].values.device)
             known[self._detector] = self._silero.recalled(known[AUDIO], decisions)
+        return known
+
+    def _score_together(self, clips: Sequence[Clip]) -> Pending[Scored]:
         pooled = [name for pooling in self._poolings for name in pooling.references]
         kept = [self._words.memory] if self._words else []
-        *vectors, speech = self.chain.compute([*kept, *pooled, self.chain.spoken], known)
+        *vectors, speech = self.chain.compute([*kept, *pooled, self.chain.spoken], self._known(clips))
         memory = vectors.pop(0) if kept else None
         # One number a clip: its seconds of speech, and as its length the tokens of its memory.
         sizes = speech.with_vectors(speech.seconds[:, None])
         if memory:
             sizes = Batch(sizes.values, memory.lengths, sizes.times, sizes.seconds)
         fetch = fetching([*vectors, sizes], self.chain.device)
-        return partial(self._scored, fetch, memory.values if memory else None)
+        return partial(self._scored, clips, fetch, memory.values if memory else sizes.values)
 
-    def _scored(self, fetch: Callable[[], list[Batch]], memories: Tensor | None) -> list[Scored]:
+    def _scored(
+        self, clips: Sequence[Clip], fetch: Callable[[], list[Batch]], memories: Tensor
+    ) -> list[Scored]:
         *outputs, sizes = fetch()
         remaining = iter(outputs)
         by_pooling = [[next(remaining) for _ in pooling.references] for pooling in self._poolings]
@@ -217,7 +275,7 @@ class TorchEngine:
                 vectors[row].copy(),
                 seconds,
                 summaries[row],
-                None if memories is None else Memory(memories, row, tokens),
+                Memory(clips[row], memories, row, tokens) if self._words or self._second else None,
             )
             for row, (seconds, tokens) in enumerate(zip(sizes.seconds.tolist(), sizes.lengths.tolist()))
         ]
@@ -236,6 +294,9 @@ class TorchEngine:
         samples = self._description.batches.padded(max(1, *map(len, clips)))
         waveforms = [clip.waveform for clip in clips]
         audio = sent_waveforms(waveforms, samples, self.chain.sample_rate, self.chain.device)
+        if any(needs := [clip.needs_level for clip in clips]):
+            is_chosen = sent(needs, audio.values.device)[:, None, None]
+            audio = audio.with_values(torch.where(is_chosen, levelled(audio).values, audio.values))
         return audio.named([(clip.name, clip.start) for clip in clips])
 
     def _decisions(self, clips: Sequence[Clip]) -> np.ndarray:

@@ -9,18 +9,20 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from lid.core.chain import WORDS, Chain, joined, split_reference
+from lid.core.chain import WORDS, Chain, Node, joined, split_reference
+from lid.core.stage import S
 from lid.ready.transcripts import Readings, Transcripts
 from lid.ready.word_check import WordCheck
-from lid.recognise.engine import Doubt, Pending, WordLimits
+from lid.recognise.engine import Clip, Doubt, Pending, WordLimits
 from lid.stages.frontends.frozen_encoder import MEMORY
 from lid.support.devices import CPU, full_precision, sent
 from lid.support.errors import LidError
 
 
 class Memory(NamedTuple):
-    """A clip's first ``tokens`` in one ``row`` of the encoder's output for a ``batch``, on the device."""
+    """A ``clip``, and its first ``tokens`` in one ``row`` of the encoder's output for a ``batch``."""
 
+    clip: Clip
     batch: Tensor
     row: int
     tokens: int
@@ -37,9 +39,7 @@ class WordChecker:
         self.memory = joined(reader.parents[0], MEMORY)
         self.limits = WordLimits(reader.stage.sure, reader.stage.min_seconds)
         self._transcripts = reader.stage
-        # A copy on the CPU: on a GPU these few numbers would wait behind the next batch.
-        self._check = WordCheck(node.stage.context, **node.settings)
-        self._check.restore({name: value.to(CPU) for name, value in node.stage.state_dict().items()})
+        self._check = copy_on_cpu(node, node.stage)
 
     @property
     def can_read(self) -> bool:
@@ -59,6 +59,13 @@ class WordChecker:
             tokens = [memory.tokens for memory in memories]
             read = self._transcripts.read(_gathered(memories), tokens, scores[:, :-1] + log_prior)
         return lambda: list(self._check.revised(scores, log_prior, Readings.of(read()), seconds).numpy())
+
+
+def copy_on_cpu(node: Node, stage: S) -> S:
+    """Of a node's small ``stage``. On a GPU its few numbers would wait behind the next batch."""
+    copy = type(stage)(stage.context, **node.settings)
+    copy.restore({name: value.to(CPU) for name, value in stage.state_dict().items()})
+    return copy
 
 
 def _gathered(memories: Sequence[Memory]) -> Tensor:

@@ -6,5 +6,7 @@ STAGES = {
     "taught_language": "taught.TaughtLanguage",
     "transcripts": "transcripts.Transcripts",
     "word_check": "word_check.WordCheck",
+    "second_opinion": "second_opinion.SecondOpinion",
+    "two_opinions": "two_opinions.TwoOpinions",
     "whisper_with_head": "flat_head.WhisperWithHead",
 }

@@ -14,7 +14,9 @@ from lid.support.errors import LidError
 
 _READY_BY_WIDTH = {768: "default", 512: "fast"}
 _ENGLISH_VOCABULARY = 51_864
-_CHOICES = "Name a model.ckpt, default, fast, or a multilingual Whisper such as openai/whisper-large-v3."
+_CHOICES = (
+    "Name a model.ckpt, default, fast, large, or a multilingual Whisper such as openai/whisper-large-v3."
+)
 
 
 def bare_whisper(model: str) -> Chain:
@@ -48,10 +50,16 @@ def bare_whisper(model: str) -> Chain:
 def _add_word_check(chain: Chain, width: int) -> None:
     """With what a ready model has learned of the transcripts, if its Whisper is of the same size."""
     reader = chain.build("transcripts", "transcripts", {}, [AUDIO, "speech", "own"], ["features", "own"])
-    check = chain.build(WORDS, "word_check", {}, ["own", chain.add("transcripts", reader)], ["own"])
+    check = chain.build(
+        WORDS,
+        "word_check",
+        {"unknown_by": "fit", "doubtful_share": 0.8},
+        ["own", chain.add("transcripts", reader)],
+        ["own"],
+    )
     assert isinstance(check.stage, WordCheck)
     if width in _READY_BY_WIDTH:
         ready = torch.load(model_path(_READY_BY_WIDTH[width]), weights_only=True)
         (state,) = (stage["weights"] for stage in ready["stages"] if stage["stage"] == check.kind)
-        check.stage.learn_from(ready["languages"], state)
+        check.stage.learn_from(ready["languages"], state | {"unknown_weights": check.stage.unknown_weights})
     chain.roles[WORDS] = chain.add(WORDS, check)

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-READY_MODELS = ("default", "fast")
+READY_MODELS = ("default", "fast", "large")
 Named = str | os.PathLike[str] | None
 
 

@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Spec, Stage
-from lid.stages.backends.open_set import Prior, binary_logistic, with_out_of_set
+from lid.stages.backends.open_set import Prior, binary_logistic, out_of_set_ratios, with_out_of_set
 from lid.support.languages import OUT_OF_SET, OUT_OF_SET_PRIOR
 
 _PRIOR_ODDS = 0.1  # against all the other languages together
@@ -89,7 +89,7 @@ class TaughtLanguage(Stage):
     def joined(self, scores: Tensor, log_odds: Tensor) -> Tensor:
         """The earlier ``scores`` (clips, columns), with the new language at these ``log_odds`` (clips,)."""
         known = scores[:, :-1]
-        ratios = scores[:, -1] - (known.logsumexp(1) - math.log(known.shape[1]))
+        ratios = out_of_set_ratios(scores)
         # What looked like an unknown language may be the new one, and is unknown only as far as it is not.
         gain = F.softplus(log_odds)
         if self.is_variety:

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from lid.core.chain import WORDS, Chain, joined
+from lid.core.chain import SECOND, Chain, joined
+from lid.ready.rewiring import rewire
 from lid.ready.taught import TaughtLanguage
 from lid.ready.unknown import UnknownLanguage
-from lid.ready.word_check import WordCheck
 from lid.support.devices import CPU
 
 
@@ -28,21 +28,7 @@ def teach(chain: Chain, code: str, scores: Tensor, points: Tensor) -> Tensor:
     assert isinstance(node.stage, TaughtLanguage)
     left_out = node.stage.teach(points, chain.nodes[unknown].stage.get_buffer("landmarks"))
     chain.roles["scores"] = chain.add("taught", node)
-    _move_word_check(chain, earlier)
+    rewire(chain, {earlier: chain.roles["scores"]})
+    if SECOND in chain.roles:  # the larger Whisper has not heard these clips, so it gets no say against them
+        chain.nodes[chain.roles[SECOND]].stage.get_buffer("stand_ins")[chain.languages.index(code)] = 0
     return node.stage.joined(scores, left_out)
-
-
-def _move_word_check(chain: Chain, earlier: str) -> None:
-    """Let it read the chain's scores in place of the ``earlier`` ones."""
-    if WORDS not in chain.roles:
-        return
-    moved = {earlier: chain.roles["scores"]}
-    languages = list(chain.nodes[earlier].stage.columns)
-    for name in (chain.nodes[chain.roles[WORDS]].inputs[-1], chain.roles[WORDS]):
-        old = chain.nodes.pop(name)
-        inputs, parents = ([moved.get(one, one) for one in names] for names in (old.inputs, old.parents))
-        node = chain.build(name, old.kind, old.settings, inputs, parents)
-        if isinstance(node.stage, WordCheck):
-            node.stage.learn_from(languages, old.stage.state_dict())
-            node.stage.unknown_weights = old.stage.get_buffer("unknown_weights")
-        chain.add(name, node)

@@ -1,7 +1,6 @@
 """A second opinion on a doubtful clip, from its words: the papers' fusion of acoustics and tokens."""
 
-import math
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import torch
 from pydantic import Field
@@ -11,19 +10,18 @@ from lid.core.batch import Batch
 from lid.core.stage import MAIN, ClosedForm, Context, Data, Spec
 from lid.numerics.optimise import minimise
 from lid.ready.transcripts import NONE, Readings, own_prior
+from lid.ready.unknown import UnknownLanguage, entropy, log_length, unknown_against_known
 from lid.stages.backends.gaussian import MAX_ITEMS
-from lid.stages.backends.open_set import binary_logistic, with_out_of_set
+from lid.stages.backends.open_set import out_of_set_ratios, with_out_of_set
 
 _IMPOSSIBLE = -1e4  # a log probability; finite, so that gradients are
 _WELL_WRITTEN = (-0.5, 0.85)  # the usual fit and text of a language that Whisper transcribes well
 _WELL_WRITTEN_CLIPS = 2  # a language's own clips are averaged with so many such ones
-_REAL_WEIGHT = 4  # a really unknown clip counts as this many that only stand in for one
+_FLUENT_FIT = -0.7  # what Whisper makes of an unknown language is seldom likelier
 _CONFIRMED = 0.9  # the text identifier's probability
-_MIN_UNKNOWN_CLIPS = 20
-_FITTED_SECONDS = (0.5, 6.0)
-# What holds until they are fitted, as for a bare Whisper. The order is that of the formula, and of _signs.
+# What holds until they are fitted, as for a bare Whisper. The order is that of the formula, and of the signs.
 _WEIGHTS = (0.7, 2.0, 1.0)
-_UNKNOWN_WEIGHTS = (1.0, 0.0, -0.5, 0.0, 0.0, 0.0)
+_UNKNOWN_WEIGHTS = {"fluency": (1.0, 0.0, 0.0, 0.0, 0.0), "fit": (1.0, 0.0, -0.5, 0.0, 0.0, 0.0)}
 
 
 class _Clips(NamedTuple):
@@ -47,12 +45,15 @@ class WordCheck(ClosedForm):
     "Usual" is the mean over the language's own clips in train. Without it the check would count against all
     the languages that Whisper can recognise but not write. The weights are fitted on dev.
 
-    The odds of an unknown language are then revised by how well the winner's transcript reads. They do not
-    rise where the text identifier confirms the likeliest language: an odd voice alone lowers the fit.
+    The odds of an unknown language are then revised by how well the transcripts read.
 
     Settings:
         doubtful_share: The share of known speech that is doubtful enough to be transcribed. Unknown speech
             nearly always is, so the lower this share, the more the doubt itself says.
+        unknown_by: With ``fluency``, any transcript that is likely and in its language explains the doubt
+            away, as it must for a strong accent. A poor one raises nothing: casual speech reads badly too.
+            ``fit`` weighs the winner's transcript alone, and needs no fitting. It can raise the odds, unless
+            the text identifier confirms the likeliest language.
     """
 
     reads_dev = True
@@ -62,13 +63,18 @@ class WordCheck(ClosedForm):
     unknown_weights: Tensor
 
     def __init__(
-        self, context: Context, *, doubtful_share: Annotated[float, Field(gt=0, le=1)] = 0.8
+        self,
+        context: Context,
+        *,
+        doubtful_share: Annotated[float, Field(gt=0, le=1)] = 0.6,
+        unknown_by: Literal["fluency", "fit"] = "fluency",
     ) -> None:
         super().__init__(context)
         self.doubtful_share = doubtful_share
+        self.unknown_by = unknown_by
         self.register_buffer("usual", torch.tensor([_WELL_WRITTEN] * (context.input.dim - 1)))
         self.register_buffer("weights", torch.tensor(_WEIGHTS))
-        self.register_buffer("unknown_weights", torch.tensor(_UNKNOWN_WEIGHTS))
+        self.register_buffer("unknown_weights", torch.tensor(_UNKNOWN_WEIGHTS[unknown_by]))
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -84,6 +90,7 @@ class WordCheck(ClosedForm):
             if name in languages:
                 self.usual[column] = state["usual"][languages.index(name)]
         self.weights = state["weights"].clone()
+        self.unknown_weights = state["unknown_weights"].clone()
 
     def fit(self, data: Data) -> None:
         self._fit_usual(self._transcribed(data))
@@ -108,12 +115,15 @@ class WordCheck(ClosedForm):
         known = known.scatter_add(
             1, readings.columns.clamp(min=0), (after - before) * (readings.columns != NONE)
         )
-        signs = self._signs(scores, after, readings, seconds)
+        signs = self._signs(scores, log_prior, readings, seconds)
         ratios = signs @ self.unknown_weights[:-1].to(signs) + self.unknown_weights[-1]
-        is_likeliest = readings.columns == (known + log_prior).argmax(1, keepdim=True)
-        is_confirmed = (is_likeliest & (readings.text >= _CONFIRMED)).any(1)
-        by_sound = signs[:, 0]
-        ratios = torch.where(is_confirmed, torch.minimum(ratios, by_sound), ratios)
+        lowered = torch.minimum(ratios, out_of_set_ratios(scores))
+        if self.unknown_by == "fit":
+            is_likeliest = readings.columns == (known + log_prior).argmax(1, keepdim=True)
+            is_confirmed = (is_likeliest & (readings.text >= _CONFIRMED)).any(1)
+            ratios = torch.where(is_confirmed, lowered, ratios)
+        else:
+            ratios = lowered
         return torch.where(readings.columns[:, :1] != NONE, with_out_of_set(known, ratios), scores)
 
     def _shared_out(self, joint: Tensor, readings: Readings, weights: Tensor) -> Tensor:
@@ -127,12 +137,21 @@ class WordCheck(ClosedForm):
         usual_fit, usual_text = self.usual[readings.columns.clamp(min=0)].unbind(2)
         return readings.fit - usual_fit, (readings.text - usual_text) * readings.has_text
 
-    def _signs(self, scores: Tensor, joint: Tensor, readings: Readings, seconds: Tensor) -> Tensor:
-        """(clips, 5), of an unknown language: its odds by the sound, the winner's reading, and the length."""
-        any_known = scores[:, :-1].logsumexp(1) - math.log(scores.shape[1] - 1)
-        winners = joint.argmax(1, keepdim=True)
-        read = [terms.gather(1, winners)[:, 0] for terms in (readings.fit, *self._above_usual(readings))]
-        return torch.stack([scores[:, -1] - any_known, *read, seconds.clamp(*_FITTED_SECONDS).log()], dim=1)
+    def _signs(self, scores: Tensor, log_prior: Tensor, readings: Readings, seconds: Tensor) -> Tensor:
+        """(clips, signs), of an unknown language: its odds by the sound, then how the transcripts read."""
+        joint = scores[:, :-1] + log_prior
+        if self.unknown_by == "fit":
+            after = self._shared_out(_of_candidates(joint, readings), readings, self.weights)
+            winners = after.argmax(1, keepdim=True)
+            signs = [terms.gather(1, winners)[:, 0] for terms in (readings.fit, *self._above_usual(readings))]
+            signs.append(log_length(seconds))
+        else:
+            fluency = (readings.text * (readings.fit - _FLUENT_FIT).clamp(min=0)).amax(1)
+            plausibility = (readings.text * readings.fit.exp()).amax(1)
+            # The likeliest is then an added language, whose words no transcript can show.
+            is_unread = (readings.columns != joint.argmax(1, keepdim=True)).all(1)
+            signs = [fluency * entropy(scores[:, :-1]), plausibility, is_unread.to(joint)]
+        return torch.stack([out_of_set_ratios(scores), *signs], dim=1)
 
     def _transcribed(self, data: Data) -> _Clips:
         columns = [*map(self.columns.index, self.context.languages), -1]
@@ -176,19 +195,21 @@ class WordCheck(ClosedForm):
             self.notes[f"dev errors among the candidates, {name}"] = int(is_own.sum() - is_right.sum())
 
     def _fit_unknown(self, dev: _Clips) -> None:
-        """A language that is never transcribed stands in for an unknown one, where the head misses it."""
-        log_prior = own_prior(self.context.parents[0], dev.scores)
-        joint = dev.scores[:, :-1] + log_prior
-        after = self._shared_out(_of_candidates(joint, dev.readings), dev.readings, self.weights)
-        signs = self._signs(dev.scores, after, dev.readings, dev.seconds)
-        likeliest = joint.topk(min(after.shape[1], joint.shape[1]), dim=1).indices
-        is_missed = ~(likeliest == dev.labels[:, None]).any(1)
-        is_unknown = is_missed & ~torch.isin(dev.labels, dev.readings.columns[dev.readings.columns != NONE])
-        if min(is_unknown.sum(), (~is_unknown).sum()) >= _MIN_UNKNOWN_CLIPS:
-            rows = torch.where(dev.labels < 0, _REAL_WEIGHT, 1)
-            labels = is_unknown.long().repeat_interleave(rows)
-            self.unknown_weights = binary_logistic(signs.repeat_interleave(rows, dim=0), labels, 1e-3)
-            self.unknown_weights[-1] -= math.log(self.doubtful_share)
+        """Against the right answers. A language that Whisper lacks, once hidden, is an unknown one."""
+        model = self.context.parents[0]
+        log_prior = own_prior(model, dev.scores)
+        signs = self._signs(dev.scores, log_prior, dev.readings, dev.seconds)
+        revised = self.revised(dev.scores, log_prior, dev.readings, dev.seconds)
+        known = signs[(revised[:, :-1] + log_prior).argmax(1) == dev.labels]
+        unknown = signs[dev.labels < 0]
+        if isinstance(model, UnknownLanguage):
+            hidden = model.without_own(dev.scores, dev.seconds, dev.labels.clamp(min=0))
+            is_added = (dev.labels >= 0) & model.head.added[dev.labels]
+            unknown = torch.cat(
+                [unknown, self._signs(hidden, log_prior, dev.readings, dev.seconds)[is_added]]
+            )
+        if (weights := unknown_against_known(unknown, known, self.doubtful_share)) is not None:
+            self.unknown_weights = weights
 
 
 def _is_own(clips: _Clips) -> Tensor:

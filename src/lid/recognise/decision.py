@@ -97,6 +97,15 @@ class Decider:
             reason=reason,
         )
 
+    def best_of_all(self, scores: np.ndarray) -> float:
+        """The probability of the likeliest language, where those outside a list compete too."""
+        joint = scores[: len(self._allowed)] + self.full_log_prior
+        return float(np.exp(joint.max() - _log_sum(joint)))
+
+    def seems_unknown(self, scores: np.ndarray) -> bool:
+        """Whether a language outside the model is likelier than all of its own, forced or not."""
+        return self._rivals(scores)[0] > 0
+
     def final(self, result: Result) -> Result:
         """Withhold an answer that is not sure enough. The parts of a recording all count."""
         if result.probability is None or result.probability >= self._min_probability:
@@ -107,6 +116,10 @@ class Decider:
         """``values`` (names,) by name: the highest first, or those for which ``by`` is."""
         order = np.argsort(-(values if by is None else by), kind="stable")
         return dict(zip(map(self.names.__getitem__, order.tolist()), values[order].tolist()))
+
+    def likeliest(self, scores: np.ndarray) -> int:
+        """Its place among the ``names``."""
+        return int((scores[: len(self._allowed)][self._allowed] + self._log_prior).argmax())
 
     def log_posteriors(self, scores: np.ndarray) -> np.ndarray:
         """(names,)."""

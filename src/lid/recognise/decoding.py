@@ -46,7 +46,7 @@ def decoded_ahead(
     recordings: Iterable[Recording], feed: Feed, sample_rate: int, min_seek_seconds: float
 ) -> Generator[Recording, None, None]:
     """The same ``recordings``. The short files among them have been ``decoded``, or have their ``error``."""
-    remaining = iter(recordings)
+    remaining = (_with_feed(recording, feed) for recording in recordings)
     yield from islice(remaining, _WITHOUT_WORKERS)
     most = min(_MOST_SECONDS, min_seek_seconds)
     for are_files, alike in groupby(remaining, _is_file):
@@ -64,6 +64,11 @@ def _decoded(
             if result.samples:
                 recording.decoded = (list(result.pieces()), result.warnings)
             yield recording
+
+
+def _with_feed(recording: Recording, feed: Feed) -> Recording:
+    recording.feed = feed if _is_file(recording) else None
+    return recording
 
 
 def _is_file(recording: Recording) -> bool:

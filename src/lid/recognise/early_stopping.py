@@ -185,7 +185,7 @@ class EarlyStopper:
         return float(min(first.max() - first[second.argmax()], second.max() - second[first.argmax()]))
 
     def _agree(self, parts: list[Scored]) -> bool:
-        return len({int(self.decider.log_posteriors(part.vector).argmax()) for part in parts}) == 1
+        return len({self.decider.likeliest(part.vector) for part in parts}) == 1
 
     async def _if_sure(self, parts: list[Scored], seconds: float) -> Answer | None:
         answer = await self._answer(parts, seconds)
@@ -216,7 +216,8 @@ class EarlyStopper:
 
 def noting_mixture(together: Result, parts: Sequence[Scored], decider: Decider, sure: float) -> Result:
     """``together`` with a warning, if its ``parts`` are ``sure`` of different languages."""
-    votes = sure_votes(parts, decider, sure) if len(parts) > 1 else []
+    may_differ = len(parts) > 1 and len({decider.likeliest(part.vector) for part in parts}) > 1
+    votes = sure_votes(parts, decider, sure) if may_differ else []
     languages = sorted(set(votes))
     if len(languages) < 2:
         return together

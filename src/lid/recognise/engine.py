@@ -9,7 +9,6 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from lid.audio.feed.batching import BatchPolicy
-from lid.audio.waveform import level
 from lid.support.languages import OUT_OF_SET, OUT_OF_SET_PRIOR
 
 T = TypeVar("T")
@@ -20,13 +19,15 @@ Pending = Callable[[], Sequence[T]]  # waits for the device, and gives a result 
 class Clip:
     """A ``waveform`` (samples,) that starts ``start`` seconds into the recording ``name``.
 
-    ``speech`` (samples,) is true on speech, where the detector has run already.
+    ``speech`` (samples,) is true on speech, where the detector has run already. A clip that
+    ``needs_level``, as a part of a levelled piece does, gets it from the engine, which a GPU does sooner.
     """
 
     waveform: np.ndarray
     name: str = ""
     start: float = 0.0
     speech: np.ndarray | None = None
+    needs_level: bool = False
 
     def __len__(self) -> int:
         return len(self.waveform)
@@ -46,8 +47,8 @@ class Clip:
         return replace(clips[0], waveform=np.concatenate([clip.waveform for clip in clips]), speech=speech)
 
     def levelled(self) -> Clip:
-        """As an engine takes it."""
-        return Clip(level(self.waveform), self.name, self.start, self.speech)
+        """To be scored at a level of its own."""
+        return Clip(self.waveform, self.name, self.start, self.speech, needs_level=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,8 @@ class Speech:
 class Scored:
     """A clip's output ``vector`` and its ``seconds`` of speech. The rest is for the engine alone.
 
-    ``summary`` is for ``merge``, where the mean over pieces will not do. ``memory`` is for ``check_words``.
+    ``summary`` is for ``merge``, where the mean over pieces will not do. ``memory`` is for ``check_words``
+    and ``consult``.
     """
 
     vector: np.ndarray
@@ -107,6 +109,7 @@ class Description:
         keyed_by_id: It looks stored posteriors up by a clip's name and start, and does not read the sound.
         takes_speech: It uses a clip's ``speech``, and then runs no detector on it.
         words: For a model that has a word check.
+        consults_below: For a model with a second opinion: the probability above which it asks for none.
         batches: How much its device is given at once.
         is_gpu: Its device computes while Python goes on.
     """
@@ -121,6 +124,7 @@ class Description:
     keyed_by_id: bool = False
     takes_speech: bool = False
     words: WordLimits | None = None
+    consults_below: float | None = None
     batches: BatchPolicy = field(default_factory=BatchPolicy)
     is_gpu: bool = False
 
@@ -136,7 +140,7 @@ class Description:
 
 
 class Engine(Protocol):
-    """Runs a model on levelled clips, in batches of its own choosing. Any thread may call it."""
+    """Runs a model on clips, in batches of its own choosing. Any thread may call it."""
 
     def describe(self) -> Description: ...
 
@@ -151,6 +155,9 @@ class Engine(Protocol):
 
     def check_words(self, doubts: Sequence[Doubt]) -> Pending[np.ndarray | None]:
         """The scores of each after the word check; None where the model's files do not allow one."""
+
+    def consult(self, doubts: Sequence[Doubt]) -> Pending[np.ndarray]:
+        """The scores of each, joined with a larger model's opinion."""
 
     def decoders(self) -> int:
         """How many processes should decode for it. With none, the calling thread does."""

@@ -9,29 +9,29 @@ from typing import Any
 import numpy as np
 
 from lid.audio.waveform import PIECE_SECONDS
-from lid.recognise import words
 from lid.recognise.decision import Decider
 from lid.recognise.early_stopping import Answer, Budget, EarlyStopper, noting_mixture
-from lid.recognise.engine import Clip, Description, Scored, WordLimits
+from lid.recognise.engine import Clip, Description, Scored
 from lid.recognise.inputs import Recording
 from lid.recognise.options import Options, Turns
 from lid.recognise.reading import Reader
 from lid.recognise.requests import pooled, score
 from lid.recognise.result import Result
+from lid.recognise.review import Review, add_part
 from lid.recognise.timeline.finding import with_timeline
 from lid.support.errors import AudioError
 
 
 @dataclass(frozen=True)
 class Identification:
-    """A ``budget`` makes it stop early, ``turns`` give timelines, and ``words`` allow the word check."""
+    """A ``budget`` makes it stop early, and ``turns`` give timelines."""
 
     model: Description
     decider: Decider
     options: Options
     budget: Budget | None
     turns: Turns | None
-    words: WordLimits | None
+    review: Review
 
     async def result(self, recording: Recording) -> Result:
         """One that cannot be read has its ``error`` set."""
@@ -41,9 +41,11 @@ class Identification:
             return Result(error=recording.error, **marks)
         reader = Reader(recording, self.model, rereads=self.turns is not None)
         try:
-            result = await self._checked(await self._by_seeking(recording) or await self._from_start(reader))
+            result = await self._reviewed(await self._by_seeking(recording) or await self._from_start(reader))
             if self.turns:
-                result = await with_timeline(result, reader, self.model, self.decider, self.turns, self.words)
+                result = await with_timeline(
+                    result, reader, self.model, self.decider, self.turns, self.review
+                )
         except AudioError as error:
             return Result(error=str(error), **marks)
         marks["duration"] = round(recording.seconds, 2)
@@ -87,21 +89,16 @@ class Identification:
         noted = noting_mixture(result, parts, self.decider, self.options.early_stopping.sure)
         return Answer(replace(result, warnings=noted.warnings) if noted.warnings else result, parts)
 
-    async def _checked(self, answer: Answer) -> Result:
-        """A few words cannot speak for a recording that a warning calls mixed."""
+    async def _reviewed(self, answer: Answer) -> Result:
+        """A few parts cannot speak for a recording that a warning calls mixed."""
         result = answer.result
-        if not self.words or not result.log_likelihoods or result.warnings:
+        if not result.log_likelihoods or result.warnings:
             return result
-        scores = np.fromiter(result.log_likelihoods.values(), float)
-        revised = await words.checked(scores, self.decider.full_log_prior, answer.parts, self.words)
-        if revised is None:
+        reviewed = await self.review.of(np.fromiter(result.log_likelihoods.values(), float), answer.parts)
+        if not (reviewed.words_checked or reviewed.second_opinion):
             return result
-        return replace(
-            self.decider.result(revised, result.heard_seconds),
-            speech_seconds=result.speech_seconds,
-            estimated=result.estimated,
-            words_checked=True,
-        )
+        revised = reviewed.marked(self.decider.result(reviewed.scores, result.heard_seconds))
+        return replace(revised, speech_seconds=result.speech_seconds, estimated=result.estimated)
 
 
 async def scored_whole(reader: Reader, groups: Iterable[list[Clip]], detects: bool) -> list[Scored]:
@@ -109,7 +106,7 @@ async def scored_whole(reader: Reader, groups: Iterable[list[Clip]], detects: bo
     parts: list[Scored] = []
     for group in groups:
         for part in await score([one.clip for one in await reader.detected(group)] if detects else group):
-            words.add_part(parts, part)
+            add_part(parts, part)
     return parts
 
 

@@ -1,6 +1,7 @@
 """Whatever a caller hands over as audio, as recordings that can be read piece by piece, more than once."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from lid.audio.decode import Blocks, Source, as_source, decode, is_encoded, seekable_seconds, tracks
-from lid.audio.waveform import array_blocks, pieces
+from lid.audio.feed.pool import Feed
+from lid.audio.feed.recordings import Clip
+from lid.audio.waveform import PIECE_SECONDS, array_blocks, pieces
 from lid.support.errors import AudioError, LidError
 
 EACH = "each"
+_MIN_SECONDS_IN_PARTS = 600  # a shorter file is read sooner than the workers start
 Choice = int | str | None  # of a channel or track: its number, EACH, or None for the usual
 
 
@@ -20,7 +24,8 @@ class Recording:
     """One channel or track of an input. ``warnings`` fills while it is read; ``error`` says it cannot be.
 
     ``seconds`` is its length, as far as that is known. ``source`` is set unless it is a waveform.
-    ``decoded`` are its pieces and their warnings, where a worker has read it ahead.
+    ``decoded`` are its pieces and their warnings, where a worker has read it ahead. ``feed`` can read
+    the pieces of a long file side by side.
     """
 
     name: str = ""
@@ -32,14 +37,13 @@ class Recording:
     source: Source | None = None
     seconds: float = 0.0
     decoded: tuple[list[np.ndarray], Sequence[str]] | None = None
+    feed: Feed | None = None
 
     def pieces(self, sample_rate: int) -> Generator[np.ndarray, None, None]:
         """Levelled pieces (samples,) from its start."""
-        found = list(self.decoded[1]) if self.decoded else []
+        found: list[str] = []
         samples = 0
-        for piece in (
-            self.decoded[0] if self.decoded else pieces(self.blocks(found), sample_rate, warnings=found)
-        ):
+        for piece in self._pieces(sample_rate, found):
             samples += len(piece)
             self.seconds = max(self.seconds, samples / sample_rate)
             yield piece
@@ -59,8 +63,38 @@ class Recording:
         self._note(found)
         return samples
 
+    def _pieces(self, sample_rate: int, warnings: list[str]) -> Iterator[np.ndarray]:
+        if self.decoded:
+            warnings += self.decoded[1]
+            return iter(self.decoded[0])
+        with suppress(AudioError):  # decoding reports it
+            if self.feed and self.source and (length := self.seekable_seconds()) >= _MIN_SECONDS_IN_PARTS:
+                self.seconds = length
+                return _in_parts(self.source, length, self.feed, sample_rate, warnings)
+        return pieces(self.blocks(warnings), sample_rate, warnings=warnings)
+
     def _note(self, warnings: list[str]) -> None:
-        self.warnings += [warning for warning in warnings if warning not in self.warnings]
+        self.warnings += [warning for warning in dict.fromkeys(warnings) if warning not in self.warnings]
+
+
+def _in_parts(
+    source: Source, length: float, feed: Feed, sample_rate: int, warnings: list[str]
+) -> Iterator[np.ndarray]:
+    """The last part runs to the file's real end, and starts early enough to hold something."""
+    starts = range(0, int(length) - PIECE_SECONDS, PIECE_SECONDS)
+    ends = [*starts[1:], None]
+    size = PIECE_SECONDS * sample_rate
+    parts = (Clip(replace(source, start=start, end=end)) for start, end in zip(starts, ends))
+    with closing(feed.decoded(parts, sample_rate)) as results:
+        for result, end in zip(results, ends):
+            if result.error:
+                raise AudioError(result.error)
+            warnings += result.warnings
+            if end is None:
+                yield from result.pieces()
+            else:  # resampling may give a sample more or less
+                piece = next(result.pieces())
+                yield piece if len(piece) == size else np.pad(piece, (0, size - len(piece)))
 
 
 def check_choice(name: str, choice: Choice) -> None:

@@ -37,6 +37,8 @@ def json_fields(result: Result, top: int | None) -> dict[str, object]:
         fields["estimated"] = True
     if result.words_checked:
         fields["words_checked"] = True
+    if result.second_opinion:
+        fields["second_opinion"] = True
     if result.timeline is not None:
         fields["timeline"] = [*map(asdict, result.timeline)]
         fields["shares"] = result.shares

@@ -26,6 +26,7 @@ from lid.recognise.inputs import EACH, Choice, Recording, check_choice, recordin
 from lid.recognise.options import Options, Turns
 from lid.recognise.prior import Prior
 from lid.recognise.result import Result
+from lid.recognise.review import Review
 from lid.recognise.stream import Stream
 from lid.support.errors import AudioError, LidError
 
@@ -178,7 +179,8 @@ class Recogniser:
         if budget:
             self._require_sound("listen to part of a recording")
         turns = self._turns(min_turn) if timeline or min_turn is not None else None
-        return Identification(model, decider, self.options, budget, turns, model.words if words else None)
+        review = Review(decider, model.words if words else None, model.consults_below)
+        return Identification(model, decider, self.options, budget, turns, review)
 
     def results(
         self, opened: Iterable[Recording], identification: Identification, reads_ahead: bool = True
@@ -215,7 +217,7 @@ class Recogniser:
         force: bool = False,
         min_probability: float | None = None,
     ) -> Stream:
-        """For live audio: ``feed`` it samples as they come, for the answer so far. It checks no words."""
+        """For live audio: ``feed`` it samples as they come, for the answer so far. It gets no review."""
         check_format(sample_rate, 1)
         self._require_sound("follow a stream")
         decider = Decider(self.engine.describe(), languages, prior, force, min_probability)

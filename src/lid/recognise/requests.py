@@ -13,7 +13,7 @@ from lid.audio.waveform import MIN_SPEECH_SECONDS
 from lid.recognise.engine import Clip, Doubt, Scored, Speech
 
 T = TypeVar("T")
-Kind = Literal["detect", "score", "merge", "check_words"]  # the engine's methods
+Kind = Literal["detect", "score", "merge", "check_words", "consult"]  # the engine's methods
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,11 @@ async def score(clips: Sequence[Clip]) -> list[Scored]:
 async def check_words(doubts: Sequence[Doubt]) -> list[np.ndarray]:
     """The scores of each after the word check; none at all, if the model cannot transcribe."""
     return [scores for scores in await Request("check_words", doubts) if scores is not None]
+
+
+async def consult(doubts: Sequence[Doubt]) -> list[np.ndarray]:
+    """The scores of each, joined with a larger model's opinion."""
+    return await Request("consult", doubts)
 
 
 async def pooled(parts: Sequence[Scored]) -> tuple[np.ndarray, float]:

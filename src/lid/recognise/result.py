@@ -39,6 +39,7 @@ class Result:
         duration: The recording's seconds, with or without speech.
         estimated: Only parts of a long file were read, so ``speech_seconds`` is an estimate.
         words_checked: The sound left a doubt, so the first words were transcribed to settle it.
+        second_opinion: A doubt remained, so the model's larger Whisper was asked too.
     """
 
     language: str | None = None
@@ -58,3 +59,4 @@ class Result:
     duration: float = field(default=0.0, compare=False)
     estimated: bool = False
     words_checked: bool = False
+    second_opinion: bool = False

@@ -1,27 +1,58 @@
-"""When the words of a recording are checked, and on which of its parts."""
+"""A second look at a doubtful answer: at its words, and then by a larger model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from lid.audio.waveform import MIN_SPEECH_SECONDS
+from lid.recognise.decision import Decider
 from lid.recognise.engine import Doubt, Scored, WordLimits
-from lid.recognise.requests import check_words
+from lid.recognise.requests import check_words, consult
+from lid.recognise.result import Result
 
-_CHECKED_PARTS = 3  # of a long recording, so that one odd transcript cannot overrule minutes of speech
+_CHECKED_PARTS = 3  # of a long recording, so that one odd part cannot overrule minutes of speech
 
 
-async def checked(
-    scores: np.ndarray, log_prior: np.ndarray, parts: Sequence[Scored], limits: WordLimits
-) -> np.ndarray | None:
-    """A recording's ``scores`` (columns,) after the check; None where it is sure, or too short."""
-    joint = scores[: len(log_prior)] + log_prior
-    if np.exp(joint.max() - np.logaddexp.reduce(joint)) > limits.sure:
-        return None
-    longest = [parts[at] for at in _by_speech(parts)[:_CHECKED_PARTS]]
-    doubts = [Doubt(scores, log_prior, part) for part in longest if part.seconds >= limits.min_seconds]
-    revised = await check_words(doubts)
-    return np.mean(revised, axis=0) if revised else None
+class Reviewed(NamedTuple):
+    """The ``scores`` (columns,) in the end, and what was done to them."""
+
+    scores: np.ndarray
+    words_checked: bool
+    second_opinion: bool
+
+    def marked(self, result: Result) -> Result:
+        """``result``, saying what was done."""
+        return replace(result, words_checked=self.words_checked, second_opinion=self.second_opinion)
+
+
+@dataclass(frozen=True)
+class Review:
+    """``words`` and ``consults_below`` are the model's, or None to do without that step."""
+
+    decider: Decider
+    words: WordLimits | None
+    consults_below: float | None
+
+    async def of(self, scores: np.ndarray, parts: Sequence[Scored]) -> Reviewed:
+        """For a recording's ``scores`` (columns,), from its ``parts`` with the most speech."""
+        checked: list[np.ndarray] = []
+        joined: list[np.ndarray] = []
+        if self.words and self.decider.best_of_all(scores) <= self.words.sure:
+            checked = await check_words(self._doubts(scores, parts, self.words.min_seconds))
+            scores = np.mean(checked, axis=0) if checked else scores
+        if self.consults_below is not None and (
+            self.decider.best_of_all(scores) <= self.consults_below or self.decider.seems_unknown(scores)
+        ):
+            joined = await consult(self._doubts(scores, parts, MIN_SPEECH_SECONDS))
+            scores = np.mean(joined, axis=0) if joined else scores
+        return Reviewed(scores, bool(checked), bool(joined))
+
+    def _doubts(self, scores: np.ndarray, parts: Sequence[Scored], min_seconds: float) -> list[Doubt]:
+        longest = [parts[at] for at in _by_speech(parts)[:_CHECKED_PARTS]]
+        log_prior = self.decider.full_log_prior
+        return [Doubt(scores, log_prior, part) for part in longest if part.seconds >= min_seconds]
 
 
 def add_part(parts: list[Scored], part: Scored) -> None:

@@ -13,6 +13,7 @@ from lid.numerics.products import ByteLinear, byte_weights, multiplies_bytes
 from lid.ready.text_language import TextIdentifier
 from lid.ready.transcripts import NONE, Readings, is_loop
 from lid.ready.word_check import WordCheck
+from lid.stages.backends.open_set import out_of_set_ratios, with_out_of_set
 from lid.stages.whisper.decoder import Decoder
 from lid.stages.whisper.model import WhisperModel
 from lid.stages.whisper.quantised import IntegerDecoder, IntegerWhisper
@@ -144,8 +145,8 @@ class Scores(Stage):
     language_prior = torch.tensor([0, 0, 0, -1.0, 0.5])
 
 
-def word_check():
-    return WordCheck(Context((Spec(6), Spec(12)), tuple("abcde"), parents=(Scores(context(1)),)))
+def word_check(**settings):
+    return WordCheck(Context((Spec(6), Spec(12)), tuple("abcde"), parents=(Scores(context(1)),)), **settings)
 
 
 def readings(columns, fit, text, has_text):
@@ -182,7 +183,7 @@ def test_it_equals_its_formula_and_leaves_the_other_languages_alone():
 def test_a_poor_fit_does_not_make_a_confirmed_language_unknown():
     scores = torch.tensor([[2.0, 0, 0, 0, 0, 0]] * 3)
     text = torch.tensor([[0.99, 0, 0], [0.5, 0, 0], [0, 0.99, 0]])
-    check = word_check()
+    check = word_check(unknown_by="fit")
     check.weights[2] = 0  # so that the first language stays the likeliest
 
     def unknown_odds(fit):
@@ -192,6 +193,18 @@ def test_a_poor_fit_does_not_make_a_confirmed_language_unknown():
 
     assert unknown_odds(-1.5).tolist() == pytest.approx([0, 0.5, 0.5], abs=1e-5)
     assert unknown_odds(-0.1).tolist() == pytest.approx([-0.2] * 3, abs=1e-5)
+
+
+def test_a_fluent_transcript_explains_the_doubt_away_even_if_its_language_does_not_lead():
+    check = word_check()
+    check.unknown_weights = torch.tensor([1.0, -3, 0, 0, 1])
+    scores = with_out_of_set(torch.tensor([[0.1, 0, 0, 0, 0]] * 3), torch.full((3,), 2.0))
+    fit = torch.tensor([[-1.5, -1.5, -0.2], [-1.5, -1.5, -0.2], [-1.5, -1.5, -0.9]])
+    text = torch.tensor([[1.0, 1, 1], [1, 1, 0], [1, 1, 1]])
+    found = check(
+        vectors(scores), readings(torch.arange(3).expand(3, 3), fit, text, torch.ones(3, 3))
+    ).vectors
+    assert out_of_set_ratios(found).tolist() == pytest.approx([3 - 3 * 0.5 * math.log(5), 2, 2], abs=0.01)
 
 
 def planted(count):
@@ -207,7 +220,7 @@ def planted(count):
 
 @torch.no_grad()
 def test_fitting_finds_the_planted_weights_and_spares_a_language_that_whisper_cannot_write():
-    check = word_check()
+    check = word_check(unknown_by="fit")
     *inputs, labels = planted(8000)
     check.fit(InMemory(*inputs, labels=labels))
     assert check.weights.tolist() == pytest.approx([1, 0.4 / 0.2**2, 0], abs=1.0, rel=0.15)

@@ -25,6 +25,7 @@ from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs import timelines
 from lid.pipeline.jobs.decision import Choices, check_choices, decide
 from lid.pipeline.jobs.scoring import Conditions, Scorer
+from lid.ready.rewiring import drop_word_check
 from lid.support.console import warn
 from lid.support.devices import pick_device
 from lid.support.errors import LidError, some
@@ -115,7 +116,7 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
     """Score a corpus and measure the result. A ``scratch`` folder gets the metrics, but no report."""
     chain = load_chain(settings.checkpoint, settings.encoder, settings.precision).to(hardware.device)
     if not settings.words:
-        chain.roles.pop(WORDS, None)
+        drop_word_check(chain)
     check_choices(chain, settings)
     if settings.attention and "attention" not in chain.roles:
         raise LidError(
@@ -139,7 +140,7 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
     name = str(chain.about.get("name", "model"))
     with closing(Extractor(cache, hardware)) as extractor:
         scorer = Scorer(chain, extractor)
-        outputs = list(dict.fromkeys([*scorer.references(scorer.scoring_role), chain.spoken]))
+        outputs = list(dict.fromkeys([*scorer.references(chain.final_role), chain.spoken]))
         corpus, problems = checked_rows(
             corpus,
             extractor,

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from lid.audio.waveform import MIN_SPEECH_SECONDS
-from lid.core.chain import WORDS, Chain
+from lid.core.chain import Chain
 from lid.core.pooling import Pooling
 from lid.corpora.corpus import Corpus
 from lid.data.view import View
@@ -31,11 +31,6 @@ class Scorer:
 
     chain: Chain
     extractor: Extractor
-
-    @property
-    def scoring_role(self) -> str:
-        """That of the scores after the word check, if the chain has one."""
-        return WORDS if WORDS in self.chain.roles else "scores"
 
     def references(self, role: str) -> list[str]:
         """What ``vectors`` stores for a role: the speech decisions, and then what is pooled."""
@@ -61,8 +56,8 @@ class Scorer:
         return np.bincount(index["row"], counted, len(view.corpus))
 
     def scores(self, view: View) -> Scores:
-        """Each row's log-likelihoods, after the word check if the chain has one."""
-        values = self.vectors(self.scoring_role, view)
+        """Each row's log-likelihoods, after any word check and second opinion."""
+        values = self.vectors(self.chain.final_role, view)
         if not np.isfinite(values).all():
             raise LidError(f"The model gave NaN or infinite scores on {view.name}. Train it again.")
         # Rounded as in the file, so that scoring the file gives the same metrics.

@@ -3,21 +3,23 @@
 1. Coarse windows cover the speech. Fine ones are added where those doubt or disagree.
 2. Languages are taken up one by one, as long as each makes the best path better by enough.
 3. Short windows tell languages apart better than they name them. So each language's audio is joined and
-   named as one clip, with the word check, and the path is found again among those names.
+   named as one clip, with its review, and the path is found again among those names.
 4. A long turn that its windows doubt is named on its own too: it may be a neighbour of the name that it has.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from lid.audio.waveform import MIN_SPEECH_SECONDS
 from lid.recognise.decision import Decider
-from lid.recognise.engine import Description, WordLimits
+from lid.recognise.engine import Description
 from lid.recognise.options import Turns
 from lid.recognise.reading import Reader
 from lid.recognise.result import Result, Span
+from lid.recognise.review import Review
 from lid.recognise.timeline.naming import Name, Namer
 from lid.recognise.timeline.paths import Steps, best_path, best_totals, without_short_turns
 from lid.recognise.timeline.windows import Stretch, Window, Windows
@@ -36,14 +38,14 @@ async def with_timeline(
     model: Description,
     decider: Decider,
     options: Turns,
-    words: WordLimits | None,
+    review: Review,
 ) -> Result:
     """``whole`` is the answer for the recording as one. That of the result is the language spoken longest."""
     windows = Windows(reader, model)
     coarse = await windows.coarse(options.coarse_seconds) if whole.speech_seconds else []
     if not coarse:
         return replace(whole, timeline=[])
-    search = _Search(windows, coarse, Namer(decider, options, words), decider, options)
+    search = _Search(windows, coarse, Namer(decider, options, review), decider, options)
     doubtful = search.doubtful()
     first = max(_MIN_REFINED, round(options.first_share * len(coarse)))
     await search.refine(doubtful[:first])
@@ -63,6 +65,7 @@ class _Search:
         self._fine: list[Window] = []
         self._refined: set[float] = set()  # the starts of the coarse windows that have fine ones
         self._decider = decider
+        self._states = cache(lambda window: decider.states(window.scores))
         self._options = options
         self._steps = Steps.of(windows.speech)
         calm = max(1.0, options.min_turn / _BASE_TURN_SECONDS)
@@ -219,7 +222,7 @@ class _Search:
         return evidence
 
     def _log_posteriors(self, windows: Sequence[Window]) -> np.ndarray:
-        scores = np.stack([self._decider.states(window.scores) for window in windows])
+        scores = np.stack([*map(self._states, windows)])
         if self._decider.is_listed:
             scores[:, len(self._decider.names) :] -= self._options.unlisted_handicap
         return _normalised(scores)

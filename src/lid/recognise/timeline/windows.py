@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lid.audio.waveform import MIN_SPEECH_SECONDS, PIECE_SECONDS
+from lid.audio.waveform import MIN_SPEECH_SECONDS, PIECE_SECONDS, level
 from lid.recognise.engine import Clip, Description, Scored
 from lid.recognise.reading import Detected, Reader
 from lid.recognise.requests import pooled, score
@@ -62,7 +62,10 @@ class Windows:
     async def joined(self, groups: Sequence[Sequence[Stretch]]) -> list[Scored]:
         """Each group's audio, joined and scored as one clip. No two stretches may overlap."""
         stretches = sorted(stretch for group in groups for stretch in group)
-        clips = {stretch: clip.levelled() for stretch, clip in zip(stretches, self._clips(stretches))}
+        clips = {
+            stretch: replace(clip, waveform=level(clip.waveform))
+            for stretch, clip in zip(stretches, self._clips(stretches))
+        }
         grouped = [[clips[stretch] for stretch in group] for group in groups]
         if self._model.keyed_by_id:
             # Stored posteriors are looked up by their time, so the stretches are scored apart and pooled.
@@ -92,7 +95,8 @@ class Windows:
             wanted = range(int(stretch[0] // PIECE_SECONDS), math.ceil(stretch[1] / PIECE_SECONDS))
             while max(recent, default=-1) < wanted[-1] and (following := next(pieces, None)):
                 recent = dict([*list(recent.items())[-1:], following])
-            yield Clip.joined([self._cut(recent[number], stretch) for number in wanted if number in recent])
+            parts = [self._cut(recent[number], stretch) for number in wanted if number in recent]
+            yield Clip.joined(parts)
 
     def _cut(self, piece: Clip, stretch: Stretch) -> Clip:
         first, last = (max(0, round((seconds - piece.start) * self._rate)) for seconds in stretch)

@@ -25,6 +25,11 @@ def with_out_of_set(scores: Tensor, ratios: Tensor) -> Tensor:
     return torch.cat([scores, (any_known + ratios)[:, None]], dim=1)
 
 
+def out_of_set_ratios(scores: Tensor) -> Tensor:
+    """(batch,): the inverse, from ``scores`` (batch, languages + 1)."""
+    return scores[:, -1] - (scores[:, :-1].logsumexp(1) - math.log(scores.shape[1] - 1))
+
+
 def binary_logistic(features: Tensor, labels: Tensor, penalty: float) -> Tensor:
     """Weights, then the bias, of a log-likelihood ratio for label 1, from (items, features) and (items,)."""
     home, device = features.device, fastest_device(features)

@@ -70,6 +70,10 @@ class SeRes2Block(nn.Module):
         outputs = [first]
         for number, (step, group) in enumerate(zip(self.steps, others)):
             outputs.append(step(group + outputs[-1] if number else group, mask))
+        if outputs[
+            -1
+        ].is_cuda:  # its gradient is a slice, which CUDA's batch norm takes 30 times as long over
+            outputs[-1] = outputs[-1] * 1
         hidden = self.after(torch.cat(outputs, dim=2), mask)
         mean = hidden.sum(1) / (hidden.shape[1] if mask is None else mask.sum(1, keepdim=True))
         return hidden * self.excite(mean)[:, None]

@@ -182,9 +182,13 @@ class FrozenEncoder(Stage):
         device = audio.values.device
         model = self.loaded(device)
         policy = batching.batch_policy(device)
+        # Bounds serve where every item is one chunk. Reading the lengths would stop a GPU from working ahead.
+        by_bounds = (
+            policy.fixed_shapes and audio.sizes and all(self.chunk_samples(one) >= one for one in audio.sizes)
+        )
         chunks = [
             _Chunk(row, start, min(size, samples - start))
-            for row, samples in enumerate(audio.lengths.tolist())
+            for row, samples in enumerate(audio.sizes if by_bounds else audio.lengths.tolist())
             for size in [self.chunk_samples(samples)]
             for start in range(0, samples, size)
         ]
@@ -262,6 +266,7 @@ def _mean(values: Tensor, shares: Tensor) -> Tensor:
 def _gathered(audio: Batch, plan: Tensor, samples: int, is_alone: bool) -> Batch:
     """The chunks (count, 3) of ``plan``, each padded with zeros to so many ``samples``."""
     rows, starts, lengths = plan.unbind(1)
+    lengths = torch.minimum(lengths, audio.lengths[rows] - starts)
     steps = torch.arange(samples, device=plan.device)
     values = audio.values[rows[:, None], (starts[:, None] + steps).clamp(max=audio.values.shape[1] - 1), 0]
     values = values * (steps < lengths[:, None])

@@ -38,6 +38,10 @@ def convolved(
     It is for even crops. A convolution is faster than a product over copied taps, but oneDNN compiles it
     anew for each length.
     """
+    if values.is_cuda and layer.in_features == values.shape[2] and stride == 1:
+        # With one tap it is a product, which adds the bias in passing. cuDNN's takes another pass for that.
+        rows = layer(values.flatten(0, 1))
+        return (rows.relu_() if rectified else rows).unflatten(0, values.shape[:2])
     images = values.unsqueeze(1).permute(0, 3, 1, 2)  # one row high, with the channels last in memory
     kernels = layer.weight.view(layer.out_features, 1, -1, values.shape[2]).permute(0, 3, 1, 2)
     outputs = F.conv2d(images, kernels, layer.bias, (1, stride), (0, padding), (1, dilation))

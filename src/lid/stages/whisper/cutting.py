@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from lid.audio.waveform import TARGET_RMS
 from lid.core.batch import Batch, take
+from lid.numerics.levelling import levelled
 from lid.numerics.stretches import stretch_sums, widened
 from lid.stages.frontends.frozen_encoder import SAMPLE_RATE, Spoken
 
@@ -36,16 +36,4 @@ def without_pauses(audio: Batch, speech: Batch, rate: float) -> Spoken:
     origins = torch.argsort((sizes == 0).to(torch.uint8), dim=1, stable=True)
     joined = take(blocks, origins).flatten(1)[..., None]
     kept = replace(audio, values=joined, lengths=sizes.sum(1).clamp(min=1))
-    return Spoken(_relevelled(kept, block), origins, block)
-
-
-def _relevelled(audio: Batch, block: int) -> Batch:
-    """At the usual level again, since what was cut out had a share in the first."""
-    mask, counts = audio.mask[..., None], audio.lengths[:, None, None]
-
-    def mean(values: Tensor) -> Tensor:
-        """The blocks are added in turn, so that a CPU's rounding does not depend on the padding."""
-        return values.unflatten(1, (-1, block)).sum(2).cumsum(1)[:, -1:] / counts
-
-    centred = (audio.values - mean(audio.values * mask)) * mask
-    return audio.with_values(centred * (TARGET_RMS / mean(centred.square()).sqrt().clamp(min=1e-9)))
+    return Spoken(levelled(kept), origins, block)  # what was cut out had a share in the first level

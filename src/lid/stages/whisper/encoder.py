@@ -31,6 +31,7 @@ from lid.support.devices import encoder_dtype
 from lid.support.errors import LidError
 
 DEFAULT_MODEL = "openai/whisper-small"
+_GRAPHED_SAMPLES = 1 << 21  # of a batch; a larger one keeps a card busy for longer than its launches take
 Precision = Literal["auto", "float32", "bfloat16", "int8"]
 
 
@@ -131,6 +132,8 @@ class Whisper(FrozenEncoder):
             memory = torch.cat([top, tokens.log_counts.exp()[..., None]], dim=2)
             return encoded | {"state": state, "logits": logits, MEMORY: memory, "tokens": tokens.lengths}
 
+        if chunks.values.is_cuda and chunks.values.numel() > _GRAPHED_SAMPLES:
+            return encode(chunks.values[..., 0], chunks.lengths)
         settings = (padding, *self.layers, self.frames, self.statistics)
         return model.graphed(settings, encode, chunks.values[..., 0], chunks.lengths)
 

@@ -79,7 +79,7 @@ class WhisperModel:
         """(positions,): which padding positions are sinks. Measured in float32, so that all types agree."""
 
         def measure() -> dict[str, Tensor]:
-            exact = WhisperModel(self.weights.folder, self.device, torch.float32)
+            exact = ExactWhisper(self.weights.folder, self.device)
             tokens = exact.tokens_of(padding.probe(SAMPLE_RATE), "none")
             return {"sizes": padding.position_sizes(exact.layers(tokens.values, None)).cpu()}
 
@@ -204,6 +204,20 @@ class WhisperModel:
 
     def _read(self, name: str) -> Tensor:
         return self.weights[name].to(self.device, torch.float32)
+
+
+class ExactWhisper(WhisperModel):
+    """In float32, for a trial of one sound. It holds one layer at a time: a large Whisper's are 2.5 GB."""
+
+    def __init__(self, folder: Path, device: torch.device) -> None:
+        super().__init__(folder, device, torch.float32)
+
+    def make_linear(self, *names: str) -> Linear:
+        return lambda inputs: F.linear(inputs, *self.float_weights(*names))
+
+    def float_weights(self, *names: str) -> list[Tensor]:
+        """The weight and bias, from a map of the file that is let go with them."""
+        return [part.to(self.device, torch.float32) for part in Weights(self.weights.folder).linear(*names)]
 
 
 def attention(

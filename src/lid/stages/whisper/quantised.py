@@ -13,7 +13,7 @@ from lid.audio.waveform import level
 from lid.numerics import onednn, products
 from lid.numerics.products import ByteLinear, IntegerLinear, byte_weights, quantised
 from lid.stages.whisper.decoder import OUTPUT, Decoder
-from lid.stages.whisper.model import SAMPLE_RATE, Linear, Tokens, WhisperModel
+from lid.stages.whisper.model import SAMPLE_RATE, ExactWhisper, Linear, Tokens, WhisperModel
 from lid.stages.whisper.prepared import Tensors, prepared
 from lid.stages.whisper.shortcuts import agrees_with_float32, cheapest_padding
 from lid.support.devices import CPU, has_bfloat16
@@ -119,17 +119,17 @@ def _tensors_of(layer: str, tensors: Tensors) -> Tensors:
     return {key.removeprefix(prefix): part for key, part in tensors.items() if key.startswith(prefix)}
 
 
-class _Quantiser(WhisperModel):
-    """Runs in float32, and quantises each layer for the inputs that reach it."""
+class _Quantiser(ExactWhisper):
+    """Quantises each layer for the inputs that reach it."""
 
     def __init__(self, folder: Path, weight_peak: int) -> None:
-        super().__init__(folder, CPU, torch.float32)
+        super().__init__(folder, CPU)
         self.weight_peak = weight_peak
         self.prepared: dict[str, Tensor] = {}
 
     def make_linear(self, *names: str) -> Linear:
         def linear(inputs: Tensor) -> Tensor:
-            weight, bias = (part.float() for part in self.weights.linear(*names))
+            weight, bias = self.float_weights(*names)
             if names[0].startswith(_LAYERS):
                 parts = quantised(weight, bias, inputs.flatten(0, -2), self.weight_peak)
                 self.prepared |= _flat({names[0]: parts})

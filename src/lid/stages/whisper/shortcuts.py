@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from lid.stages.frontends.trial_sound import syllables
-from lid.stages.whisper.model import SAMPLE_RATE, WhisperModel
+from lid.stages.whisper.model import SAMPLE_RATE, ExactWhisper, WhisperModel
 from lid.stages.whisper.padding import Padding
 from lid.stages.whisper.prepared import prepared
 from lid.support.devices import full_precision
@@ -39,7 +39,7 @@ def cheapest_padding(folder: Path, device: torch.device) -> Padding:
     """The first that agrees with the model padded to 30 s."""
 
     def choose() -> dict[str, Tensor]:
-        model = WhisperModel(folder, device, torch.float32)
+        model = ExactWhisper(folder, device)
         padded = _heard(model, "full")
         agreeing = (kind for kind in _CHEAPEST_FIRST[:-1] if _heard(model, kind).is_like(padded))
         return {"place": torch.tensor([_CHEAPEST_FIRST.index(next(agreeing, "full"))])}
@@ -53,7 +53,7 @@ def agrees_with_float32(model: WhisperModel, recipe: object) -> bool:
 
     def compare() -> dict[str, Tensor]:
         kind = cheapest_padding(folder, model.device)
-        exact = _heard(WhisperModel(folder, model.device, torch.float32), kind)
+        exact = _heard(ExactWhisper(folder, model.device), kind)
         return {"agrees": torch.tensor([_heard(model, kind).is_like(exact)])}
 
     return bool(prepared(folder, ("agrees", _VERSION, recipe), compare)["agrees"])
