@@ -187,7 +187,7 @@ class Experiment:
         """(GRID,): where in the clip the view's noise lies."""
         noise = view.distortion
         random = np.random.default_rng(seed_from(view.seed, view.corpus["id"][row]))
-        return np.isin(np.arange(GRID), stretch(GRID, noise.share, noise.start(random)))
+        return stretch(np.empty(GRID), noise.share, noise.start(random))
 
     def weight_on_noise(self, chain: Chain, view: View) -> float:
         """The mean weight of the noisy stretches, over that of the same stretches in the clean clips."""

@@ -3,6 +3,7 @@
     pip install speechbrain
     python benchmarks/gpu.py lid14.tsv --accents accents.tsv           # training
     python benchmarks/gpu.py world.tsv --only identifying              # lid identify and lid serve
+    python benchmarks/gpu.py lid14.tsv --only stream                   # ECAPA from the audio in tars
     python benchmarks/gpu.py lid14.tsv --only checks                   # lid doctor, and the tests of the card
     python benchmarks/gpu.py lid14.tsv --only systems --noise FOLDER   # every system, through lid train
     python benchmarks/gpu.py lid14.tsv --only paper                    # the papers' networks, to the end
@@ -27,6 +28,7 @@ import speed
 import torch
 from gpu_identify import PARTS as IDENTIFYING
 from gpu_identify import Identifying
+from packing import as_wav, logged_step, pack, repeated
 from pages import publish, table
 from watching import Row, watching
 
@@ -211,6 +213,40 @@ class Bench:
             rate, busy = per_second(lambda: segments(clips, aligned), self.device, self.trial)
             yield Row("1 s i-vectors", f"{rate * count * 10:,.0f} times real time", "2,000", busy)
 
+    def stream(self) -> Iterator[Row]:
+        """The corpus as WAV, repeated in tars until an epoch is long, with the default fresh distortions."""
+        copies, steps = (1, 0) if self.trial else (12, 200)
+        corpus = repeated(as_wav(read_corpus(self.options.manifest), self.folder / "wav"), copies)
+        run = self.options.runs / "stream"
+        shutil.rmtree(run, ignore_errors=True)
+        settings = [
+            "system=ecapa",
+            "scale=paper",
+            "data.stream=true",
+            "scale.recipe.crop_seconds=[3,3]",
+            "scale.recipe.joined=1",
+        ]
+        settings += [
+            f"data.manifest={pack(corpus, self.folder / 'tars', 'tar')}",
+            f"trainer.accelerator={self.device.type}",
+        ]
+        settings += [f"output_dir={run}", f"cache_dir={self.folder / 'stream'}", "scale.recipe.steps=100000", "test=false"]
+        settings += ["scale.recipe.batch_size=2"] * self.trial
+        with subprocess.Popen([sys.executable, "-m", "lid", "train", *settings]) as training:
+            try:
+                first = logged_step(run, training, 50 if self.trial else 100)
+                with watching(self.device) as watch:
+                    last = logged_step(run, training, first + steps)
+            finally:
+                training.terminate()
+        rate = max(1, last - first) * (2 if self.trial else 128) / watch.seconds
+        yield Row(
+            "ECAPA 1024 streamed from WAV, on crops of 3 s",
+            f"{rate:,.0f} crops a second",
+            "4,000",
+            watch.busy,
+        )
+
     def systems(self) -> Iterator[Row]:
         """They share a cache, as a user's runs would, so a stage counts for the first system that has it."""
         for name in self.options.systems or sorted(system_files([str(config_folder())])):
@@ -253,7 +289,7 @@ def rows_of(bench: Bench | Identifying, part: str) -> Iterator[Row]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parts = (*TABLE, "systems", "paper", "checks", "identifying", *IDENTIFYING)
+    parts = (*TABLE, "stream", "systems", "paper", "checks", "identifying", *IDENTIFYING)
     parser.add_argument("manifest", type=Path, help="lid14; or world, for identifying")
     parser.add_argument("--accents", type=Path, help="the corpus for auto's five folds")
     parser.add_argument("--noise", type=Path, help="recordings with no speech, for system=ready")

@@ -17,6 +17,7 @@ import lid
 from lid.cli.main import main
 from lid.corpora.corpus import Corpus
 from lid.corpora.manifest import read_corpus
+from lid.recognise.recogniser import Recogniser
 
 AFRICAN = ["lg", "rw", "kam", "ny", "umb", "xh", "zu", "nso", "ig", "ff", "wo", "luo", "om", "kab"]
 OTHERS = [
@@ -49,7 +50,7 @@ def first_clips(corpus: Corpus, languages: list[str]) -> Corpus:
     return corpus.take([row for name in languages for row in np.flatnonzero(names == name)[:CLIPS].tolist()])
 
 
-def refusals(model: lid.Recogniser, corpus: Corpus) -> dict[str, dict[str, float]]:
+def refusals(model: Recogniser, corpus: Corpus) -> dict[str, dict[str, float]]:
     """For each rule and language, the share of clips that get no language."""
     results = list(model.identify_many(corpus.sources()))
     refused = {

@@ -1,4 +1,5 @@
 defaults: [corpus, _self_]
+stream: auto # networks train from the audio, with no stored features; auto does where those would not fit
 folds: null # cross-validate by speaker, in this many folds
 # For a corpus with no split column.
 split_seed: 0

@@ -7,4 +7,4 @@ workers: auto # processes that decode audio; auto takes the job's cores, and 0 d
 batch_seconds: auto # of padded audio in a batch for extraction, scoring and EM; auto goes by the device
 graphs: true # on CUDA, replay a network's step from checked graphs
 compile: auto # with graphs, use torch.compile: true, false, or auto where the run is long enough to repay it
-save_seconds: 60 # an unfinished stage is saved at the first end of an epoch after so long
+save_seconds: 60 # between the saves of an unfinished stage; a network is saved within an epoch too

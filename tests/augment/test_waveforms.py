@@ -42,7 +42,7 @@ def test_every_kind_changes_the_audio_and_follows_its_seed(kind, musan):
 
 @pytest.mark.parametrize("share", [1.0, 0.5])
 def test_noise_has_the_stated_snr_and_extent(share):
-    added = effects.add_noise(WAVE, bursts(0.3, seed=5), 10, share) - WAVE
+    added = effects.add_noise(WAVE, bursts(2.0, seed=5), 10, effects.stretch(WAVE, share)) - WAVE
     end = round(share * len(WAVE))
     assert 10 * np.log10(np.mean(WAVE**2) / np.mean(added[:end] ** 2)) == pytest.approx(10, abs=0.01)
     assert not added[end:].any()
@@ -114,5 +114,5 @@ def test_babble_decodes_each_of_many_short_voices_once(tmp_path, monkeypatch):
     monkeypatch.setattr(augment, "read", lambda source, rate: decoded.append(source.path) or WAVE)
     random = np.random.default_rng(0)
     for _ in range(50):
-        augment.babble(voices, RATE, RATE, random, crowd=True)
+        augment.crowd(voices, RATE, RATE, random)
     assert len(decoded) == len(set(decoded)) > 90

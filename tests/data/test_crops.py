@@ -40,7 +40,10 @@ def numbered(folder, lengths=LENGTHS, languages=LANGUAGES, **settings):
 
 
 def epoch(data, recipe, **ranks):
-    runs = StageDataModule("net", data, recipe, 0, lambda: 0, 0, **ranks).train_dataloader()
+    steps = recipe.length(len(data), ranks.get("ranks", 1)).steps
+    runs = StageDataModule(
+        "net", data, recipe, 0, lambda: (0, 0), 0, epoch_steps=steps, **ranks
+    ).train_dataloader()
     return [examples for run in runs for examples in run]
 
 

@@ -10,6 +10,7 @@ from lid.pipeline.cache.homes import Homes
 from lid.pipeline.config.settings import DataSettings
 from lid.pipeline.corpus.divisions import for_training
 from lid.pipeline.corpus.opening import checked_rows, open_corpus
+from lid.pipeline.corpus.reports import RowLists
 from lid.pipeline.hardware import Hardware
 from lid.support.devices import CPU
 from lid.support.errors import LidError
@@ -54,7 +55,7 @@ def test_rows_read_with_a_warning_are_listed_and_used(tmp_path, capsys):
             return Survey(np.ones(2), np.ones(2), ["", ""], ["", "0.4 s is lost"])
 
     corpus = Corpus("c", {"id": ["a", "b"], "path": [__file__] * 2})
-    assert checked_rows(corpus, Surveyed(), *NOTHING_BESIDE, tmp_path, 0, "")[1] == ["", ""]
+    assert checked_rows(corpus, Surveyed(), *NOTHING_BESIDE, RowLists(tmp_path), 0, "")[1] == ["", ""]
     assert read_table(tmp_path / "warnings.tsv", {}, ["id", "reason"]).columns["id"] == ["b"]
     assert "0.4 s is lost" in capsys.readouterr().err
 
@@ -63,7 +64,7 @@ def test_a_clip_shorter_than_the_cap_on_seconds_gets_no_warning(corpus, tmp_path
     extractor = Extractor(Cache(None), Hardware(CPU))
     rows = corpus.split("train").take([0])
     capped = for_training(rows, DataSettings(manifest=None, max_train_seconds=100))
-    checked_rows(capped, extractor, *NOTHING_BESIDE, tmp_path, 0, "")
+    checked_rows(capped, extractor, *NOTHING_BESIDE, RowLists(tmp_path), 0, "")
     assert not (tmp_path / "warnings.tsv").exists()
-    checked_rows(rows.with_columns(end=["100"]), extractor, *NOTHING_BESIDE, tmp_path, 0, "")
+    checked_rows(rows.with_columns(end=["100"]), extractor, *NOTHING_BESIDE, RowLists(tmp_path), 0, "")
     assert "ends at" in (tmp_path / "warnings.tsv").read_text()

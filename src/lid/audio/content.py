@@ -17,20 +17,22 @@ Patches = Sequence[tuple[int, bytes]]  # offsets, and the bytes to be seen there
 
 
 class Content:
-    """The bytes of a seekable ``file`` from ``origin`` on. Threads may share it.
+    """The bytes of a seekable ``file`` from ``origin`` on, at most ``size``. Threads may share it.
 
     The file's position is left as it was. An ``owned`` file is closed when nothing needs it any more.
     ``failure`` is what the file raised while a decoder was reading it, which the decoder takes for its end.
     """
 
-    def __init__(self, file: IO[bytes], origin: int = 0, owned: bool = False) -> None:
+    def __init__(
+        self, file: IO[bytes], origin: int = 0, owned: bool = False, size: int | None = None
+    ) -> None:
         self._file = file
         self._origin = origin
         self.failure: OSError | ValueError | None = None
         self._lock = threading.Lock()
         self._resting = file.tell()
         file.seek(0, io.SEEK_END)
-        self.size = file.tell() - origin
+        self.size = file.tell() - origin if size is None else min(size, file.tell() - origin)
         file.seek(self._resting)
         if owned:
             weakref.finalize(self, file.close)

@@ -20,6 +20,8 @@ from lid.audio.limits import MAX_SAMPLE_RATE, Blocks, Wanted, check_format
 from lid.audio.links import Link, find_links
 from lid.audio.losses import ENDS_EARLY, Losses
 from lid.audio.mixing import resampled, with_channels
+from lid.audio.packs import members
+from lid.audio.packs.paths import packed
 from lid.audio.readers import has_tracks, read_link, seekable_length
 from lid.audio.source import Source, as_source, is_encoded, is_pipe
 from lid.support.errors import AudioError
@@ -127,6 +129,9 @@ def opened(source: Source) -> Iterator[Content]:
     try:
         if source.content is not None:
             yield _not_empty(source.content)
+        elif member := packed(source.path):
+            with members.opened(member) as content:
+                yield _not_empty(content)
         elif not os.path.exists(source.path):
             raise AudioError("no such file")
         elif not stat.S_ISREG(os.stat(source.path).st_mode):

@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from lid.audio.packs.paths import is_pack, packed
+
 _ASTERISK_RATES = (12_000, 16_000, 24_000, 32_000, 44_100, 48_000, 96_000, 192_000)
 # What telephone systems write. Nothing in such a file tells its format.
 RAW_SUFFIXES = {
@@ -40,8 +42,16 @@ def audio_files(folder: Path) -> list[Path]:
     return sorted(path for path in _visible_files(folder) if path.suffix.lower() in AUDIO_SUFFIXES)
 
 
+def packs_in(folder: Path) -> list[Path]:
+    """Every tar, zip and Parquet file below ``folder``; hidden ones aside."""
+    return sorted(filter(is_pack, _visible_files(folder)))
+
+
 def file_identity(path: str) -> tuple[str, int, int]:
-    """What the cache knows a file by: its real path, size and modification time."""
+    """What the cache knows a file by: its real path, size and modification time. A member has its pack's."""
+    if member := packed(path):
+        pack, size, time = file_identity(member.pack)
+        return f"{pack}/{member.member}", size, time
     try:
         status = os.stat(path)
         return os.path.realpath(path), status.st_size, status.st_mtime_ns

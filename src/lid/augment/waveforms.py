@@ -1,19 +1,19 @@
 """Seeded distortions for training, and the fixed ones of evaluation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat
-from scipy.fft import next_fast_len
 
 from lid.audio.decode import Source
 from lid.audio.folders import audio_files, file_identity
 from lid.audio.waveform import PIECE_SECONDS, level, read
 from lid.augment import effects
+from lid.augment.effects import Array, Random, one_of, uniform
 from lid.support.errors import AudioError, LidError
 
 Kind = Literal[
@@ -28,6 +28,7 @@ _CHOICES = dict.fromkeys(("modulated", *_RECORDED), "snr_db") | {
     "speed": "speeds",
     "telephone": "codecs",
 }
+_VERSION = 2  # of the effects, for the cache
 _BABBLE_VOICES = (3, 8)
 _CROWD_VOICES = (8, 20)  # so many that no word can be made out
 _HELD_VOICES = 256  # more than a corpus lends to babble
@@ -83,13 +84,10 @@ def excerpt(
     return recording.take(np.arange(samples) + random.integers(len(recording)), mode="wrap")
 
 
-def babble(
-    paths: Sequence[str], samples: int, sample_rate: int, random: np.random.Generator, crowd: bool = False
-) -> np.ndarray:
-    """A few voices at once, or a ``crowd``: many, and all equally loud so that none stands out."""
-    count = random.integers(*(_CROWD_VOICES if crowd else _BABBLE_VOICES))
-    voices = [excerpt(paths, samples, sample_rate, random, voice=True) for _ in range(count)]
-    return np.sum([level(voice) for voice in voices] if crowd else voices, axis=0)
+def crowd(paths: Sequence[str], samples: int, sample_rate: int, random: np.random.Generator) -> np.ndarray:
+    """Many voices at once, all equally loud so that none stands out."""
+    voices = range(random.integers(*_CROWD_VOICES))
+    return np.sum([level(excerpt(paths, samples, sample_rate, random, voice=True)) for _ in voices], axis=0)
 
 
 class Augmentation(BaseModel):
@@ -141,7 +139,7 @@ class Augmentation(BaseModel):
         if "partial" in self.kinds:
             settings |= {"partial_snr_db", "partial_share"}
         files = {kind: [*map(file_identity, paths)] for kind, paths in self.recordings.items()}
-        return self.model_dump(include=settings), files
+        return _VERSION, self.model_dump(include=settings), files
 
     def check(self) -> None:
         """Fail now on a missing folder or program, an empty choice, or recordings that cannot be read."""
@@ -164,35 +162,52 @@ class Augmentation(BaseModel):
                 effects.telephone(np.zeros(800, np.float32), effects.TELEPHONE_RATE, codec)
 
     def __call__(self, waveform: np.ndarray, sample_rate: int, random: np.random.Generator) -> np.ndarray:
+        def recorded(sound: str) -> np.ndarray:
+            return excerpt(
+                self.recordings[sound], len(waveform), sample_rate, random, voice=sound == "babble"
+            )
+
         kind = self.kinds[random.integers(len(self.kinds))]
+        variants = self.variants(kind)
+        return self.distorted(
+            waveform, sample_rate, kind, variants[int(random.integers(len(variants)))], recorded, random
+        )
+
+    def variants(self, kind: Kind) -> Sequence[Any]:
+        """What a kind draws from that waveforms must share if they are distorted together."""
+        shared = {"speed": self.speeds, "telephone": self.codecs, "partial": ("modulated", *self.recordings)}
+        return shared.get(kind, (kind,))
+
+    def distorted(
+        self,
+        waveform: Array,
+        sample_rate: int,
+        kind: Kind,
+        variant: Any,
+        recorded: Callable[[str], Array],
+        random: Random,
+    ) -> Array:
+        """Waveforms (..., samples) of numpy or torch. ``recorded`` gives as much of a sound."""
         if kind == "speed":
-            return effects.change_speed(waveform, sample_rate, random.choice(self.speeds))
+            return effects.change_speed(waveform, variant)
         if kind == "reverb":
-            return effects.reverberate(waveform, sample_rate, random.uniform(0.2, 0.8), random)
+            return effects.reverberate(waveform, sample_rate, (0.2, 0.8), random)
         if kind == "compression":
-            return effects.compress(waveform, sample_rate, random.uniform(2, 8))
+            return effects.compress(waveform, sample_rate, uniform(waveform, 2, 8, random))
         if kind == "telephone":
-            return effects.telephone(waveform, sample_rate, str(random.choice(self.codecs)))
-        if kind == "partial":
-            return self._partly_noisy(waveform, sample_rate, random)
-        noise = self._noise(kind, len(waveform), sample_rate, random)
-        return effects.add_noise(waveform, noise, random.choice(self.snr_db))
-
-    def _noise(self, kind: str, samples: int, sample_rate: int, random: np.random.Generator) -> np.ndarray:
-        if kind == "modulated":
-            return effects.modulated_noise(samples, sample_rate, random)
-        draw = babble if kind == "babble" else excerpt
-        return draw(self.recordings[kind], samples, sample_rate, random)
-
-    def _partly_noisy(
-        self, waveform: np.ndarray, sample_rate: int, random: np.random.Generator
-    ) -> np.ndarray:
-        kind = str(random.choice(["modulated", *self.recordings]))
-        # Modulated noise is made by a Fourier transform, which is slow at most lengths.
-        noise = self._noise(kind, next_fast_len(len(waveform), real=True), sample_rate, random)
-        snr_db = random.choice(self.partial_snr_db)
-        share = random.uniform(min(self.partial_share), max(self.partial_share))
-        return effects.add_noise(waveform, noise, snr_db, share, start=random.random())
+            return effects.telephone(waveform, sample_rate, variant)
+        if variant == "modulated":
+            noise = effects.modulated_noise(waveform, sample_rate, random)
+        elif variant == "babble":
+            voices = uniform(waveform, *_BABBLE_VOICES, random)
+            noise = sum(recorded("babble") * (number <= voices) for number in range(1, _BABBLE_VOICES[1]))
+        else:
+            noise = recorded(variant)
+        if kind != "partial":
+            return effects.add_noise(waveform, noise, one_of(waveform, self.snr_db, random))
+        share = uniform(waveform, min(self.partial_share), max(self.partial_share), random)
+        covered = effects.stretch(waveform, share, uniform(waveform, 0, 1, random))
+        return effects.add_noise(waveform, noise, one_of(waveform, self.partial_snr_db, random), covered)
 
 
 @dataclass(frozen=True)
@@ -220,14 +235,17 @@ class Noisy:
     def __call__(self, waveform: np.ndarray, sample_rate: int, random: np.random.Generator) -> np.ndarray:
         start = self.start(random)
         noise = excerpt(self.paths, len(waveform), sample_rate, random)
-        return effects.add_noise(waveform, noise, self.snr_db, self.share, start)
+        from_start = np.roll(noise, round(start * len(waveform)))
+        return effects.add_noise(
+            waveform, from_start, self.snr_db, effects.stretch(waveform, self.share, start)
+        )
 
 
 @dataclass(frozen=True)
 class Telephone:
     """A telephone channel: 300 to 3400 Hz and G.711."""
 
-    key: object = "telephone"
+    key: object = ("telephone", _VERSION)
 
     def __call__(self, waveform: np.ndarray, sample_rate: int, random: np.random.Generator) -> np.ndarray:
         return effects.telephone(waveform, sample_rate)
@@ -242,21 +260,21 @@ class NonSpeech:
     @cached_property
     def key(self) -> object:
         """What settles the distortion, for the cache."""
-        return "not speech", [*map(file_identity, self.voices)]
+        return "not speech", _VERSION, [*map(file_identity, self.voices)]
 
     def __call__(self, waveform: np.ndarray, sample_rate: int, random: np.random.Generator) -> np.ndarray:
-        waveform = level(effects.change_speed(waveform, sample_rate, random.uniform(0.6, 1.5)))
+        waveform = level(effects.change_speed(waveform, random.integers(12, 31) / 20))
         draw = random.random()
         if draw < 0.15:
             tones = level(effects.beeps(len(waveform), sample_rate, random))
             waveform = effects.add_noise(tones, waveform, random.uniform(10, 70))
         elif draw < 0.4 and self.voices:
-            crowd = babble(self.voices, len(waveform), sample_rate, random, crowd=True)
-            murmur = effects.reverberate(crowd, sample_rate, random.uniform(0.4, 1.2), random)
+            voices = crowd(self.voices, len(waveform), sample_rate, random)
+            murmur = effects.reverberate(voices, sample_rate, (0.4, 1.2), random)
             waveform = effects.add_noise(level(murmur), waveform, random.uniform(0, 20))
         if random.random() < 0.3:
-            noise = effects.modulated_noise(len(waveform), sample_rate, random)
+            noise = effects.modulated_noise(waveform, sample_rate, random)
             waveform = effects.add_noise(waveform, noise, random.uniform(-10, 20))
         if random.random() < 0.3:
-            waveform = effects.reverberate(waveform, sample_rate, random.uniform(0.2, 1.2), random)
+            waveform = effects.reverberate(waveform, sample_rate, (0.2, 1.2), random)
         return effects.telephone(level(waveform), sample_rate) if random.random() < 0.2 else waveform

@@ -60,7 +60,8 @@ def run(options: argparse.Namespace, model: Recogniser, choices: Mapping[str, An
 
     A shard that ends before the others returns 0 even so, as torchrun would otherwise stop them.
     """
-    from lid.labelling.folder import RESULTS, WARNINGS
+    from lid.corpora.labelled import RESULTS
+    from lid.labelling.folder import WARNINGS
     from lid.labelling.results import Extras
     from lid.labelling.work import label
 

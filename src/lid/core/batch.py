@@ -126,6 +126,9 @@ def take(values: Tensor, steps: Tensor) -> Tensor:
 
 def shifted(values: Tensor, lengths: Tensor, offsets: Sequence[int]) -> Tensor:
     """(batch, steps, offsets, features): step ``t + offset``, repeating each item's own edges."""
-    steps = torch.arange(values.shape[1], device=values.device)[:, None] + lengths.new_tensor(offsets)
+    own = torch.arange(values.shape[1], device=values.device)
+    steps = torch.stack(
+        [own + offset for offset in offsets], dim=1
+    )  # a copy from the host cannot be captured
     last_steps = (lengths - 1)[:, None, None]
     return take(values, torch.minimum(steps.clamp(min=0), last_steps))

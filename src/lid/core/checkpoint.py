@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 _WITH_OWN_CLASSES = 2  # the version of a file in which a stage was fitted on other languages than its chain
 MAX_CHECKPOINT_BYTES = 16 << 30
 MAX_STAGES = 1000
-_MAX_DESCRIPTION_BYTES = 64 << 20
+_MAX_DESCRIPTION_BYTES = 256 << 20  # mostly the marks of its training clips
 _REMEDY = "Name the model.ckpt that training wrote."
 # What rebuilding raises when a field is missing, or is of another type or shape than the stages expect.
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, RuntimeError, OverflowError)
@@ -188,7 +188,9 @@ def _with_encoder(stages: list[dict[str, Any]], encoder: str | Path) -> list[dic
     consulted = {stored["uses"][0] for stored in stages if stored["stage"] == "second_opinion"}
     has_whisper = any(stored["stage"] == "whisper" for stored in stages)
     kind = "whisper" if has_whisper else "hub_encoder"
-    encoders = {stored["name"]: stored["settings"].get("model") for stored in stages if stored["stage"] == kind}
+    encoders = {
+        stored["name"]: stored["settings"].get("model") for stored in stages if stored["stage"] == kind
+    }
     replaced = {model for name, model in encoders.items() if name not in consulted}
     local = {"model": str(encoder), "revision": None}
     return [

@@ -138,6 +138,9 @@ class Stage(nn.Module):
     """
 
     cached: bool = False  # outputs cost enough to be kept in the cache
+    supersedes_input: bool = False  # its first input is cheap, and not kept in the cache beside its outputs
+    only_picks: bool = False  # its output is some steps of its first input, unchanged
+    reads_nothing_back: ClassVar[bool] = False  # on a batch with no padding, so it can be in a CUDA graph
     needs_float64: ClassVar[bool] = False  # such stages stay on the CPU where the device has none
     reads_columns: ClassVar[tuple[str, ...]] = ()  # manifest columns that fitting depends on
     reads_dev: ClassVar[bool] = False

@@ -12,7 +12,7 @@ _FRAME_NETWORK = {"norm": "layer", "hop_seconds": None}
 _UNSTORED_SETTINGS: dict[str, Settings] = {
     "blstm": {"norm": "layer"},
     "dnn_attention": _FRAME_NETWORK,
-    "ecapa": {"hop_seconds": None},
+    "ecapa": {"hop_seconds": None, "dense": None},
     "hgru": _FRAME_NETWORK | {"readout": "last", "frame_layers": 0},
     "lstm": _FRAME_NETWORK | {"frame_layers": 0},
     "probe_search": {"supervector": False},

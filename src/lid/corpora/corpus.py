@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from lid.audio.decode import Source
 
 SPLITS = ("train", "dev", "test")
+SOURCE_COLUMNS = ("path", "start", "end", "channel", "audio_track", "raw_format", "resample_to")
 _MIN_RECORDINGS = len(SPLITS)  # of a language, for whole recordings to fill every split
 _STRETCHES = 10  # into which a recording's segments of one language are divided where there are fewer
 
@@ -50,7 +51,6 @@ class Corpus:
 
     def sources(self) -> list[Source]:
         """What to decode for each row."""
-        columns = ("path", "start", "end", "channel", "audio_track", "raw_format", "resample_to")
         return [
             Source(
                 path,
@@ -61,7 +61,7 @@ class Corpus:
                 raw=raw or None,
                 rate=int(rate) if rate else None,
             )
-            for path, start, end, channel, track, raw, rate in zip(*(self[name] for name in columns))
+            for path, start, end, channel, track, raw, rate in zip(*(self[name] for name in SOURCE_COLUMNS))
         ]
 
     def cut(self, offsets: Sequence[float], seconds: Sequence[float]) -> Corpus:

@@ -60,17 +60,20 @@ def json_parts(path: Path, names: Names, required: Sequence[str], size: int | No
 
 def as_row(record: dict[str, Any]) -> Row:
     """An object's values as cells."""
-    return {key: value if isinstance(value, str) else _as_text(value) for key, value in record.items()}
+    return {key: as_text(value) for key, value in record.items()}
 
 
-def _as_text(value: object) -> str:
+def as_text(value: object) -> str:
+    """A value of JSON or Parquet as a cell."""
+    if isinstance(value, str):
+        return value
     if value is None:
         return ""
     if isinstance(value, float):
         return repr(value)
     if isinstance(value, dict) and isinstance(value.get("path"), str):
         return str(value["path"])  # how Hugging Face writes a column of audio
-    return json.dumps(value, ensure_ascii=False)
+    return json.dumps(value, ensure_ascii=False, default=str)
 
 
 def _one_a_line(path: Path, lines: Iterator[str]) -> Iterator[tuple[int, object]]:

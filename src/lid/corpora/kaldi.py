@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+from lid.corpora.layouts import split_named
 from lid.corpora.pipes import locator, piped
-from lid.corpora.tables import Row, Table, table_of
+from lid.corpora.tables import Row, Table, gathered, table_of
 from lid.corpora.text import stream_lines
-from lid.support.errors import LidError
+from lid.support.console import say
+from lid.support.errors import LidError, some
 
 _COLUMN_FILES = {"language": "utt2lang", "speaker": "utt2spk", "text": "text"}
 
@@ -37,6 +39,31 @@ def read_kaldi(folder: Path, command_output: Path | None) -> Table:
     for row in rows.values():
         row.setdefault("channel", "0")  # Kaldi's features come from the first channel, not from the mix
     return table_of(folder, ({"id": name} | row for name, row in rows.items()))
+
+
+def read_kaldi_parent(root: Path, command_output: Path | None) -> Table | None:
+    """The data directories in ``root``, as ESPnet lays them out. Their names give the splits."""
+    folders = sorted(path.parent for path in root.glob("[!.]*/wav.scp"))
+    if not folders:
+        return None
+    splits = {folder: split_named(folder.name) for folder in folders}
+    if any(splits.values()) and (unnamed := [folder.name for folder in folders if not splits[folder]]):
+        say(f"{root}: left out {some(unnamed)}, whose names tell no split.")
+        folders = [folder for folder in folders if splits[folder]]
+    tables = []
+    seen: set[str] = set()
+    # Recipes keep subsets and unions of their sets. A clip that is held out anywhere stays so.
+    for folder in sorted(folders, key=lambda folder: splits[folder] == "train"):
+        table = read_kaldi(folder, command_output)
+        own = [row for row, name in enumerate(table.columns["id"]) if name not in seen]
+        if len(own) < len(table):
+            say(f"{folder}: left out {len(table) - len(own)} rows whose ids another folder has.")
+        seen.update(table.columns["id"])
+        tables.append(table.take(own))
+        tables[-1].columns["split" if splits[folder] else "source"] = [splits[folder] or folder.name] * len(
+            own
+        )
+    return gathered(root, tables)
 
 
 def read_pairs(path: Path) -> dict[str, str]:

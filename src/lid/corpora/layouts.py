@@ -1,15 +1,11 @@
-"""Corpora as they are distributed: Common Voice, FLEURS, NIST LRE, VoxLingua107, or a folder per language."""
+"""What the names of folders say of a recording, as in VoxLingua107: its language, split and speaker."""
 
-import os
 import re
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Sequence
 from pathlib import Path
 
-from lid.audio.folders import audio_files
 from lid.corpora.corpus import SPLITS
-from lid.corpora.tables import Names, Row, Table, read_table, table_of
-from lid.corpora.text import stream_lines
+from lid.corpora.tables import Row
 from lid.support.console import say
 from lid.support.errors import LidError, some
 from lid.support.languages import plain_tag
@@ -20,26 +16,18 @@ SPLIT_NAMES = {
     **dict.fromkeys(("development", "valid", "validation", "val"), "dev"),
     **dict.fromkeys(("testing", "eval", "evaluation"), "test"),
 }
-_WRAPPERS = ("data", "audio", "wav", "wavs", "clips")  # folders that hold a corpus and name no language
+WRAPPERS = ("data", "audio", "wav", "wavs", "clips")  # folders that hold a corpus and name no language
 # VoxLingua107 names a clip VIDEO__U__S12---0752.680-0761.950, after the 11 characters of a video's id.
 _VOXLINGUA_NAME = re.compile(r"(?:^|[/\\])([\w-]{11})__[A-Z]__S\d+---[^/\\]*$")
-
-
-def read_release(root: Path, names: Names) -> Table | None:
-    """The rows of a Common Voice, FLEURS or NIST release, or None if ``root`` is none of these."""
-    for layout in (_common_voice, _fleurs, _nist):
-        if len(table := table_of(root, layout(root, names))):
-            return table
-    return None
 
 
 def folder_rows(paths: Sequence[Path]) -> list[Row]:
     """What the folders say of relative ``paths``: ``[split/][source/]language/[split/][speaker/]file``."""
     folders = [list(path.parts[:-1]) for path in paths]
     tops = {names[0] if names else "" for names in folders}
-    if len(tops) == 1 and tops <= set(_WRAPPERS) and all(len(names) > 1 for names in folders):
+    if len(tops) == 1 and tops <= set(WRAPPERS) and all(len(names) > 1 for names in folders):
         folders = [names[1:] for names in folders]
-    folders = [names[:1] + [name for name in names[1:] if name.lower() not in _WRAPPERS] for names in folders]
+    folders = [names[:1] + [name for name in names[1:] if name.lower() not in WRAPPERS] for names in folders]
     splits = _take_splits(folders, paths)
     sources = _take_sources(folders)
     if any(sources) and not any(splits):
@@ -109,81 +97,3 @@ def _are_languages(names: set[str]) -> bool:
             return False
         codes.append(tag.partition("-")[0])
     return sum(len(code) == 2 for code in codes) > len(codes) / 2
-
-
-def _holding(root: Path, marker: str) -> list[Path]:
-    """Folders with a child named ``marker``: the root, or up to two levels below it."""
-    return sorted(
-        found.parent for depth in range(3) for found in root.glob("*/" * depth + marker) if found.is_dir()
-    )
-
-
-def _common_voice(root: Path, names: Names) -> Iterator[Row]:
-    folders = _holding(root, "clips")
-    official = all((folder / f"{split}.tsv").is_file() for folder in folders for split in SPLITS)
-    for folder in folders:
-        clips = (folder / "clips").relative_to(root)
-        locale = folder.resolve().name
-        for stem in SPLITS if official else ("validated",):
-            listing = folder / f"{stem}.tsv"
-            # Small languages are released with splits that have a header and no rows.
-            if listing.is_file() and any(islice(filter(None, stream_lines(listing)), 1, 2)):
-                for row in read_table(listing, names, ("path",)).rows():
-                    yield row | {
-                        "path": str(clips / row["path"]),
-                        "language": row.get("language") or locale,
-                        "split": split_named(stem),
-                    }
-
-
-def _fleurs(root: Path, names: Names) -> Iterator[Row]:
-    for folder in _holding(root, "audio"):
-        language = folder.resolve().name
-        for split in SPLITS:
-            listing = folder / f"{split}.tsv"
-            for number, line in enumerate(stream_lines(listing) if listing.is_file() else (), start=1):
-                if not line.strip():
-                    continue
-                cells = line.split("\t")
-                if len(cells) < 4:
-                    raise LidError(
-                        f"{listing}, line {number}: expected FLEURS's id, file, raw text and text."
-                    )
-                _, file, _, text, *_ = cells
-                yield {
-                    "id": f"{language}-{split}-{Path(file).stem}",
-                    "language": language,
-                    "split": split,
-                    "text": text,
-                    "path": os.path.relpath(folder / "audio" / split / file, root),
-                }
-
-
-def _nist(root: Path, names: Names) -> Iterator[Row]:
-    """Keys in ``docs`` or ``metadata`` name segments; the audio lies anywhere under ``data``."""
-    suffixes = (".tsv", ".tab", ".txt", ".csv")
-    folders = [folder for folder in (root / "docs", root / "metadata", root) if folder.is_dir()]
-    keys = sorted(path for folder in folders for path in folder.iterdir() if path.suffix in suffixes)
-    if not keys or not (root / "data").is_dir():
-        return
-    files = {name: path for path in audio_files(root / "data") for name in (path.stem, path.name)}
-    # LRE22's metadata calls a segment file_name. Segments of one person, or else one call, stay together.
-    names = {name: others for name, others in names.items() if name != "path"}
-    names["id"] = (*names["id"], "file_name")
-    names["speaker"] = (*names["speaker"], "subject_id", "session_id")
-    rows: dict[Path, Row] = {}
-    for key in keys:
-        try:
-            table = read_table(key, names, ("id", "language"))
-        except LidError:
-            if "key" in key.stem.lower():
-                raise
-            continue  # trial lists and notes lie beside the keys
-        if key.name == "metadata.csv":
-            continue  # Hugging Face's, whose file_name is a path
-        for row in table.rows():
-            path = files.get(row["id"], root / "data" / row["id"])
-            path = Path(os.path.relpath(path, root))
-            split = split_named(*path.parts[:-1], key.stem)
-            rows[path] = rows.get(path, {"split": split}) | row | {"path": str(path)}
-    yield from rows.values()

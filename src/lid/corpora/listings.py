@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
-from lid.audio.folders import AUDIO_SUFFIXES, audio_files
-from lid.corpora import annotations, layouts, lhotse
+from lid.audio.folders import AUDIO_SUFFIXES, audio_files, packs_in
+from lid.audio.packs.paths import PARQUET, is_pack
+from lid.corpora import annotations, layouts, lhotse, releases
 from lid.corpora.json_lines import is_json, json_parts
-from lid.corpora.kaldi import read_kaldi
+from lid.corpora.kaldi import read_kaldi, read_kaldi_parent
+from lid.corpora.labelled import PLAN, Trust, read_labelled
+from lid.corpora.packed.parquet import read_parquet
+from lid.corpora.packed.reading import read_packs
 from lid.corpora.pipes import locator
 from lid.corpora.spreadsheets import is_workbook
-from lid.corpora.tables import MissingColumn, Table, clean, gathered, table_of, table_parts
+from lid.corpora.tables import MissingColumn, Table, clean, gathered, missing_column, table_of, table_parts
 from lid.corpora.text import opening, stream_lines
 from lid.support.console import warn
-from lid.support.errors import LidError, some
+from lid.support.errors import AudioError, LidError, some
 from lid.support.languages import plain_tag
 
 # Each standard column, with the names that other tools give it, best first.
@@ -32,6 +36,7 @@ COLUMNS = {
     **dict.fromkeys(("audio_track", "resample_to", "raw_format"), ()),
 }
 _METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")
+_STRAY_FILES = 20  # such as the samples on a corpus's page
 _JSON_SUFFIXES = (".jsonl", ".jsonl.gz", ".json", ".json.gz")
 
 
@@ -45,7 +50,11 @@ class Listing:
 
 
 def listings(
-    location: str | Path, labelled: bool, command_output: Path | None, size: int | None = None
+    location: str | Path,
+    labelled: bool,
+    command_output: Path | None,
+    size: int | None = None,
+    trust: Trust | None = None,
 ) -> Iterator[Listing]:
     """One listing; or, for a table or JSON lines, one for each ``size`` rows."""
     path = Path(location).expanduser()
@@ -55,8 +64,13 @@ def listings(
         if path.name == "wav.scp" or (path / "wav.scp").is_file():
             folder = path if path.is_dir() else path.parent
             yield Listing(read_kaldi(folder, command_output), folder)
+        elif (path / PLAN).is_file():
+            table, manifest = read_labelled(path, COLUMNS, trust or Trust())
+            yield Listing(table, _root(manifest, table.columns["path"][0]), typed=True)
         elif path.is_dir():
             yield _folder(path, labelled, command_output)
+        elif is_pack(path) and (packed := _packs(path.parent, [path])):
+            yield packed
         else:
             yield from _file(path, labelled, command_output, size)
     except OSError as error:
@@ -65,9 +79,11 @@ def listings(
 
 def _file(path: Path, labelled: bool, command_output: Path | None, size: int | None) -> Iterator[Listing]:
     required = ("path", "language") if labelled else ("path",)
-    if path.suffix.lower() == ".parquet":
-        raise LidError(f"{path}: Parquet is not read. Save the table as CSV or JSON lines.")
-    if is_workbook(path):
+    if is_pack(path, PARQUET):
+        parts = iter([_parquet_table(path, required)])
+    elif is_pack(path):
+        raise LidError(f"{path}: none of its members is named as audio is, such as clip.wav or clip.flac.")
+    elif is_workbook(path):
         parts = table_parts(path, COLUMNS, required, size)
     elif is_json(path):
         if lhotse.kind_of(path):
@@ -88,6 +104,24 @@ def _file(path: Path, labelled: bool, command_output: Path | None, size: int | N
         yield Listing(part, root, typed=True)
 
 
+def _parquet_table(path: Path, required: Sequence[str]) -> Table:
+    """One that lists files, and embeds none."""
+    try:
+        table, _ = read_parquet(path, COLUMNS)
+    except AudioError as error:
+        raise LidError(f"{path}: {error}.") from None
+    if not set(required) <= set(table.columns):
+        raise missing_column(path, list(table.columns), required)
+    if not len(table):
+        raise LidError(f"{path}: the file has no rows.")
+    return table
+
+
+def _packs(root: Path, packs: Sequence[Path]) -> Listing | None:
+    table = releases.read_packed_release(root, packs, COLUMNS) or read_packs(root, packs, COLUMNS)
+    return Listing(table, root) if table else None
+
+
 def _root(manifest: Path, first: str) -> Path:
     """The folder that a table's paths start from: its own, unless the first file shows otherwise."""
     folder = manifest.parent
@@ -95,7 +129,7 @@ def _root(manifest: Path, first: str) -> Path:
         return folder
     if os.path.isfile(folder / "clips" / first):  # Common Voice
         return folder / "clips"
-    if is_json(manifest):  # NeMo's paths may start from the folder of a recipe
+    if manifest.is_file() and is_json(manifest):  # NeMo's paths may start from the folder of a recipe
         found = locator(folder)(first)
         tail = os.sep + os.path.normpath(first)
         if os.path.isfile(found) and found.endswith(tail):
@@ -118,10 +152,21 @@ def _file_list(path: Path, size: int | None) -> Iterator[Table]:
 
 
 def _folder(root: Path, labelled: bool, command_output: Path | None) -> Listing:
-    if table := layouts.read_release(root, COLUMNS) or _lhotse_folder(root, command_output):
+    table = releases.read_release(root, COLUMNS) or _lhotse_folder(root, command_output)
+    if table := table or read_kaldi_parent(root, command_output):
         return Listing(table, root)
     notes = _notes(root)
     files = [path.relative_to(root) for path in audio_files(root)]
+    packs = [path for path in packs_in(root) if path.name not in _METADATA]
+    # Beside many loose files, packs are what those were unpacked from.
+    if len(files) <= max(len(packs), _STRAY_FILES) and packs and (packed := _packs(root, packs)):
+        if len(packed.table) > len(files):
+            if files:
+                warn(f"{root}: its packs are the corpus, so {len(files)} loose recordings are left out.")
+            return packed
+    elif packs and files:
+        unread = some([path.name for path in packs], 3)
+        warn(f"{root}: its loose recordings are the corpus, so {unread} is not read.")
     table = _audiofolder(root, [path for path in notes if path.name in _METADATA])
     if table and ("language" in table.columns or not labelled):
         _warn_of_unlisted(root, files, table, "no metadata table lists")
@@ -130,8 +175,9 @@ def _folder(root: Path, labelled: bool, command_output: Path | None) -> Listing:
     table = table_of(root, layouts.folder_rows(in_folders or files))
     if not len(table):
         raise LidError(
-            f"{root}: no corpus found. Expected a folder of audio per language, or a Kaldi, lhotse, "
-            "Common Voice, FLEURS, NIST LRE or audiofolder layout; or name a manifest file."
+            f"{root}: no corpus found. Expected a folder of audio per language; tar, zip or Parquet "
+            "files of audio; or a Kaldi, lhotse, Common Voice, FLEURS, NIST LRE or audiofolder layout. "
+            "Or name a manifest file."
         )
     if spans := _timelines(root, notes, table, files, labelled):
         return Listing(spans, root)
@@ -171,9 +217,6 @@ def _audiofolder(root: Path, metadata: Sequence[Path]) -> Table | None:
     """Hugging Face's layout. A table's ``file_name`` is relative to it; folders give what it does not."""
     tables = []
     for path in metadata:
-        if path.suffix == ".parquet":
-            warn(f"{path}: Parquet is not read. To use this table, save it as metadata.csv.")
-            continue
         try:
             (listing,) = _file(path, False, None, None)
         except MissingColumn:

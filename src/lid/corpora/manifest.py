@@ -10,6 +10,7 @@ from lid.audio.decode import Source
 from lid.audio.limits import MAX_CHANNELS, MAX_SAMPLE_RATE, MIN_SAMPLE_RATE
 from lid.corpora import layouts
 from lid.corpora.corpus import Corpus
+from lid.corpora.labelled import Trust
 from lid.corpora.labels import merged, one_spelling
 from lid.corpora.listings import COLUMNS, Listing, listings
 from lid.corpora.pipes import RAW_ENCODINGS
@@ -28,7 +29,11 @@ _USUAL_TIMES = {"start", "end", "duration", "offset", "stop", "start_time", "end
 
 
 def read_corpus(
-    location: str | Path, labelled: bool = True, allow_commands: Path | None = None, merge_labels: bool = True
+    location: str | Path,
+    labelled: bool = True,
+    allow_commands: Path | None = None,
+    merge_labels: bool = True,
+    trust: Trust | None = None,
 ) -> Corpus:
     """The checked rows of a manifest file or a corpus folder.
 
@@ -37,8 +42,9 @@ def read_corpus(
         labelled: Whether each row must have a language.
         allow_commands: A folder for the output of the commands in a manifest, which lets them run.
         merge_labels: Whether labels that name one language, such as ``de`` and ``German``, become one.
+        trust: Which answers of a labelling folder serve as labels.
     """
-    (listing,) = listings(location, labelled, allow_commands)
+    (listing,) = listings(location, labelled, allow_commands, trust=trust)
     table = listing.table
     columns = table.columns
     if labelled and "language" not in columns:

@@ -49,6 +49,12 @@ class Table:
         """Each row's cells by column name."""
         return (dict(zip(self.columns, cells)) for cells in zip(*self.columns.values()))
 
+    def take(self, rows: Sequence[int]) -> "Table":
+        """These rows, in this order."""
+        columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
+        origins = [self.origins[row] for row in rows] if self.origins else ()
+        return Table(self.path, columns, [self.lines[row] for row in rows], self.spellings, origins)
+
     def error(self, row: int, cause: str) -> LidError:
         """A refusal that names the file and line of ``row``."""
         return LidError(

@@ -35,30 +35,55 @@ class Parts(NamedTuple):
     sizes: np.ndarray
 
 
+class Lottery:
+    """Draws languages, and then items of each by their ``weights`` (items,).
+
+    Languages are equally likely if ``balanced``. False goes by their counts, and None by their weights.
+    """
+
+    def __init__(self, labels: np.ndarray, weights: np.ndarray, balanced: bool | None) -> None:
+        _, self._languages, counts = np.unique(labels, return_inverse=True, return_counts=True)
+        self._weights = weights
+        self._totals = np.bincount(self._languages, weights)
+        shares = {True: np.ones(len(counts)), False: counts, None: self._totals}[balanced]
+        self._chances = shares / shares.sum()
+        self._by_language = np.argsort(labels, kind="stable")
+        self._borders = np.append(0, counts.cumsum())
+        self._reach = np.append(0, weights[self._by_language].cumsum())
+
+    def languages(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """(count,), numbered as ``items`` takes them."""
+        return random.choice(len(self._chances), count, p=self._chances)
+
+    def items(self, languages: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """One of each."""
+        first, end = self._borders[languages], self._borders[languages + 1]
+        places = self._reach.searchsorted(random.uniform(self._reach[first], self._reach[end]), "right")
+        return self._by_language[np.minimum(places, end) - 1]
+
+    def chances_of(self, items: np.ndarray) -> np.ndarray:
+        """Of each to be drawn."""
+        return self._weights[items] * (self._chances / self._totals)[self._languages[items]]
+
+
 class Joiner:
     """Makes each crop of parts of several clips of one language, so that no speaker gives it away."""
 
     def __init__(self, data: StoredData, recipe: Recipe) -> None:
         self.data = data
         self._parts = recipe.joined or 1
-        _, counts = np.unique(data.labels, return_counts=True)
-        self._chances = np.ones(len(counts)) / len(counts) if recipe.balanced else counts / counts.sum()
-        self._by_language = np.argsort(data.labels, kind="stable")
-        self._borders = np.append(0, counts.cumsum())
         # A long clip has more to give than a short one, but it is still one speaker.
-        self._reach = np.append(0, np.sqrt(data.steps[self._by_language]).cumsum())
+        self._lottery = Lottery(data.labels, np.sqrt(data.steps), recipe.balanced)
 
     def parts(self, draw: JoinedDraw) -> Parts:
         """All the crops' first parts are drawn together, then all their second ones, until they are full."""
         random = np.random.default_rng(draw.seed)
-        languages = random.choice(len(self._chances), draw.size, p=self._chances)
-        first, end = self._borders[languages], self._borders[languages + 1]
+        languages = self._lottery.languages(draw.size, random)
         longest_part = math.ceil(draw.steps / self._parts)
         lacking = np.full(draw.size, draw.steps)
         rounds = []
         while lacking.any():
-            places = self._reach.searchsorted(random.uniform(self._reach[first], self._reach[end]), "right")
-            items = self._by_language[np.minimum(places, end) - 1]
+            items = self._lottery.items(languages, random)
             available = self.data.steps[items]
             sizes = np.minimum(np.minimum(available, longest_part), lacking)
             rounds.append((items, random.integers(available - sizes + 1), sizes))
@@ -77,7 +102,7 @@ class Joiner:
             for crop in zip(numbers.tolist(), parts.firsts.tolist(), parts.sizes.tolist())
         ]
         items = parts.items[:, 0].copy()
-        batch = _even_batch(padded(crops, draw.steps), self.data.specs[0].rate)
+        batch = even_batch(padded(crops, draw.steps), self.data.specs[0].rate)
         return Examples((batch,), torch.from_numpy(self.data.labels[items]), torch.from_numpy(items))
 
 
@@ -113,11 +138,11 @@ class Tape:
         labels, places, rows = sent.split([draw.size, draw.size, len(frames)])
         values = self._frames[rows.view(draw.size, draw.steps)]
         if draw.steps not in self._templates:
-            self._templates[draw.steps] = _even_batch(values, data.specs[0].rate)
+            self._templates[draw.steps] = even_batch(values, data.specs[0].rate)
         return Examples((self._templates[draw.steps].with_values(values),), labels, places)
 
 
-def _even_batch(values: Tensor, rate: float) -> Batch:
+def even_batch(values: Tensor, rate: float) -> Batch:
     """Crops (batch, steps, features), on a clock of their own."""
     count, steps, _ = values.shape
     times = ((torch.arange(steps, device=values.device) + 0.5) / rate).repeat(count, 1)

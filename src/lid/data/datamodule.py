@@ -20,11 +20,12 @@ from lid.core.stage import Examples, Recipe
 from lid.data.crops import JoinedDraw, Joiner, Tape
 from lid.data.draws import Draw, training_draws
 from lid.data.examples import StoredData
+from lid.data.streamed import StreamedData, TrainData
 from lid.data.transfer import on_examples, pinning, sending
 from lid.support.console import progress
 from lid.support.prefetch import map_ahead
 
-_STEPS_A_RUN = 200
+_STEPS_A_RUN = 50  # after which the loss is read and logged, and the run may be saved
 
 Drawn = TypeVar("Drawn")
 Batches = Generator[Examples, None, None]
@@ -50,18 +51,20 @@ class _Runs:
 class StageDataModule(LightningDataModule):
     """With no ``recipe`` an epoch is every item exactly once, as EM needs. This is ``rank`` of ``ranks``.
 
-    An epoch's batches depend only on ``seed`` and ``epoch()``, so a resumed run meets the same ones.
+    An epoch's batches depend only on ``seed`` and its number, so a resumed run meets the same ones.
+    ``position`` gives the epochs that are done, and the steps of the next.
     ``readers`` threads read and pin them ahead of the device; ``close`` ends those threads.
     """
 
     title: str  # of its progress bar
-    data: StoredData
+    data: TrainData
     recipe: Recipe | None
     seed: int
-    epoch: Callable[[], int]
+    position: Callable[[], tuple[int, int]]
     readers: int
     rank: int = 0
     ranks: int = 1
+    epoch_steps: int | None = None  # of each rank; None is one pass
 
     def __post_init__(self) -> None:
         super().__init__()
@@ -70,18 +73,19 @@ class StageDataModule(LightningDataModule):
 
     def train_dataloader(self) -> _Runs:
         """This rank's batches of the coming epoch."""
-        title = f"{self.title}, epoch {self.epoch() + 1}"
+        epoch, done = self.position()
+        title = f"{self.title}, epoch {epoch + 1}"
         if self.recipe is None:
-            groups = self.data.groups()[self.rank :: self.ranks]
-            return _Runs(self._shown(title, len(groups), self._read(self.data.load, groups)))
-        steps = self.recipe.length(len(self.data), self.ranks).steps
-        random = np.random.default_rng([self.seed, self.epoch()])
+            groups = self._stored.groups()[self.rank :: self.ranks]
+            return _Runs(self._shown(title, len(groups), self._read(self._stored.load, groups)))
+        steps = self.epoch_steps
+        random = np.random.default_rng([self.seed, epoch])
         draws = training_draws(self.data, self.recipe, steps and steps * self.ranks, random)
         # Ranks must take equally many steps, so the first batch makes up the number.
         own = [*draws, *draws[:1] * (-len(draws) % self.ranks)][self.rank :: self.ranks]
         self.steps = len(own)
-        batches = self._shown(title, len(own), self._drawn(own))
-        return _Runs(batches, math.ceil(len(own) / _STEPS_A_RUN), _STEPS_A_RUN)
+        batches = self._shown(title, len(own) - done, self._drawn(own, done))
+        return _Runs(batches, math.ceil((len(own) - done) / _STEPS_A_RUN), _STEPS_A_RUN)
 
     def val_dataloader(self) -> _Runs:
         """This rank's share of dev."""
@@ -94,25 +98,33 @@ class StageDataModule(LightningDataModule):
             batches.close()
         vars(self).pop("_tape", None)
 
+    @property
+    def _stored(self) -> StoredData:
+        assert isinstance(self.data, StoredData)
+        return self.data
+
     @cached_property
     def _joiner(self) -> Joiner:
         assert self.recipe
-        return Joiner(self.data, self.recipe)
+        return Joiner(self._stored, self.recipe)
 
     @cached_property
     def _tape(self) -> Tape | None:
-        return Tape(self._joiner) if Tape.bytes_for(self.data) <= self.data.room else None
+        return Tape(self._joiner) if Tape.bytes_for(self._stored) <= self.data.room else None
 
-    def _drawn(self, draws: list) -> Batches:
-        if not isinstance(draws[0], JoinedDraw):
-            yield from self._read(self._load_cropped, draws)
+    def _drawn(self, draws: list, done: int) -> Batches:
+        if isinstance(self.data, StreamedData):
+            assert self.recipe
+            yield from self.data.batches_of(draws, self.recipe, done)
+        elif not isinstance(draws[0], JoinedDraw):
+            yield from self._read(self._load_cropped, draws[done:])
         elif self._tape:
-            yield from map(self._tape.cut, draws)
+            yield from map(self._tape.cut, draws[done:])
         else:
-            yield from self._read(self._joiner.read, draws)
+            yield from self._read(self._joiner.read, draws[done:])
 
     def _load_cropped(self, draw: Draw) -> Examples:
-        return self.data.load(draw.items, draw.spans, self.data.policy.padded)
+        return self._stored.load(draw.items, draw.spans, self.data.policy.padded)
 
     def _read(self, load: Callable[[Drawn], Examples], draws: Sequence[Drawn]) -> Batches:
         pin = pinning(self.data.device)

@@ -8,6 +8,7 @@ import numpy as np
 from lid.core.recipe import Recipe
 from lid.data.crops import JoinedDraw
 from lid.data.examples import StoredData
+from lid.data.streamed import TrainData
 
 _BUCKET_BATCHES = 8  # this many batches are sorted by length together
 _CROP_LENGTHS = 6  # even crops have few lengths, since a kernel is chosen or compiled for each
@@ -21,13 +22,13 @@ class Draw:
     spans: list[tuple[float, float]] | None = None
 
 
-def joins_crops(data: StoredData, recipe: Recipe) -> bool:
+def joins_crops(data: TrainData, recipe: Recipe) -> bool:
     """Only a single sequence can be joined: further inputs would have other rates."""
     return recipe.has_even_crops and len(data.specs) == 1 and data.specs[0].rate > 0
 
 
 def training_draws(
-    data: StoredData, recipe: Recipe, batches: int | None, random: np.random.Generator
+    data: TrainData, recipe: Recipe, batches: int | None, random: np.random.Generator
 ) -> list[Draw] | list[JoinedDraw]:
     """One epoch, of so many ``batches`` or else of one pass: optionally class-balanced, cropped at random."""
     count = len(data) if batches is None else batches * recipe.batch_size
@@ -41,6 +42,7 @@ def training_draws(
             JoinedDraw(recipe.batch_size, int(random.choice(lengths)), int(random.integers(1 << 62)))
             for _ in range(math.ceil(count / recipe.batch_size))
         ]
+    assert isinstance(data, StoredData)
     items = np.concatenate([random.permutation(len(data)) for _ in range(math.ceil(count / len(data)))])[
         :count
     ]

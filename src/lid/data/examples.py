@@ -90,7 +90,7 @@ class StoredData:
 
     def groups(self, limit: int | None = None) -> list[list[int]]:
         """The items in batches of similar length and bounded size."""
-        items = np.arange(len(self)) if limit is None or limit >= len(self) else self._sample(limit)
+        items = np.arange(len(self)) if limit is None or limit >= len(self) else in_turn(self.labels, limit)
         width = max(_FRAME_WIDTH, *(spec.dim for spec in self.specs))
         budget = round(self.policy.seconds * _FRAME_RATE * _FRAME_WIDTH / width)
         groups = group_by_budget(self.steps[items].tolist(), budget, self.policy.items)
@@ -112,11 +112,11 @@ class StoredData:
         """Every item once, or a fixed sample of ``limit`` items, on the device."""
         return (self.load(group).to(self.device) for group in self.groups(limit))
 
-    def _sample(self, limit: int) -> np.ndarray:
-        """Taken from the languages in turn, so that a small one is never missed."""
-        shuffled = np.random.default_rng(0).permutation(len(self))
-        by_language = shuffled[np.argsort(self.labels[shuffled], kind="stable")]
-        labels = self.labels[by_language]
-        place_in_language = np.arange(len(labels)) - np.searchsorted(labels, labels)
-        in_turn = by_language[np.argsort(place_in_language, kind="stable")]
-        return np.sort(in_turn[:limit])
+
+def in_turn(labels: np.ndarray, limit: int) -> np.ndarray:
+    """The numbers of a fixed sample, from the languages in turn so that a small one is never missed."""
+    shuffled = np.random.default_rng(0).permutation(len(labels))
+    by_language = shuffled[np.argsort(labels[shuffled], kind="stable")]
+    labels = labels[by_language]
+    place_in_language = np.arange(len(labels)) - np.searchsorted(labels, labels)
+    return np.sort(by_language[np.argsort(place_in_language, kind="stable")][:limit])

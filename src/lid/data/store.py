@@ -76,6 +76,7 @@ class Store:
         indices = [np.load(folder / "index.npy") for folder in folders]
         self.shard = np.repeat(np.arange(len(indices)), [len(index) for index in indices])
         self.index = np.concatenate([np.empty(0, INDEX), *indices])
+        self._frames: Store | None = None
         self.index["row"] += np.asarray(first_rows, dtype=np.int64)[self.shard]
 
     def __len__(self) -> int:
@@ -91,7 +92,15 @@ class Store:
         record = self.index[number]
         steps = slice(record["offset"], record["offset"] + record["steps"])
         values, times = _mapped(self._names[self.shard[number]])
+        if self._frames is not None:
+            return self._frames.item(number)[0][values[steps, 0]], times[steps]
         return values[steps], times[steps]
+
+    def numbering(self, frames: "Store") -> "Store":
+        """For a store of step numbers: those steps of ``frames``, which has the same items."""
+        selection = copy(self)
+        selection._frames = frames
+        return selection
 
     def picked(self, rows: np.ndarray) -> "Store":
         """The items of ``rows`` (count,), in that order and with the rows numbered from 0."""

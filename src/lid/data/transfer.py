@@ -1,6 +1,7 @@
 """Copying batches to and from a GPU without making the CPU wait for it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from operator import methodcaller
 from typing import TypeVar
@@ -30,6 +31,12 @@ def pinning(device: torch.device) -> Step:
     return pin
 
 
+def pinned_empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """On the CPU, in such memory from the start."""
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        return torch.empty(shape, dtype=dtype, device=CPU, pin_memory=device.type == "cuda")
+
+
 def sending(device: torch.device) -> Step:
     """Starts a tensor's copy to ``device``. Only CUDA keeps the source alive until the copy is done."""
     return lambda tensor: tensor.to(device, non_blocking=device.type == "cuda")
@@ -41,8 +48,7 @@ def sent_waveforms(
     """Waveforms (samples,) as a batch of so many ``samples`` on ``device``. The padding is not copied."""
     sizes = np.array([len(waveform) for waveform in waveforms])
     if device.type == "cuda":
-        with torch.cuda.device(device):
-            joined = torch.empty(int(sizes.sum()) + 1, pin_memory=True)
+        joined = pinned_empty((int(sizes.sum()) + 1,), torch.float32, device)
         np.concatenate([*waveforms, np.zeros(1, np.float32)], out=joined.numpy())
         starts, lengths = sent(np.stack([sizes.cumsum() - sizes, sizes]), device)
         steps = torch.arange(samples, device=device)

@@ -20,17 +20,16 @@ from typing import Any, BinaryIO, NamedTuple
 from filelock import FileLock, Timeout
 
 from lid.audio.decode import Source
+from lid.audio.packs.members import exists
+from lid.corpora.labelled import PLAN, RESULTS, SPANS
 from lid.corpora.manifest import stream_rows
 from lid.labelling.shards import Array, Shard
 from lid.support.errors import LidError, some
 from lid.support.files import atomic, write_text, writing
 
 FORMAT_VERSION = 3  # 1 had no durations, runners-up or spans; 2 had no name for its model
-RESULTS = "results.tsv"
 HOURS = "hours.tsv"
 WARNINGS = "warnings.tsv"
-SPANS = "spans.tsv"
-_PLAN = "labelling.json"
 _SOURCE_FIELDS = ("path", "start", "end", "channel", "track", "raw", "rate")
 _PROBED_ROWS = 100  # if none of so many files exists, the paths are wrong
 _REMEDY = "Give the same as before, or choose another --output."
@@ -92,15 +91,15 @@ class Folder:
         progress = path / "progress"
         commands = progress / "commands" if allow_commands else None
         with _locked(progress / "begin.lock"):
-            if not (path / _PLAN).exists():
+            if not (path / PLAN).exists():
                 _check_unused(path, shard)
                 with atomic(progress / "rows") as temporary, temporary.open("wb") as copy:
                     rows = _read_manifest(manifest, commands, copy)
                 count, array = (shard.count, shard.array) if shard else (1, None)
                 plan = Plan(model.fingerprint, flags, rows, count, array, model_name=model.name)
-                _write_plan(path / _PLAN, plan)
+                _write_plan(path / PLAN, plan)
                 return cls(path, plan), shard
-        plan = _read_plan(path / _PLAN)
+        plan = _read_plan(path / PLAN)
         if shard and plan.array:
             shard = shard.within(plan.array, plan.shards)
         _check_same(path, plan, model, flags, shard)
@@ -114,13 +113,13 @@ class Folder:
     def carry_on_with(self, model: Model) -> int:
         """Record it if ``model`` takes over from an earlier version of itself. Gives the rows of that one."""
         with self.locked("begin", wait=True):
-            plan = _read_plan(self.path / _PLAN)
+            plan = _read_plan(self.path / PLAN)
             if plan.model == model.fingerprint:
                 return 0
             rows = [_count_lines(self.journal(shard)) for shard in range(plan.shards)]
             earlier = [*plan.earlier_models, {"model": plan.model, "rows": rows}]
             self.plan = replace(plan, model=model.fingerprint, model_name=model.name, earlier_models=earlier)
-            _write_plan(self.path / _PLAN, self.plan)
+            _write_plan(self.path / PLAN, self.plan)
         return sum(rows)
 
     def journal(self, shard: int) -> Path:
@@ -212,7 +211,7 @@ def _read_manifest(manifest: str | Path, commands: Path | None, copy: BinaryIO |
         if not count:
             columns = list(own)
             hashed.update(json.dumps(columns).encode())
-            if copy and not any(os.path.exists(source.path) for source in sources[:_PROBED_ROWS]):
+            if copy and not any(exists(source.path) for source in sources[:_PROBED_ROWS]):
                 raise LidError(
                     f"{manifest}: none of the first files exists, such as {sources[0].path}. "
                     "Paths start from the manifest's folder."
@@ -248,7 +247,7 @@ def _check_unused(path: Path, shard: Shard | None) -> None:
     found = [name for name in (RESULTS, HOURS, WARNINGS, SPANS) if (path / name).exists()]
     found += [f"progress/{journal.name}" for journal in (path / "progress").glob("*.jsonl")]
     if found:
-        raise LidError(f"{path} holds {some(found, 3)} but no {_PLAN}. Choose another --output.")
+        raise LidError(f"{path} holds {some(found, 3)} but no {PLAN}. Choose another --output.")
     if shard and shard.has_gaps:
         raise LidError("The Slurm array's ids have gaps. Use a range such as --array=0-63, or --shard I/N.")
 

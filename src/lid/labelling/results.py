@@ -8,9 +8,10 @@ from functools import partial
 from pathlib import Path
 
 from lid.audio.decode import Source
+from lid.corpora.labelled import RESULTS, SPANS
 from lid.corpora.tables import write_table
 from lid.labelling.cuts import write_cut
-from lid.labelling.folder import HOURS, RESULTS, SPANS, WARNINGS, Folder
+from lid.labelling.folder import HOURS, WARNINGS, Folder
 from lid.labelling.journal import Answer, read_answers
 from lid.labelling.shards import dealt
 from lid.support.console import progress, warn

@@ -30,9 +30,9 @@ def frame_grid(audio: Batch, sample_rate: int, values: Tensor) -> Batch:
     """Wrap ``values`` (batch, frames, features) on the 25 ms / 10 ms grid of ``audio``."""
     window, hop = _window_and_hop(sample_rate)
     lengths = ((audio.lengths - window) // hop + 1).clamp(min=1)
-    values = values[:, : lengths.max()]
+    values = values[:, : max(1, (audio.values.shape[1] - window) // hop + 1) if audio.even else lengths.max()]
     times = torch.arange(values.shape[1], device=values.device) / FRAME_RATE + WINDOW_SECONDS / 2
-    return Batch(values, lengths, times.expand(len(audio), -1), audio.seconds)
+    return Batch(values, lengths, times.expand(len(audio), -1), audio.seconds, even=audio.even)
 
 
 def power_spectrum(audio: Batch, sample_rate: int, preemphasis: float = 0.0) -> Batch:

@@ -19,7 +19,8 @@ _NAMES = {"mandarin": "zh", "farsi": "fa", "tagalog": "tl"}
 _NAMING_LANGUAGES = ("en", "de", "es", "fr", "it", "nl", "pt", "ru", "zh")
 _RELATED_DISTANCE = 15  # on langcodes' scale; from 20 on, it names a country's second language
 _TAG = re.compile(r"([a-z]{2,3})((?:[-_][a-z0-9]+)*)")
-_SCRIPT_AND_REGION = re.compile(r"(-[a-z]{4})?(-[a-z]{2}|-\d{3})")
+_SCRIPT_AND_REGION = re.compile(r"(-[a-z]{4})?(-[a-z]{2}|-\d{3})?")
+_CODE_AND_NAME = re.compile(r"^([a-z]{2,3}): .+")  # as SpeechBrain writes VoxLingua107's, "de: German"
 
 
 @cache
@@ -27,7 +28,7 @@ def base_code(name: str) -> str | None:
     """``DE``, ``deu``, ``ger``, ``de-AT`` and ``German`` all give ``de``, and ``zh-yue`` gives ``yue``."""
     import langcodes
 
-    name = name.strip().lower()
+    name = _CODE_AND_NAME.sub(r"\1", name.strip().lower())
     if name in _NAMES or name in _OLD_CODES:
         return (_NAMES | _OLD_CODES)[name]
     code = None
@@ -99,12 +100,14 @@ def plain_tag(label: str) -> str | None:
     import langcodes
 
     label = unicodedata.normalize("NFKC", label).lower().strip(" .,;\0")
+    label = _CODE_AND_NAME.sub(r"\1", label)
     label = (_NAMES | _OLD_CODES).get(label, label)
     if _TAG.fullmatch(label) and (tag := _TAG.fullmatch(_without_macrolanguage(label.replace("_", "-")))):
         with suppress(ValueError):
             language = langcodes.Language.get(tag[1])
             if language.language and language.is_valid():
-                return language.to_tag().lower() + tag[2]
+                usual_script = f"-{language.maximize().script}".lower()  # as in deu_Latn, which is plain de
+                return language.to_tag().lower() + re.sub(rf"^{usual_script}\b", "", tag[2])
     if len(label) < 60:
         for naming in (*_NAMING_LANGUAGES, None):
             with suppress(LookupError, ValueError):

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 
-from lid.core.stage import ClosedForm, EmOnRows, EmStage, HeldOut, Network, Stage
+from lid.core.stage import ClosedForm, Data, EmOnRows, EmStage, HeldOut, Network, Stage
 from lid.data.datamodule import StageDataModule
-from lid.data.examples import StoredData
+from lid.data.streamed import StreamedData, TrainData
 from lid.pipeline import ranks
 from lid.pipeline.hardware import Hardware
 from lid.support.console import warn
@@ -34,21 +35,23 @@ class Fit(NamedTuple):
 def fit_stage(
     stage: Stage,
     name: str,
-    data: StoredData,
+    data: TrainData,
     seed: int,
     hardware: Hardware,
     resume: Path,
     report: Callable[[Record], None],
     start: Start | None = None,
+    shorter: dict[str, Any] | None = None,
 ) -> Fit:
     """Every rank calls this; rank 0 ends with the fitted stage.
 
-    ``resume`` is the file that is saved from time to time, and carried on from if it is there.
+    ``resume`` is the file that is saved from time to time, and carried on from if it is there. A network
+    goes on from the progress of a ``shorter`` run.
     """
     first_weights = {name: value.to(CPU, copy=True) for name, value in stage.state_dict().items()}
     while True:
         try:
-            return _fit(stage, name, data, seed, hardware, resume, report, start)
+            return _fit(stage, name, data, seed, hardware, resume, report, start, shorter)
         except RuntimeError as error:
             if not is_out_of_memory(error):
                 raise
@@ -74,61 +77,76 @@ def fit_stage(
 def _fit(
     stage: Stage,
     name: str,
-    data: StoredData,
+    data: TrainData,
     seed: int,
     hardware: Hardware,
     resume: Path,
     report: Callable[[Record], None],
     start: Start | None,
+    shorter: dict[str, Any] | None,
 ) -> Fit:
     device = data.device
+    seen = cast(Data, data)  # a streamed one has all that a network on crops asks of it
     torch.manual_seed(seed)
     stage.to(device)
     if isinstance(stage, ClosedForm):
         if start and start.apply():
             return Fit([])
         with torch.no_grad(), full_precision(device):
-            return Fit([], ranks.on_first(lambda: _fit_closed_form(stage, data)))
+            return Fit([], ranks.on_first(lambda: _fit_closed_form(stage, seen)))
     assert isinstance(stage, EmStage | Network)
     with torch.no_grad(), full_precision(device):
-        stage.start(data)
+        stage.start(seen)
         if start:
             start.apply()
     module: StageModule
     if isinstance(stage, EmStage):
-        module = EmModule(stage, name, seed, report, data)
+        module = EmModule(stage, name, seed, report, data.room)
     else:
-        epochs = stage.recipe.length(len(data), ranks.count()).epochs
+        length = stage.recipe.length(len(data), ranks.count())
         dtype = training_dtype(stage, data, hardware)
-        module = GradientModule(stage, name, seed, report, epochs, hardware, dtype)
+        module = GradientModule(
+            stage,
+            name,
+            seed,
+            report,
+            length,
+            hardware,
+            dtype,
+            data.front_end if isinstance(data, StreamedData) else None,
+        )
+        if shorter:
+            module.go_on_from(deepcopy(shorter))
     resume_if_saved(module, resume)
+    module.report_earlier()
     if not module.finished:
         _train(module, data, hardware, resume)
     if isinstance(module, GradientModule):
         stage.restore(module.best)
     with torch.no_grad(), full_precision(device):
-        stage.to(device).eval().finish(data)
-        if isinstance(stage, Network) and (accuracy := training_accuracy(stage, data)) is not None:
+        stage.to(device).eval().finish(seen)
+        if isinstance(stage, Network) and (accuracy := training_accuracy(stage, seen)) is not None:
             stage.notes["training_accuracy"] = round(accuracy, 4)
     return Fit(module.history)
 
 
-def _fit_closed_form(stage: ClosedForm, data: StoredData) -> HeldOut | None:
+def _fit_closed_form(stage: ClosedForm, data: Data) -> HeldOut | None:
     returned = stage.fit(data)
     return returned if isinstance(returned, HeldOut) else None  # a plug-in may return itself
 
 
-def _train(module: StageModule, data: StoredData, hardware: Hardware, resume: Path) -> None:
+def _train(module: StageModule, data: TrainData, hardware: Hardware, resume: Path) -> None:
     recipe = module.stage.recipe if isinstance(module, GradientModule) else None
     datamodule = StageDataModule(
         module.name,
         data,
         recipe,
         module.seed,
-        lambda: len(module.history),
+        module.position,
         hardware.readers,
         ranks.rank(),
         ranks.count(),
+        module.epoch_steps if isinstance(module, GradientModule) else None,
     )
     saving = SaveByTheClock(resume, hardware.save_seconds)
     with closing(datamodule), closing(module):

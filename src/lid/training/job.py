@@ -2,7 +2,9 @@
 
 import json
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from itertools import repeat
 from pathlib import Path
 from typing import Any, Literal
 
@@ -26,10 +28,11 @@ from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.plan import IMPORT, Plan
 from lid.pipeline.config.settings import Common
 from lid.pipeline.corpus.divisions import Divisions
+from lid.pipeline.corpus.durations import durations
 from lid.pipeline.corpus.heard import CHOSEN, FITTED, heard_rows, inherit, remember, without
-from lid.pipeline.corpus.opening import UNCAPPED, checked_rows, open_corpus
-from lid.pipeline.corpus.reports import show_summary
-from lid.pipeline.corpus.training_data import TrainingData
+from lid.pipeline.corpus.opening import UNCAPPED, open_corpus
+from lid.pipeline.corpus.reports import RowLists, show_summary
+from lid.pipeline.corpus.training_data import Streaming, TrainingData
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs.scoring import Conditions, Scorer
 from lid.support.console import say, warn
@@ -37,10 +40,12 @@ from lid.support.errors import LidError, some
 from lid.support.files import require_writable, write_text
 from lid.support.languages import OUT_OF_SET
 from lid.training.assembly import add_front_end
+from lid.training.checking import Checks
 from lid.training.modules import kept_record
 from lid.training.preflight import check_unheard, preflight
 from lid.training.runner import Runner
 from lid.training.speech_check import add_speech_check
+from lid.training.streaming import bytes_a_second, chooses_streaming, mean_seconds
 from lid.training.tracking import Tracker
 from lid.training.warm_start import WarmStart
 
@@ -86,11 +91,22 @@ def train(hardware: Hardware, job: Job) -> float:
     warm_start = _warm_start(job)
     logger = job.config["logger"] if ranks.rank() == 0 else None
     with ranks.together():
-        tracker = Tracker(logger, job.folder, job.label, job.group, job.config)
+        tracker = Tracker(logger, job.folder, job.label, job.group, job.config, extractor.cache)
     succeeded = False
     try:
-        training = _Training(job, hardware, extractor, tracker, warm_start)
-        result = training.run(_checked(job, divisions, extractor))
+        checks = _checks(job, divisions, extractor)
+        seconds = ranks.on_first(lambda: mean_seconds(divisions.listed))
+        training = _Training(job, hardware, checks, tracker, warm_start)
+        with ExitStack() as stack:
+            if ranks.on_first(lambda: _streams(job, divisions.listed, seconds, checks)):
+                training.scratch = stack.enter_context(checks.scratch())
+                show_summary(
+                    divisions.model, repeat(seconds), f"{divisions.model.name} (the hours are estimated)"
+                )
+            else:
+                divisions = checks.everything(divisions)
+                show_summary(divisions.model, durations(divisions.model).tolist(), divisions.model.name)
+            result = training.run(divisions)
         succeeded = True
         return result
     finally:
@@ -98,21 +114,20 @@ def train(hardware: Hardware, job: Job) -> float:
         tracker.close(succeeded)
 
 
-def _checked(job: Job, divisions: Divisions, extractor: Extractor) -> Divisions:
-    """Decode every row once: for its check, and for all that can be computed before any fitting."""
+def _checks(job: Job, divisions: Divisions, extractor: Extractor) -> Checks:
     plan = job.plan
     chain = Chain(plan.sample_rate, _classes(plan, divisions.model), device=extractor.hardware.device)
     for_training, for_scoring = add_front_end(chain, plan, job.settings.seed, list(plan.roles))
+    return Checks(chain, for_training, for_scoring, extractor, job.settings.data, RowLists(job.folder))
 
-    def outputs_of(split: str) -> list[str]:
-        return sorted(for_training if split == "train" and not divisions.folds else for_scoring)
 
-    def check(corpus: Corpus) -> tuple[Corpus, list[str]]:
-        limit = job.settings.data.max_unusable
-        fate = "are skipped (in test, they get no answer)"
-        return checked_rows(corpus, extractor, chain, outputs_of, job.folder, limit, fate)
-
-    return divisions.checked(check, job.settings.data)
+def _streams(job: Job, corpus: Corpus, row_seconds: float, checks: Checks) -> bool:
+    settings = job.settings
+    copies = settings.augment.copies * any(step.fit.augment for step in job.plan.all_steps())
+    rows = len(corpus) + copies * corpus["split"].count("train")
+    needed = rows * row_seconds * bytes_a_second(checks.front_end, checks.for_training | checks.for_scoring)
+    hours = len(corpus) * row_seconds / 3600
+    return chooses_streaming(settings.data.stream, job.plan, corpus, hours, needed, checks.extractor.cache)
 
 
 def _warm_start(job: Job) -> WarmStart | None:
@@ -168,23 +183,26 @@ def _planned(job: Job, cache: Cache) -> Divisions:
 
 @dataclass
 class _Training:
-    """A job under way. ``fits`` collects what was fitted, by cache key."""
+    """A job under way. ``fits`` collects what was fitted, by cache key.
+
+    With a ``scratch`` its networks train from the audio, and its rows are checked only as they are needed.
+    """
 
     job: Job
     hardware: Hardware
-    extractor: Extractor
+    checks: Checks
     tracker: Tracker
     warm_start: WarmStart | None
+    scratch: Extractor | None = None
     began: float = field(default_factory=time.monotonic)
     fits: dict[str, dict[str, Any]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     def run(self, divisions: Divisions) -> float:
         settings = self.job.settings
-        show_summary(divisions.model)
         training_data = self._training_data(divisions.model)
         fold_data = [*map(self._training_data, divisions.folds)]
-        if divisions.folds or _needs_no_dev(self.job.plan):
+        if (divisions.folds or _needs_no_dev(self.job.plan)) and not self.scratch:
             self._share([training_data, *fold_data])
         # The folds come first, so that a folder never holds a model beside another model's results.
         fold_runs = []
@@ -193,12 +211,15 @@ class _Training:
             fold_chain = self._fit(own_data, f"fold-{number}/")
             met = heard_rows(fold_chain, fold.split("test"))
             self._warn_if_heard(met, f"fold {number}", "Results will be too good.")
-            fold_runs.append(self._score(fold_chain, fold.split("test"), settings.conditions))
+            fold_runs.append(self._score(fold_chain, self._usable(fold.split("test")), settings.conditions))
         if fold_runs:
             say("The model, on the speakers of all folds")
         chain = self._fit(training_data)
         if settings.speech_only:
-            add_speech_check(chain, training_data.splits["train"])
+            add_speech_check(
+                chain,
+                (training_data.streaming.sample if training_data.streaming else training_data).rows("train"),
+            )
         ranks.on_first(lambda: self._save(chain))
         dev = self._dev_run(chain, training_data)
         ranks.on_first(lambda: self._report_dev(dev))
@@ -207,7 +228,7 @@ class _Training:
         met = heard_rows(chain, divisions.model.split("test"))
         self._warn_if_heard(met, "test", "They are left out of it.")
         if len(test := without(divisions.model.split("test"), met)):
-            run = self._score(chain, test, settings.conditions)
+            run = self._score(chain, self._usable(test), settings.conditions)
             ranks.on_first(lambda: self._report_test(run, chain, test, divisions))
         return dev.metrics[settings.metric]
 
@@ -215,13 +236,26 @@ class _Training:
         splits = {name: corpus.split(name) for name in ("train", "dev")}
         if _needs_no_dev(self.job.plan):
             splits = {"train": corpus.where(split != "test" for split in corpus["split"])}
-        paths = splits["train"]["path"]
+        sample = (
+            {name: self.checks.sample(rows, name, self.scratch) for name, rows in splits.items()}
+            if self.scratch
+            else {}
+        )
+        paths = (sample or splits)["train"]["path"]
         voices = paths[:: len(paths) // _BABBLE_RECORDINGS + 1]
         augmentation = Augmentation.model_validate(
             self.job.settings.augment.model_dump() | {"voices": voices}
         )
         classes = _classes(self.job.plan, corpus)
-        return TrainingData(splits, classes, clusters_of(corpus), augmentation, self.extractor)
+        data = TrainingData(splits, classes, clusters_of(corpus), augmentation, self.checks.extractor)
+        if self.scratch:
+            few = TrainingData(sample, classes, data.clusters, augmentation, self.scratch)
+            limit = self.job.settings.data.max_unusable
+            data.streaming = Streaming(few, self.checks.rows, self.checks.unreadable, limit)
+        return data
+
+    def _usable(self, test: Corpus) -> Corpus:
+        return self.checks.rows(test) if self.scratch else test
 
     def _share(self, every_data: list[TrainingData]) -> None:
         """Settle before any fitting which cuts are stored together, so that a rerun finds the same shards."""
@@ -229,19 +263,20 @@ class _Training:
             for step in self.job.plan.all_steps():
                 for views in training_data.views_for(step).values():
                     for view in views:
-                        self.extractor.homes.settle(view)
+                        self.checks.extractor.homes.settle(view)
 
     def _fit(self, training_data: TrainingData, prefix: str = "") -> Chain:
         job = self.job
         runner = Runner(
             training_data,
-            self.extractor,
+            self.checks.extractor,
             self.hardware,
             job.settings.seed,
-            self.tracker.epoch,
+            self.tracker.log,
             self.fits,
             prefix,
             self.warm_start,
+            job.folder,
         )
         earlier = set(self.fits)
         chain = runner.fit(job.plan)
@@ -269,14 +304,14 @@ class _Training:
             warn(self.warnings[-1])
 
     def _score(self, chain: Chain, corpus: Corpus, conditions: Conditions) -> Run:
-        run = Scorer(chain, self.extractor).run(self.job.plan.name, corpus, conditions, chain.clusters)
+        run = Scorer(chain, self.checks.extractor).run(self.job.plan.name, corpus, conditions, chain.clusters)
         run.key = {name: cells for name, cells in run.key.items() if name not in (GROUP, UNCAPPED)}
         return run
 
     def _dev_run(self, chain: Chain, training_data: TrainingData) -> Run:
         """Measured on the scores that the calibration was fitted on: dev's, or those of the inner folds."""
         if "dev" in training_data.splits:
-            run = self._score(chain, training_data.splits["dev"], Conditions())
+            run = self._score(chain, training_data.rows("dev"), Conditions())
         else:
             held_out = [fit["held_out"] for fit in self.fits.values() if "held_out" in fit][-1]
             ids = [str(number) for number in range(len(held_out["labels"]))]
@@ -331,7 +366,7 @@ class _Training:
 
     def _report_test(self, run: Run, chain: Chain, test: Corpus, divisions: Divisions) -> None:
         self._measure(run, "test")
-        problems = [divisions.problems.get(row_id, "") for row_id in test["id"]]
+        problems = [self.checks.problems.get(row_id, "") for row_id in test["id"]]
         folder = self.job.folder / _TEST_FOLDER if divisions.folds else self.job.folder
         publish(run, folder, attention=attention_examples(chain, test, problems))
 

@@ -14,11 +14,13 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.nn import functional as F
 
+from lid.core.recipe import Length
 from lid.core.stage import EmOnRows, EmStage, Examples, Network, Stage
 from lid.data.blocks import Blocks
-from lid.data.examples import StoredData
+from lid.data.streamed import FrontEnd
 from lid.pipeline import ranks
 from lid.pipeline.hardware import Hardware
+from lid.support.console import say
 from lid.support.devices import full_precision
 from lid.support.digest import seed_from
 from lid.support.errors import LidError
@@ -26,6 +28,7 @@ from lid.training.optimizers import rate_share
 from lid.training.step import SUMS, TrainStep
 
 Record = dict[str, float]
+EARLIER = "earlier"  # marks a record that is reported again
 _SCALES = [2 ** (quarter / 4) for quarter in range(-24, 13)]  # of the scores, for the calibrated loss
 _BY_SCALE = "dev_loss_by_scale"
 # Compiling saves about a quarter of a replayed step, and takes up to a minute for each of six lengths.
@@ -51,20 +54,31 @@ class StageModule(LightningModule):
         self.report = report
         self.epochs = epochs
         self.history: list[Record] = []
+        self.steps_done = 0  # of the epoch that is under way
+        self.seconds_before = 0.0  # spent on that epoch by an earlier process
 
     @property
     def finished(self) -> bool:
         """Whether no epoch is left to run."""
         return len(self.history) >= self.epochs
 
+    def position(self) -> tuple[int, int]:
+        """The epochs that are done, and the steps of the next."""
+        return len(self.history), self.steps_done
+
     def progress(self) -> dict[str, Any]:
-        """All that is needed to go on after the last whole epoch, as tensors and plain data."""
+        """All that is needed to go on from here, as tensors and plain data."""
         return {"history": self.history, "weights": self.stage.state_dict()}
 
     def resume(self, progress: dict[str, Any]) -> None:
         """Before the trainer starts."""
         self.history = progress["history"]
         self.stage.restore(progress["weights"])
+
+    def report_earlier(self) -> None:
+        """Hand on what an earlier process recorded, since a log begins anew."""
+        for record in self.history:
+            self.report(record | {EARLIER: 1})
 
     def close(self) -> None:
         """Free what it holds on the device. Lightning's objects refer to each other, and so linger."""
@@ -75,7 +89,7 @@ class StageModule(LightningModule):
     def on_train_epoch_start(self) -> None:
         # Seeded by the epoch, so that a resumed run draws what an unbroken one would.
         torch.manual_seed(seed_from(self.seed, len(self.history), ranks.rank()))
-        self.began = time.monotonic()
+        self.began = time.monotonic() - self.seconds_before
 
     def close_epoch(self, figures: Record) -> None:
         """Record and report an epoch. Called before it is saved, so a diverged one never is."""
@@ -83,6 +97,7 @@ class StageModule(LightningModule):
             raise self.diverged()
         record = {"epoch": len(self.history) + 1, **figures, "seconds": time.monotonic() - self.began}
         self.history.append(record)
+        self.steps_done, self.seconds_before = 0, 0.0
         self.report(record)
         self.trainer.should_stop = self.finished
 
@@ -100,10 +115,10 @@ class EmModule(StageModule):
     stage: EmStage
 
     def __init__(
-        self, stage: EmStage, name: str, seed: int, report: Callable[[Record], None], data: StoredData
+        self, stage: EmStage, name: str, seed: int, report: Callable[[Record], None], room: int
     ) -> None:
         super().__init__(stage, name, seed, report, stage.passes)
-        self.blocks = Blocks(data.room)
+        self.blocks = Blocks(room)
 
     def training_step(self, batches: Iterator[Examples]) -> None:
         stage = self.stage
@@ -135,11 +150,16 @@ class GradientModule(StageModule):
         name: str,
         seed: int,
         report: Callable[[Record], None],
-        epochs: int,
+        length: Length,
         hardware: Hardware,
         dtype: torch.dtype,
+        front_end: FrontEnd | None = None,
     ) -> None:
-        super().__init__(stage, name, seed, report, epochs)
+        super().__init__(stage, name, seed, report, length.epochs)
+        self.epoch_steps = length.steps  # None is one pass
+        self.front_end = front_end
+        self.first_epoch = 0  # of the schedule of learning rates
+        self.curve: list[Record] = []  # a record for each run of steps
         self.hardware = hardware
         self.training_dtype = dtype
         self.best: dict[str, Tensor] = {}
@@ -153,18 +173,50 @@ class GradientModule(StageModule):
         return super().finished or since_best >= (self.stage.recipe.patience or math.inf)
 
     def progress(self) -> dict[str, Any]:
-        return super().progress() | {"best": self.best, "step": self.step.state_dict()}
+        within = {
+            "steps_done": self.steps_done,
+            "seconds": (time.monotonic() - self.began) * bool(self.steps_done),
+        }
+        schedule = {"first_epoch": self.first_epoch, "length": [self.epochs, self.epoch_steps]}
+        own = {"best": self.best, "step": self.step.state_dict(), "curve": self.curve}
+        return super().progress() | within | schedule | own
 
     def resume(self, progress: dict[str, Any]) -> None:
         super().resume(progress)
         self.best = progress["best"]
+        self.curve = progress["curve"]
+        self.steps_done, self.seconds_before = progress["steps_done"], progress["seconds"]
+        self.first_epoch, (self.epochs, self.epoch_steps) = progress["first_epoch"], progress["length"]
         self._saved_step = progress["step"]
+
+    def go_on_from(self, shorter: dict[str, Any]) -> None:
+        """Train what a ``shorter`` run lacks of this one's length, with a new warm-up and decay."""
+        super().resume(shorter)
+        self.best = {name: value.clone() for name, value in shorter["best"].items()}
+        self.first_epoch = len(self.history)
+        epochs, steps = self.epochs, self.epoch_steps
+        if steps:
+            lacking = max(1, epochs * steps - self._earlier_steps())
+            epochs = math.ceil(lacking / steps)
+            self.epoch_steps = math.ceil(lacking / epochs)
+        self.epochs = self.first_epoch + max(1, epochs if steps else epochs - self.first_epoch)
+        say(f"{self.name}: going on from the {self._earlier_steps()} steps of this folder's last run")
+
+    def report_earlier(self) -> None:
+        super().report_earlier()
+        for record in self.curve:
+            self.report(record | {EARLIER: 1})
+
+    def _earlier_steps(self) -> int:
+        return int(self.history[-1]["steps"]) if self.history else 0
 
     def on_train_start(self) -> None:
         """Only now do the weights lie where they will stay, as graphs need."""
         for tensor in self.stage.state_dict().values():
             ranks.copy_from_first(tensor)
-        self.step = TrainStep(self.stage, self.name, self.device, self.training_dtype, self.hardware.graphs)
+        self.step = TrainStep(
+            self.stage, self.name, self.device, self.training_dtype, self.hardware.graphs, self.front_end
+        )
         if self._saved_step:
             self.step.load_state_dict(self._saved_step)
             self._saved_step = None
@@ -174,10 +226,11 @@ class GradientModule(StageModule):
         if self.hardware.compile is True or (self.hardware.compile == "auto" and self._repays_compiling()):
             self.step.compile()
         self.stage.train()
-        self.step.sums.zero_()
+        if not self.steps_done:
+            self.step.sums.zero_()
+        self.sums_before = self.step.sums.tolist()
         self.sums = defaultdict(lambda: torch.zeros((), device=self.device))
         self.sums[_BY_SCALE] = torch.zeros(len(_SCALES), device=self.device)
-        self.steps_done = 0
         self.waited = 0.0
 
     def _repays_compiling(self) -> bool:
@@ -189,16 +242,34 @@ class GradientModule(StageModule):
 
     def training_step(self, batches: Iterator[Examples]) -> None:
         epoch_steps = self.trainer.datamodule.steps  # type: ignore[attr-defined]
-        step_ended = time.monotonic()
+        if self.steps_done:  # each run of steps is seeded too, since a resumed epoch starts at one
+            torch.manual_seed(seed_from(self.seed, len(self.history), self.steps_done, ranks.rank()))
+        before = (len(self.history) - self.first_epoch) * epoch_steps
+        began = step_ended = time.monotonic()
         for examples in batches:
             self.waited += time.monotonic() - step_ended
-            share = rate_share(len(self.history) * epoch_steps + self.steps_done, self.epochs * epoch_steps)
+            share = rate_share(before + self.steps_done, (self.epochs - self.first_epoch) * epoch_steps)
             self.step(examples, share * self.stage.recipe.learning_rate)
             self.steps_done += 1
             step_ended = time.monotonic()
-        # Reading the loss makes the CPU wait for the GPU, so it is done once for a run of steps.
-        if not self.step.sums.isfinite().all():
+        self._close_run(share * self.stage.recipe.learning_rate, began)
+
+    def _close_run(self, learning_rate: float, began: float) -> None:
+        """Reading the loss makes the CPU wait for the GPU, so it is done once for a run of steps."""
+        sums = self.step.sums.tolist()
+        if not all(map(math.isfinite, sums)):
             raise self.diverged()
+        loss, count, _ = (now - before for now, before in zip(sums, self.sums_before))
+        self.sums_before = sums
+        self.curve.append(
+            {
+                "step": self._earlier_steps() + self.steps_done,
+                "loss": loss / max(count, 1e-9),
+                "learning_rate": learning_rate,
+                "examples_a_second": count * ranks.count() / (time.monotonic() - began),
+            }
+        )
+        self.report(self.curve[-1])
 
     def on_validation_model_zero_grad(self) -> None:
         """Lightning's would drop the gradients' tensors, into which the graphs write."""
@@ -251,7 +322,11 @@ class GradientModule(StageModule):
         for name, total in sums.items():
             split = name.partition("_")[0]
             means[name] = total / counts[split]
-        return means | {"speech_seconds": speech_seconds, "waiting_seconds": self.waited}
+        return means | {
+            "steps": self._earlier_steps() + self.steps_done,
+            "speech_seconds": speech_seconds,
+            "waiting_seconds": self.waited,
+        }
 
 
 def _losses_by_scale(logits: Tensor, labels: Tensor) -> Tensor:

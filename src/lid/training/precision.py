@@ -9,14 +9,14 @@ from torch import Tensor, nn
 
 from lid.core.stage import Network
 from lid.data.draws import joins_crops
-from lid.data.examples import StoredData
+from lid.data.streamed import TrainData
 from lid.pipeline.hardware import Hardware
 from lid.support.devices import has_bfloat16
 
 DTYPES = {"32-true": torch.float32, "16-mixed": torch.float16, "bf16-mixed": torch.bfloat16}
 
 
-def training_dtype(network: Network, data: StoredData, hardware: Hardware) -> torch.dtype:
+def training_dtype(network: Network, data: TrainData, hardware: Hardware) -> torch.dtype:
     """On a CPU ``auto`` is bfloat16 for even crops alone, since it compiles those kernels for each length."""
     if hardware.precision != "auto":
         return DTYPES[hardware.precision]

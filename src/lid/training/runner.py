@@ -14,24 +14,24 @@ import torch
 
 from lid.core import checkpoint
 from lid.core.chain import Chain, Node
-from lid.core.stage import Network
-from lid.data.examples import StoredData
-from lid.data.view import View
+from lid.data.streamed import TrainData
 from lid.pipeline import ranks
 from lid.pipeline.cache.extractor import Extractor
-from lid.pipeline.config.plan import Plan, Step
+from lid.pipeline.config.plan import Plan
 from lid.pipeline.corpus.heard import inherit
 from lid.pipeline.corpus.training_data import TrainingData
 from lid.pipeline.hardware import Hardware
 from lid.support.console import say, warn
-from lid.support.devices import device_for, room_on
 from lid.support.digest import digest
-from lid.support.errors import LidError, some
+from lid.support.errors import LidError
 from lid.training.assembly import Assembly, needs_fitting
+from lid.training.continuing import Lineage
 from lid.training.diagnosis import not_learned
 from lid.training.fitting import fit_stage
+from lid.training.inputs import StageInputs, StreamedInputs
 from lid.training.members import stored_member
-from lid.training.modules import Record, kept_record
+from lid.training.modules import EARLIER, Record, kept_record
+from lid.training.streaming import front_steps, streamed_steps
 from lid.training.warm_start import Start, WarmStart
 
 _MEMBER_ROLES = ("attention",)  # what a fusion passes on from the first member that has it
@@ -42,7 +42,7 @@ _SHOWN = ("objective", "train_loss", "dev_loss", "dev_accuracy", "dev_phone_erro
 class Runner:
     """``log`` takes a stage's name and one record. ``fits`` collects what was fitted, by cache key.
 
-    In both, ``prefix`` stands before the name, to tell the folds apart.
+    In both, ``prefix`` stands before the name, to tell the folds apart. ``folder`` is the job's.
     """
 
     training_data: TrainingData
@@ -53,6 +53,7 @@ class Runner:
     fits: dict[str, dict[str, Any]] = field(default_factory=dict)
     prefix: str = ""
     warm_start: WarmStart | None = None
+    folder: Path = Path()
 
     def fit(self, plan: Plan, *roles: str) -> Chain:
         """The chain that gives ``roles``, by default all of the plan's."""
@@ -63,6 +64,8 @@ class Runner:
         members = [self._adopt_member(chain, label, member) for label, member in plan.members.items()]
         assembly = Assembly(chain, self.seed)
         assembly.names["members"] = members
+        streamed = streamed_steps(plan) if training_data.streaming else []
+        front = front_steps(plan) if streamed else []
         for name in plan.order(*roles):
             step = plan.steps[name]
             if not needs_fitting(step):
@@ -71,8 +74,16 @@ class Runner:
             node = assembly.build(name, step)
             sources = [*node.inputs, *assembly.resolve(step.fit.targets)]
             start = self.warm_start.start_of(plan, name, node) if self.warm_start else None
-            self._fit_or_reuse(chain, self.prefix + name, node, step, sources, assembly.seed_of(step), start)
+            inputs = StageInputs(training_data, step, chain, sources, self.hardware)
+            if name in streamed:
+                inputs = StreamedInputs(training_data, step, chain, sources, self.hardware)
+            elif name in front and training_data.streaming:
+                inputs = StageInputs(training_data.streaming.sample, step, chain, sources, self.hardware)
+            self._fit_or_reuse(self.prefix + name, node, inputs, assembly.seed_of(step), start)
             assembly.add(name, node)
+            if name in streamed:  # from here on the front end runs anew whenever it is needed
+                for known in assembly.resolve(one for one in front if one != "speech"):
+                    chain.nodes[known].stage.cached = False
         chain.roles |= {role: assembly.resolve([plan.roles[role]])[0] for role in roles or plan.roles}
         chain.prune()
         return chain
@@ -92,44 +103,31 @@ class Runner:
         return scores
 
     def _fit_or_reuse(
-        self,
-        chain: Chain,
-        name: str,
-        node: Node,
-        step: Step,
-        sources: list[str],
-        seed: int,
-        start: Start | None,
+        self, name: str, node: Node, inputs: StageInputs, seed: int, start: Start | None
     ) -> None:
         """Give the node's stage its weights, by way of the cache."""
         cache = self.extractor.cache
-        views = self.training_data.views_for(step)
-        if step.fit.noise:
-            views["noise"] = self.training_data.noise_views(step.fit.noise)
-        key = self._cache_key(chain, node, sources, views, seed)
-        if start:
-            key = digest(key, start.earlier.fingerprint, start.path)
+        data_key = digest(seed, inputs.key(node.stage), start and (start.earlier.fingerprint, start.path))
+        from_scratch = digest(node.settings_key, data_key)
+        lineage = ranks.on_first(
+            lambda: Lineage.of(node, from_scratch, data_key, inputs.clips, self.folder, cache)
+        )
+        key = lineage.key
         entry = cache.path("stages", key)
         reused = ranks.on_first(lambda: cache.holds(entry))
         if not reused:
             # Extracted before the lock is taken, so that parallel jobs can share that work.
-            device = device_for(node.stage, self.hardware.device)
-            parts = {part: self._data(chain, sources, group, device) for part, group in views.items()}
-            data = parts["fit"]
-            data.related = parts.__getitem__
-            if step.fit.split == "train" and (lost := set(chain.classes) - set(data.column("language"))):
-                raise LidError(f"No training clip of {some(sorted(lost))} holds speech for stage '{name}'.")
-            with ExitStack() as lock:
+            with inputs.data(name, node.stage) as data, ExitStack() as lock:
                 ranks.on_first(lambda: lock.enter_context(cache.locked(entry)))
                 reused = ranks.on_first(lambda: cache.holds(entry))
                 if not reused:
-                    self._fit(name, node, data, seed, entry, start)
+                    self._fit(name, node, data, seed, entry, start, lineage.trained(cache))
         node.stage.restore(torch.load(entry / "weights.pt", map_location="cpu", weights_only=True))
         facts = json.loads((entry / "facts.json").read_text())
         if key not in self.fits:
             self._announce(name, facts, reused)
         accuracy = facts["notes"].get("training_accuracy")
-        warning = not_learned(name, accuracy, len(chain.classes))
+        warning = not_learned(name, accuracy, len(inputs.chain.classes))
         if warning and key not in self.fits:
             warn(warning)
         self.fits[key] = {"stage": name, "reused": reused, **facts}
@@ -137,21 +135,6 @@ class Runner:
             self.fits[key]["warning"] = warning
         if facts["history"]:
             self.fits[key]["kept_epoch"] = kept_record(facts["history"])["epoch"]
-
-    def _cache_key(
-        self, chain: Chain, node: Node, sources: list[str], views: dict[str, list[View]], seed: int
-    ) -> str:
-        """A key for everything that the fitted weights depend on."""
-        stage = node.stage
-        columns = ("language", *stage.reads_columns)
-        data = {
-            part: [(view.shard_keys, [view.corpus[column] for column in columns]) for view in group]
-            for part, group in views.items()
-        }
-        inputs = [*map(chain.key, sources)]
-        # Gradient descent takes other steps with other ranks or precision; EM and closed forms do not.
-        setup = (ranks.count(), self.hardware.precision) if isinstance(stage, Network) else None
-        return digest(node.settings_key, seed, data, stage.context.clusters, chain.classes, inputs, setup)
 
     def _announce(self, name: str, facts: dict[str, Any], reused: bool) -> None:
         if reused:
@@ -162,20 +145,24 @@ class Runner:
             if not isinstance(value, dict):  # those are tables, for the report
                 say(f"{name}: {note.replace('_', ' ')}: {value}")
 
-    def _data(self, chain: Chain, sources: list[str], views: list[View], device: torch.device) -> StoredData:
-        stores = self.extractor.stores(chain, sources, views)
-        specs = [*map(chain.spec, sources)]
-        return StoredData(stores, specs, views, chain.classes, device, self.hardware.batches, room_on(device))
-
     def _fit(
-        self, name: str, node: Node, data: StoredData, seed: int, entry: Path, start: Start | None
+        self,
+        name: str,
+        node: Node,
+        data: TrainData,
+        seed: int,
+        entry: Path,
+        start: Start | None,
+        shorter: dict[str, Any] | None,
     ) -> None:
         say(f"{name}: fitting on {len(data)} clips")
         began = time.monotonic()
         resume = entry.with_suffix(".resume")
         report = partial(self._report, name)
         last = resume / "last.ckpt"
-        history, held_out = fit_stage(node.stage, name, data, seed, self.hardware, last, report, start)
+        history, held_out = fit_stage(
+            node.stage, name, data, seed, self.hardware, last, report, start, shorter
+        )
         seconds = max(time.monotonic() - began, sum(record["seconds"] for record in history))
 
         def publish() -> None:
@@ -193,5 +180,7 @@ class Runner:
 
     def _report(self, name: str, record: Record) -> None:
         self.log(name, record)
+        if "epoch" not in record or EARLIER in record:
+            return
         figures = ", ".join(f"{key.replace('_', ' ')} {record[key]:.4f}" for key in _SHOWN if key in record)
         say(f"{name}: epoch {record['epoch']}: {figures}")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lid.core.stage import Examples, Loss, Network
+from lid.data.streamed import FrontEnd
 from lid.pipeline import ranks
 from lid.support.console import say
 from lid.support.devices import CPU, is_out_of_memory
@@ -28,16 +29,25 @@ class TrainStep:
     """Call it with a batch on the network's device. It reads nothing back, unless the loss is scaled.
 
     ``sums`` (3,) adds up the ``SUMS`` of the steps. With ``graphs`` the two halves of a step are replayed.
-    The ranks meet between them, so no graph and no check of one depends on another rank.
+    The ranks meet between them, so no graph and no check of one depends on another rank. With a
+    ``front_end`` a batch is of audio, and the first half begins by making its frames.
     """
 
     def __init__(
-        self, network: Network, name: str, device: torch.device, dtype: torch.dtype, graphs: bool
+        self,
+        network: Network,
+        name: str,
+        device: torch.device,
+        dtype: torch.dtype,
+        graphs: bool,
+        front_end: FrontEnd | None = None,
     ) -> None:
         self.network = network
         self.name = name
         self.device = device
         self.dtype = dtype
+        self._in_graph = front_end if front_end and front_end.replayable else None
+        self._before_graph = None if self._in_graph else front_end
         self.weights = [parameter for parameter in network.parameters() if parameter.requires_grad]
         self.rate = torch.zeros((), device=device if device.type == "cuda" else CPU)
         self.optimizers = new_optimizers(network, self.rate)
@@ -68,6 +78,8 @@ class TrainStep:
 
     def __call__(self, examples: Examples, learning_rate: float) -> None:
         self.rate.fill_(learning_rate)
+        if self._before_graph:
+            examples = self._before_graph(examples)
         if self._compiled_loss and shape_of(examples) not in self._compiled_shapes:
             self._check_compiled(examples)
         else:
@@ -80,6 +92,8 @@ class TrainStep:
 
     def backward(self, examples: Examples, compiled: bool = True) -> None:
         """Put a batch's gradients in the weights' ``grad``, which stay the same tensors."""
+        if self._in_graph:
+            examples = self._in_graph(examples)
         loss_of = (compiled and self._compiled_loss) or self.network.loss
         with mixed_precision(self.network, self.device, self.dtype):
             loss = loss_of(examples)
@@ -128,7 +142,7 @@ class TrainStep:
     def state_dict(self) -> dict[str, Any]:
         """What a resumed run needs, on whatever device it goes on."""
         states = [optimizer.state_dict()["state"] for optimizer in self.optimizers]
-        return {"optimizers": states, "scaler": self.scaler.state_dict()}
+        return {"optimizers": states, "scaler": self.scaler.state_dict(), "sums": self.sums}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Before the first step."""
@@ -136,6 +150,7 @@ class TrainStep:
             optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
             for group in optimizer.param_groups:
                 group["lr"] = self.rate  # loading has copied it
+        self.sums.copy_(saved["sums"])
         if saved["scaler"]:
             self.scaler.load_state_dict(saved["scaler"])
 

@@ -8,29 +8,53 @@ from typing import Any
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger, WandbLogger
 
 from lid.evaluation.run import Run
+from lid.pipeline.cache.entries import Cache
+from lid.support.digest import digest
 from lid.support.errors import LidError
-from lid.training.modules import Record
+from lid.training.modules import EARLIER, Record
+
+_OF_ONE_START = ("output_dir", "overrides")  # keys that may differ when a run is started again
 
 
 class Tracker:
-    """One for a whole run, however many stages are fitted. Without ``settings`` it logs nothing."""
+    """One for a whole run, however many stages are fitted. Without ``settings`` it logs nothing.
+
+    The same settings continue a W&B run that has not succeeded.
+    """
 
     def __init__(
-        self, settings: dict[str, Any] | None, folder: Path, name: str, group: str | None, config: dict
+        self,
+        settings: dict[str, Any] | None,
+        folder: Path,
+        name: str,
+        group: str | None,
+        config: dict,
+        cache: Cache,
     ) -> None:
-        self.logger = _logger(settings, folder, name, group) if settings else None
+        self._cache = cache
+        self._key = digest(
+            "unfinished", {key: value for key, value in config.items() if key not in _OF_ONE_START}
+        )
+        unfinished = cache.recalled(self._key)
+        self.logger = _logger(settings, folder, name, group, unfinished) if settings else None
+        self._continues = bool(unfinished) and isinstance(self.logger, WandbLogger)
+        if isinstance(self.logger, WandbLogger):
+            cache.note(self._key, self.logger.experiment.id)
         if self.logger:
             with warnings.catch_warnings(action="ignore"):  # about a log folder that is used again
                 self.logger.log_hyperparams(config)
                 _ = getattr(self.logger, "experiment", None)  # opens the log now, before the long work
 
-    def epoch(self, stage: str, record: Record) -> None:
-        """Log one epoch of a stage."""
-        if self.logger:
-            self.logger.log_metrics(
-                {f"{stage}/{name}": value for name, value in record.items()}, int(record["epoch"])
-            )
-            self.logger.save()
+    def log(self, stage: str, record: Record) -> None:
+        """One epoch of a stage, or a run of its steps."""
+        figures = dict(record)
+        if not self.logger or (figures.pop(EARLIER, 0) and self._continues):
+            return
+        prefix, place = (
+            (stage, record["epoch"]) if "epoch" in record else (f"{stage}/by_step", figures.pop("step"))
+        )
+        self.logger.log_metrics({f"{prefix}/{name}": value for name, value in figures.items()}, int(place))
+        self.logger.save()
 
     def kept(self, stage: str, record: Record) -> None:
         """Make the summary of a stage give the epoch that was kept, and not the last."""
@@ -65,6 +89,8 @@ class Tracker:
         if self.logger:
             self.logger.finalize("success" if succeeded else "failed")
         if isinstance(self.logger, WandbLogger):
+            if succeeded:
+                self._cache.note(self._key, None)
             # Left open, the next job of a multirun would write into this run.
             self.logger.experiment.finish(exit_code=int(not succeeded))
 
@@ -84,7 +110,9 @@ def _tables(metrics: dict[str, Any]) -> dict[str, tuple[list[Any], list[list[Any
     return tables
 
 
-def _logger(settings: dict[str, Any], folder: Path, name: str, group: str | None) -> Logger | None:
+def _logger(
+    settings: dict[str, Any], folder: Path, name: str, group: str | None, run_id: str | None
+) -> Logger | None:
     if settings["name"] == "csv":
         return CSVLogger(folder, name="logs", version="")
     if settings["name"] == "tensorboard":
@@ -104,6 +132,7 @@ def _logger(settings: dict[str, Any], folder: Path, name: str, group: str | None
         raise LidError(f"logger=wandb, but you are not logged in. {remedy}")
     logger = WandbLogger(
         name=name,
+        id=run_id,
         save_dir=folder,
         mode="offline" if offline else mode,
         project=settings["project"],

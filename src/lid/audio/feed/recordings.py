@@ -1,8 +1,6 @@
 """What a worker is asked to read. These are small and can be pickled, and give the same samples anywhere."""
 
-import os
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Protocol
@@ -11,6 +9,7 @@ import numpy as np
 
 from lid.audio.decode import Source, decode
 from lid.audio.folders import file_identity
+from lid.audio.packs.members import size_of
 from lid.audio.waveform import array_blocks, level, pieces
 
 # A clip returns in every joined recording of its language, and decoding it costs more than cepstra do. At
@@ -58,9 +57,7 @@ class Clip:
 
     @property
     def file_bytes(self) -> int:
-        with suppress(OSError, ValueError):
-            return os.path.getsize(self.source.path)
-        return 0
+        return size_of(self.source.path)
 
     def pieces(self, sample_rate: int, warnings: list[str] | None = None) -> Iterator[np.ndarray]:
         random = np.random.default_rng(self.seed)

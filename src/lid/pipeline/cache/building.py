@@ -95,13 +95,21 @@ class Builder:
         nodes = [name for name in names if not self.cache.holds(self.entry(name, shard))]
         sources = set()
         for name in nodes:  # which grows meanwhile
-            for source in cached_behind(self.chain, self.chain.nodes[name].inputs):
+            for source in cached_behind(self.chain, self._stored_inputs(name, shard, nodes)):
                 earlier = split_reference(source)[0]
                 if earlier == AUDIO or self.cache.holds(self.entry(earlier, shard)):
                     sources.add(source)
                 elif earlier not in nodes:
                     nodes.append(earlier)
         return Pass(tuple(sorted(nodes)), tuple(sorted(sources)))
+
+    def _stored_inputs(self, name: str, shard: int, nodes: list[str]) -> tuple[str, ...]:
+        """A node's inputs. One that it supersedes is not stored for its sake, but computed in passing."""
+        node = self.chain.nodes[name]
+        first = split_reference(node.inputs[0])[0] if node.stage.supersedes_input else None
+        if not first or first in nodes or self.cache.holds(self.entry(first, shard)):
+            return node.inputs
+        return self.chain.nodes[first].inputs + node.inputs[1:]
 
     def _run(self, work: Pass, shards: list[int], advance: Callable[[int], None], wait: bool) -> None:
         """Build those of ``shards`` whose locks can be taken, and that no other job has begun."""

@@ -9,15 +9,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
+from lid.audio.packs.archives import INDEXES
 from lid.support.console import warn
-from lid.support.files import cache_folder, writing
+from lid.support.files import cache_folder, write_text, writing
 
 FORMAT_VERSION = 2
 KINDS = ("corpora", "stages", "outputs")
-_PREPARED = "prepared"  # single files that encoders derive from their weights
+_SINGLE_FILES = {"prepared/*.safetensors": "encoder weights", f"{INDEXES}/*.npz": "index of a pack"}
 _SEAL = "seal.json"
 _SECONDS_A_DAY = 86_400
 _BLOCK_BYTES = 1 << 22
@@ -112,11 +114,22 @@ class Cache:
                     size = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
                     idle_seconds = time.time() - path.stat().st_mtime
                     yield Entry(path, label, size, idle_seconds / _SECONDS_A_DAY)
-        for path in sorted((self.folder / _PREPARED).glob("*.safetensors")):
-            with suppress(FileNotFoundError):
-                status = path.stat()
-                idle_seconds = time.time() - max(status.st_atime, status.st_mtime)
-                yield Entry(path, "encoder weights", status.st_size, idle_seconds / _SECONDS_A_DAY)
+        for pattern, label in _SINGLE_FILES.items():
+            for path in sorted(self.folder.glob(pattern)):
+                with suppress(FileNotFoundError):
+                    status = path.stat()
+                    idle_seconds = time.time() - max(status.st_atime, status.st_mtime)
+                    yield Entry(path, label, status.st_size, idle_seconds / _SECONDS_A_DAY)
+
+    def recalled(self, key: str) -> Any:
+        """What ``note`` last kept under a key, or None."""
+        with suppress(OSError, ValueError):
+            return json.loads((self.root / "notes" / f"{key}.json").read_text())
+        return None
+
+    def note(self, key: str, value: object) -> None:
+        """Keep plain data for a later run of the same command."""
+        write_text(self.root / "notes" / f"{key}.json", json.dumps(value))
 
     def remove(self, entry: Path) -> bool:
         """Remove an entry unless a job is building it."""

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from lid.data.view import SHARD_ROWS, View
 from lid.pipeline.cache.building import NOTES, Builder
 from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.homes import Homes
+from lid.pipeline.cache.selections import by_number
 from lid.pipeline.hardware import Hardware
 
 
@@ -59,12 +61,19 @@ class Extractor:
         self.cache = cache
         self.hardware = hardware
         self.homes = Homes()
-        self._feed = Feed(hardware.decoders, cache.root)
+        self.feed = Feed(hardware.decoders, cache.root)
         close_shards()
 
     def close(self) -> None:
         """End the processes."""
-        self._feed.close()
+        self.feed.close()
+
+    def with_cache(self, cache: Cache) -> "Extractor":
+        """One that shares these processes."""
+        other = copy(self)
+        other.cache = cache
+        other.homes = Homes()
+        return other
 
     def store(self, chain: Chain, reference: str, views: Sequence[View]) -> Store:
         """One output for the rows of all ``views``, one after another."""
@@ -72,11 +81,14 @@ class Extractor:
 
     def stores(self, chain: Chain, references: Sequence[str], views: Sequence[View]) -> list[Store]:
         """The same for several outputs, which are computed together."""
+        chain, numbered = by_number(chain, list(references))
+        parts = [numbered.get(reference, (reference,)) for reference in references]
         homes, rows = self.homes.find(views)
         builders = [self._builder(chain, home) for home in homes]
         for builder in builders:
-            builder.build(_nodes(references))
-        return [_whole(builders, reference).picked(rows) for reference in references]
+            builder.build(_nodes([reference for part in parts for reference in part]))
+        found = ([_whole(builders, reference).picked(rows) for reference in part] for part in parts)
+        return [store.numbering(*frames) if frames else store for store, *frames in found]
 
     def survey(self, chain: Chain, view: View, beside: Sequence[str] = (), limit: float = 1.0) -> Survey:
         """Find the rows that cannot be read or are silent, and store the outputs ``beside`` in the same pass.
@@ -94,7 +106,7 @@ class Extractor:
         return Survey.of(_whole(builders, check), rows)
 
     def _builder(self, chain: Chain, view: View) -> Builder:
-        return Builder(self.cache, self._feed, self.hardware.batches, chain, view)
+        return Builder(self.cache, self.feed, self.hardware.batches, chain, view)
 
 
 @dataclass

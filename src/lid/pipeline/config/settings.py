@@ -27,6 +27,9 @@ class DataSettings(Section):
     manifest: str | None
     also: tuple[str, ...] = ()
     merge_labels: bool = True
+    min_probability: Fraction = 0.9
+    min_clips: PositiveInt = 10
+    stream: bool | Literal["auto"] = "auto"
     folds: Annotated[int, Field(ge=2)] | None = None
     split: Literal["auto", "all", "train", "dev", "test"] = "auto"
     split_seed: int = 0

@@ -1,14 +1,14 @@
 """From the ``data`` settings to a corpus."""
 
-import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 from lid.audio.decode import Source
 from lid.audio.losses import ENDS_EARLY
+from lid.audio.packs.members import exists
 from lid.core.chain import Chain
 from lid.corpora import demo
 from lid.corpora.corpus import Corpus
+from lid.corpora.labelled import Trust
 from lid.corpora.labels import merged, one_spelling
 from lid.corpora.manifest import read_corpus
 from lid.data.view import View
@@ -17,7 +17,7 @@ from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.settings import DataSettings
 from lid.pipeline.corpus.durations import with_durations
-from lid.pipeline.corpus.reports import report_unusable, report_warnings
+from lid.pipeline.corpus.reports import RowLists
 from lid.support.console import say
 from lid.support.digest import digest
 from lid.support.errors import LidError
@@ -34,7 +34,9 @@ def open_corpus(data: DataSettings, cache: Cache, labelled: bool = True) -> Corp
         return _demo_corpus(data, cache)
     commands = cache.root / "commands" if data.allow_commands else None
     corpora = [
-        read_corpus(location, labelled, commands, merge_labels=data.merge_labels)
+        read_corpus(
+            location, labelled, commands, data.merge_labels, Trust(data.min_probability, data.min_clips)
+        )
         for location in (data.manifest, *data.also)
     ]
     if not data.also:
@@ -100,7 +102,7 @@ def checked_rows(
     extractor: Extractor,
     chain: Chain,
     outputs_of: Callable[[str], Sequence[str]],
-    folder: Path,
+    lists: RowLists,
     limit: float,
     fate: str,
 ) -> tuple[Corpus, list[str]]:
@@ -109,19 +111,19 @@ def checked_rows(
     A file is decoded once, for this check and for the outputs of ``chain`` that ``outputs_of`` its split
     names. Each split is stored apart, so that every command finds the same shards.
     """
-    missing = ["" if os.path.exists(path) else f"{path}: no such file" for path in corpus["path"]]
+    missing = ["" if exists(path) else f"{path}: no such file" for path in corpus["path"]]
     too_many_missing = sum(map(bool, missing)) > limit * len(corpus)
     if ranks.on_first(lambda: too_many_missing):  # refused before any audio is decoded
-        report_unusable(corpus, missing, folder / "unusable.tsv", limit, fate)
+        lists.unusable(corpus, missing, limit, fate)
     for split in dict.fromkeys(corpus["split"]):
         view = View(split or "the corpus", corpus.split(split))
         extractor.homes.settle(view)
         extractor.survey(chain, view, outputs_of(split), limit)
     survey = extractor.survey(chain, View("the corpus", corpus))
-    report_unusable(corpus, survey.problems, folder / "unusable.tsv", limit, fate)
+    lists.unusable(corpus, survey.problems, limit, fate)
     warnings = [
         "" if shortened and warning.startswith(ENDS_EARLY) else warning
         for warning, shortened in zip(survey.warnings, corpus[SHORTENED])
     ]
-    report_warnings(corpus, warnings, folder / "warnings.tsv")
+    lists.warnings(corpus, warnings)
     return with_durations(corpus, survey.seconds), survey.problems

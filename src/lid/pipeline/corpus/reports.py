@@ -2,65 +2,80 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from lid.corpora.corpus import SPLITS, Corpus
 from lid.corpora.tables import write_table
 from lid.pipeline import ranks
-from lid.pipeline.corpus.durations import durations
 from lid.support.console import show_table, warn
 from lid.support.errors import LidError
 
 
-def report_unusable(corpus: Corpus, problems: list[str], path: Path, limit: float, fate: str) -> None:
-    """List the rows that have a problem, and stop if they are more than ``limit`` of all."""
-    rows = _listed(corpus, problems, path)
-    if len(rows) > limit * len(corpus):
-        raise LidError(
-            f"{len(rows)} of {len(corpus)} rows of {corpus.name} are unusable, such as '{rows[0][0]}' "
-            f"({rows[0][2]}). "
-            f"They are listed in {path}. Fix them, or raise data.max_unusable."
-        )
-    if rows:
-        warn(f"{len(rows)} of {len(corpus)} rows are unusable and {fate}; see {path}.")
+@dataclass
+class RowLists:
+    """The lists of a ``folder``. A job may check its rows in several turns, and they add up."""
 
+    folder: Path
+    _rows: dict[str, dict[str, tuple[str, str, str]]] = field(default_factory=lambda: defaultdict(dict))
 
-def report_warnings(corpus: Corpus, warnings: list[str], path: Path) -> None:
-    """List the rows that were read, though something in them was lost or guessed."""
-    if rows := _listed(corpus, warnings, path):
-        warn(f"{len(rows)} of {len(corpus)} rows were read with a warning, such as {rows[0][2]}; see {path}.")
-
-
-def _listed(corpus: Corpus, reasons: list[str], path: Path) -> list[tuple[str, str, str]]:
-    """The id, path and reason of each row that has one. They are written to ``path``, if there are any."""
-    rows = [(name, audio, why) for name, audio, why in zip(corpus["id"], corpus["path"], reasons) if why]
-
-    def write() -> None:
+    def unusable(self, corpus: Corpus, problems: Sequence[str], limit: float, fate: str) -> None:
+        """List the rows that have a problem, and stop if they are more than ``limit`` of all."""
+        rows, path = self._listed(corpus, problems, "unusable.tsv")
+        if len(rows) > limit * len(corpus):
+            raise LidError(
+                f"{len(rows)} of {len(corpus)} rows of {corpus.name} are unusable, such as '{rows[0][0]}' "
+                f"({rows[0][2]}). "
+                f"They are listed in {path}. Fix them, or raise data.max_unusable."
+            )
         if rows:
-            write_table(path, ["id", "path", "reason"], rows)
-        else:
-            path.unlink(missing_ok=True)
+            warn(f"{len(rows)} of {len(corpus)} rows are unusable and {fate}; see {path}.")
 
-    ranks.on_first(write)
-    return rows
+    def warnings(self, corpus: Corpus, warnings: Sequence[str]) -> None:
+        """List the rows that were read, though something in them was lost or guessed."""
+        rows, path = self._listed(corpus, warnings, "warnings.tsv")
+        if rows:
+            count = f"{len(rows)} of {len(corpus)} rows"
+            warn(f"{count} were read with a warning, such as {rows[0][2]}; see {path}.")
+
+    def _listed(
+        self, corpus: Corpus, reasons: Sequence[str], name: str
+    ) -> tuple[list[tuple[str, str, str]], Path]:
+        """The id, path and reason of each row that has one, and the file, which is absent if empty."""
+        rows = [row for row in zip(corpus["id"], corpus["path"], reasons) if row[2]]
+        listed, path = self._rows[name], self.folder / name
+        listed.update({row[0]: row for row in rows})
+
+        def write() -> None:
+            if listed:
+                write_table(path, ["id", "path", "reason"], listed.values())
+            else:
+                path.unlink(missing_ok=True)
+
+        ranks.on_first(write)
+        return rows, path
 
 
-def show_summary(corpus: Corpus) -> None:
-    """The clips, hours and speakers of each language and split."""
-    clips: dict[tuple[str, str], list[tuple[float, str]]] = defaultdict(list)
-    for language, split, seconds, speaker in zip(
-        corpus["language"], corpus["split"], durations(corpus), corpus["speaker"]
+def show_summary(corpus: Corpus, seconds: Iterable[float], title: str) -> None:
+    """The clips, hours and speakers of each language and split, from each row's ``seconds``."""
+    clips: Counter[tuple[str, str]] = Counter()
+    hours: dict[tuple[str, str], float] = defaultdict(float)
+    speakers: dict[tuple[str, str], set[str]] = defaultdict(set)
+    for language, split, length, speaker in zip(
+        corpus["language"], corpus["split"], seconds, corpus["speaker"]
     ):
-        clips[language, split].append((seconds, speaker))
-        clips["", split].append((seconds, speaker))
+        for group in ((language, split), ("", split)):
+            clips[group] += 1
+            hours[group] += length / 3600
+            speakers[group].add(speaker)
 
-    def cells(language: str, split: str) -> list[object]:
-        found = clips[language, split]
-        speakers = len({speaker for _, speaker in found if speaker})
-        return [len(found), f"{sum(seconds for seconds, _ in found) / 3600:.2f}", speakers or "-"]
+    def cells(*group: Any) -> list[object]:
+        return [clips[group], f"{hours[group]:.2f}", len(speakers[group] - {""}) or "-"]
 
     header = ["language", *(name for split in SPLITS for name in (f"{split} clips", "hours", "speakers"))]
     languages = [*sorted(set(corpus["language"])), ""]
     rows = ([name or "all", *(cell for split in SPLITS for cell in cells(name, split))] for name in languages)
-    show_table(corpus.name, header, rows)
+    show_table(title, header, rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -21,16 +22,41 @@ _NOISE_CUTS = 32  # from each noise recording
 _NOISE_CUT_SECONDS = (1.0, 8.0)
 
 
+@dataclass(frozen=True)
+class Streaming:
+    """For a corpus that is decoded only as far as it is needed.
+
+    Attributes:
+        sample: Some rows of each split, whose features are kept until the job ends.
+        checked: Gives the usable rows of a corpus, with their durations.
+        unreadable: Takes the rows that training could not read, and the causes.
+        most_unreadable: The share of crops at which training stops.
+    """
+
+    sample: TrainingData
+    checked: Callable[[Corpus], Corpus]
+    unreadable: Callable[[Corpus, list[str]], None]
+    most_unreadable: float
+
+
 @dataclass
 class TrainingData:
-    """``splits`` hold usable rows only, with their durations."""
+    """``splits`` hold usable rows only, with their durations; with ``streaming``, all that are listed."""
 
     splits: dict[str, Corpus]
     classes: tuple[str, ...]
     clusters: dict[str, str]
     augmentation: Augmentation
     extractor: Extractor
+    streaming: Streaming | None = None
+    _checked: dict[str, Corpus] = field(default_factory=dict)
     _views: dict[object, list[View]] = field(default_factory=dict)
+
+    def rows(self, split: str) -> Corpus:
+        """The usable ones, with their durations."""
+        if self.streaming and split not in self._checked:
+            self._checked[split] = self.streaming.checked(self.splits[split])
+        return self._checked.get(split, self.splits[split])
 
     def views_for(self, step: Step) -> dict[str, list[View]]:
         """What a step is fitted on (``fit``) and chooses on (``dev``); nothing, if it is not fitted."""
@@ -48,7 +74,7 @@ class TrainingData:
         """A split with its cuts and its copies. ``unknown`` keeps the languages that are not classes."""
         key = (fit.split, fit.augment, fit.durations, unknown)
         if key not in self._views:
-            corpus = self.splits[fit.split]
+            corpus = self.rows(fit.split)
             corpus = corpus.where(unknown or language in self.classes for language in corpus["language"])
             views = [View(fit.split, corpus)]
             for seconds in fit.durations:

@@ -21,6 +21,7 @@ from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.settings import Common
 from lid.pipeline.corpus.heard import heard_rows, without
 from lid.pipeline.corpus.opening import checked_rows, chosen_split, open_corpus
+from lid.pipeline.corpus.reports import RowLists
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs import timelines
 from lid.pipeline.jobs.decision import Choices, check_choices, decide
@@ -146,7 +147,7 @@ def from_checkpoint(hardware: Hardware, settings: Settings, folder: Path, scratc
             extractor,
             chain,
             lambda split: outputs,
-            folder,
+            RowLists(folder),
             settings.data.max_unusable,
             "get no answer",
         )

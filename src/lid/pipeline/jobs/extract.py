@@ -22,6 +22,7 @@ from lid.pipeline.cache.entries import Cache
 from lid.pipeline.cache.extractor import Extractor
 from lid.pipeline.config.settings import Common
 from lid.pipeline.corpus.opening import checked_rows, chosen_split, open_corpus
+from lid.pipeline.corpus.reports import RowLists
 from lid.pipeline.hardware import Hardware
 from lid.pipeline.jobs.scoring import Scorer
 from lid.support.console import say
@@ -77,7 +78,13 @@ def _usable_rows(
     if settings.format != "npz":
         check_kaldi_ids(corpus["id"])
     corpus, problems = checked_rows(
-        corpus, extractor, chain, lambda split: outputs, folder, settings.data.max_unusable, "are left out"
+        corpus,
+        extractor,
+        chain,
+        lambda split: outputs,
+        RowLists(folder),
+        settings.data.max_unusable,
+        "are left out",
     )
     usable = corpus.where(not problem for problem in problems)
     if not len(usable):

@@ -50,6 +50,8 @@ class Detector(Stage):
 class EnergyDetector(Detector):
     """Two Gaussians fitted to each recording's log energy; the louder one is speech (L2F 3.2.1)."""
 
+    reads_nothing_back = True
+
     def forward(self, audio: Batch) -> Batch:
         power = power_spectrum(audio, int(self.context.input.rate))
         energy = _log_energy(power)
@@ -74,6 +76,8 @@ class SohnDetector(Detector):
     is smoothed by a two-state HMM. The noise is measured on the recording's quietest frames and ξ is a
     running mean of ``γ - 1``, which lets all frames be computed at once.
     """
+
+    reads_nothing_back = True
 
     def forward(self, audio: Batch) -> Batch:
         power = power_spectrum(audio, int(self.context.input.rate))

@@ -70,9 +70,8 @@ class SeRes2Block(nn.Module):
         outputs = [first]
         for number, (step, group) in enumerate(zip(self.steps, others)):
             outputs.append(step(group + outputs[-1] if number else group, mask))
-        if outputs[
-            -1
-        ].is_cuda:  # its gradient is a slice, which CUDA's batch norm takes 30 times as long over
+        # The last one's gradient is a slice, which CUDA's batch norm takes 30 times as long over.
+        if values.is_cuda:
             outputs[-1] = outputs[-1] * 1
         hidden = self.after(torch.cat(outputs, dim=2), mask)
         mean = hidden.sum(1) / (hidden.shape[1] if mask is None else mask.sum(1, keepdim=True))
@@ -97,6 +96,7 @@ class Ecapa(EmbeddingClassifier):
         joined: Channels of the layer that joins the blocks' outputs.
         bottleneck: Units in the squeeze-excitation gates and in the attention.
         dim: The size of the embedding.
+        dense: Units of a layer after the embedding. With one, a plain softmax replaces the cosine classifier.
         margin: Radians added in training to the angle between an embedding and its own language.
         scale: What the cosines are multiplied by, to give logits.
         feature_mask: The largest share of a training clip's features that is hidden, in one band.
@@ -113,6 +113,7 @@ class Ecapa(EmbeddingClassifier):
         joined: PositiveInt = 1536,
         bottleneck: PositiveInt = 128,
         dim: PositiveInt = 192,
+        dense: PositiveInt | None = None,
         margin: Share = 0.2,
         scale: PositiveFloat = 30.0,
         feature_mask: Share = 0.0,
@@ -134,7 +135,14 @@ class Ecapa(EmbeddingClassifier):
         self.join = nn.Linear(len(_DILATIONS) * channels, joined)
         self.pooling = AttentiveStatistics(joined, bottleneck)
         self.project = nn.Sequential(BatchNorm(2 * joined), nn.Linear(2 * joined, dim), BatchNorm(dim))
-        self.directions = nn.Linear(dim, len(context.languages), bias=False)
+        self.dense = (
+            nn.Sequential(
+                nn.LeakyReLU(), BatchNorm(dim), nn.Linear(dim, dense), nn.LeakyReLU(), BatchNorm(dense)
+            )
+            if dense
+            else None
+        )
+        self.directions = nn.Linear(dense or dim, len(context.languages), bias=bool(dense))
 
     @property
     def specs(self) -> dict[str, Spec]:
@@ -165,6 +173,8 @@ class Ecapa(EmbeddingClassifier):
         return self.project(pooled), weights
 
     def logits(self, embeddings: Tensor, labels: Tensor | None = None) -> Tensor:
+        if self.dense:
+            return self.directions(self.dense(embeddings)).float()
         # A margin is lost in the rounding of half precision.
         with torch.autocast(embeddings.device.type, enabled=False):
             cosines = F.normalize(embeddings.float()) @ F.normalize(self.directions.weight).T

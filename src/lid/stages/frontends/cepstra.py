@@ -81,6 +81,8 @@ class Cepstra(CepstralFrontEnd):
         bands: Mel filters; at least as many as there are cepstra.
     """
 
+    reads_nothing_back = True
+
     def __init__(
         self,
         context: Context,
@@ -106,6 +108,8 @@ class LogMel(CepstralFrontEnd):
     Settings:
         bands: Mel filters, and so features in a frame.
     """
+
+    reads_nothing_back = True
 
     def __init__(self, context: Context, *, bands: PositiveInt = 24) -> None:
         super().__init__(context, bands, "none")

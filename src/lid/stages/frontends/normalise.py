@@ -16,11 +16,16 @@ _VARIANCE_FLOOR = 1e-4
 _WARP_ELEMENTS = 1 << 22  # comparisons made at once
 
 
+def centred(frames: Batch) -> Batch:
+    """Zero mean over each item."""
+    return frames.with_values(frames.values - frames.mean()[:, None])
+
+
 def per_utterance(frames: Batch) -> Batch:
     """Zero mean and unit variance over each item."""
-    centred = frames.with_values(frames.values - frames.mean()[:, None])
-    variance = centred.with_values(centred.values.square()).mean()
-    return frames.with_values(centred.values / (variance[:, None] + _VARIANCE_FLOOR).sqrt())
+    frames = centred(frames)
+    variance = frames.with_values(frames.values.square()).mean()
+    return frames.with_values(frames.values / (variance[:, None] + _VARIANCE_FLOOR).sqrt())
 
 
 def sliding(frames: Batch, window: int) -> Batch:
@@ -70,22 +75,27 @@ class SpeechFrames(Stage):
     Warping comes before the selection, as in BUT 3.2; the others come after it, as in REL IV-D.
 
     Settings:
-        normalise: Any of utterance (zero mean and unit variance over the recording), sliding (the same over
-            a window) and warp (a normal distribution within a window). An empty list does nothing.
+        normalise: Any of utterance (zero mean and unit variance over the recording), mean (zero mean alone),
+            sliding (as utterance, over a window) and warp (a normal distribution within a window). An empty
+            list does nothing.
         window_seconds: Length of the window of sliding and warp.
     """
+
+    reads_nothing_back = True
 
     def __init__(
         self,
         context: Context,
         *,
-        normalise: tuple[Literal["utterance", "sliding", "warp"], ...] = (),
+        normalise: tuple[Literal["utterance", "mean", "sliding", "warp"], ...] = (),
         window_seconds: PositiveFloat = 3.0,
     ) -> None:
         super().__init__(context)
         self.normalise = normalise
         self.window = context.input.steps(window_seconds)
         self.cached = bool(normalise)
+        self.only_picks = not normalise
+        self.supersedes_input = bool(normalise and context.input.bands)
 
     @property
     def specs(self) -> dict[str, Spec]:
@@ -100,10 +110,12 @@ class SpeechFrames(Stage):
         if "warp" in self.normalise:
             frames = warp(frames, self.window)
         is_speech = speech.at(frames.times)[..., 0] > 0.5
-        frames = replace(frames.select(is_speech), seconds=speech.seconds)
+        frames = replace(frames.select(is_speech, trim=not frames.even), seconds=speech.seconds)
         for method in self.normalise:
             if method == "utterance":
                 frames = per_utterance(frames)
+            elif method == "mean":
+                frames = centred(frames)
             elif method == "sliding":
                 frames = sliding(frames, self.window)
         return frames

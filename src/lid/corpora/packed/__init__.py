@@ -1,0 +1,1 @@
+"""Corpora whose audio lies in tar, zip or Parquet files."""
