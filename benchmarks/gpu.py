@@ -24,11 +24,12 @@ from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import speed
 import torch
 from gpu_identify import PARTS as IDENTIFYING
 from gpu_identify import Identifying
-from packing import as_wav, logged_step, pack, repeated
+from packing import SHARD_ROWS, as_wav, logged_step, repeated
 from pages import publish, table
 from watching import Row, watching
 
@@ -215,8 +216,11 @@ class Bench:
 
     def stream(self) -> Iterator[Row]:
         """The corpus as WAV, repeated in tars until an epoch is long, with the default fresh distortions."""
-        copies, steps = (1, 0) if self.trial else (12, 200)
-        corpus = repeated(as_wav(read_corpus(self.options.manifest), self.folder / "wav"), copies)
+        train = read_corpus(self.options.manifest).split("train")
+        clips = as_wav(
+            train.take(np.linspace(0, len(train) - 1, SHARD_ROWS).astype(int).tolist()), self.folder / "wav"
+        )
+        corpus = repeated(clips, self.folder / "tars", "tar", 100_000)
         run = self.options.runs / "stream"
         shutil.rmtree(run, ignore_errors=True)
         settings = [
@@ -227,19 +231,24 @@ class Bench:
             "scale.recipe.joined=1",
         ]
         settings += [
-            f"data.manifest={pack(corpus, self.folder / 'tars', 'tar')}",
+            f"data.manifest={corpus}",
             f"trainer.accelerator={self.device.type}",
         ]
-        settings += [f"output_dir={run}", f"cache_dir={self.folder / 'stream'}", "scale.recipe.steps=100000", "test=false"]
-        settings += ["scale.recipe.batch_size=2"] * self.trial
+        settings += [
+            f"output_dir={run}",
+            f"cache_dir={self.folder / 'stream'}",
+            "scale.recipe.steps=100000",
+            "test=false",
+        ]
+        settings += ["scale.recipe.batch_size=2", "scale=small"] * self.trial
         with subprocess.Popen([sys.executable, "-m", "lid", "train", *settings]) as training:
             try:
                 first = logged_step(run, training, 50 if self.trial else 100)
                 with watching(self.device) as watch:
-                    last = logged_step(run, training, first + steps)
+                    last = logged_step(run, training, first + (50 if self.trial else 200))
             finally:
                 training.terminate()
-        rate = max(1, last - first) * (2 if self.trial else 128) / watch.seconds
+        rate = (last - first) * (2 if self.trial else 128) / watch.seconds
         yield Row(
             "ECAPA 1024 streamed from WAV, on crops of 3 s",
             f"{rate:,.0f} crops a second",

@@ -16,14 +16,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import psutil
-from packing import pack, repeated
+from packing import SHARD_ROWS, repeated
 from pages import publish, table
 
-from lid.corpora.corpus import Corpus
 from lid.corpora.manifest import read_corpus
 
-SHARD_ROWS = 1000
-DEV_SHARE = 0.01
 SETTINGS = ["system=ecapa", "data.stream=true", "test=false"]
 # Stops at the first step, after it has said so.
 PROGRAM = """
@@ -34,20 +31,6 @@ step = TrainStep.__call__
 TrainStep.__call__ = lambda *arguments: (step(*arguments), os._exit(42))
 sys.exit(main(sys.argv[1:]))
 """
-
-
-def write_corpus(corpus: Corpus, folder: Path, kind: str, rows: int) -> Path:
-    shard = corpus.take([row % len(corpus) for row in range(SHARD_ROWS)])
-    shard = repeated(shard.with_columns(id=[*map(str, range(SHARD_ROWS))]), 1)
-    shards = rows // SHARD_ROWS
-    for split, count in (("dev", max(1, round(DEV_SHARE * shards))), ("train", shards)):
-        own = shard.with_columns(
-            split=[split] * SHARD_ROWS, speaker=[f"{split}-{name}" for name in shard["speaker"]]
-        )
-        (first,) = pack(own, folder / split, kind).rglob(f"*.{kind}")
-        for number in range(1, count):
-            os.link(first, first.with_stem(f"{first.stem[:-4]}{number:04}"))
-    return folder
 
 
 def first_step(corpus: Path, folder: Path) -> tuple[float, float, int]:
@@ -91,7 +74,7 @@ if __name__ == "__main__":
         for rows in options.rows:
             with TemporaryDirectory() as name:
                 seconds, memory, files = first_step(
-                    write_corpus(clips, Path(name, "corpus"), kind, rows), Path(name)
+                    repeated(clips, Path(name, "corpus"), kind, rows), Path(name)
                 )
             found.append(
                 [

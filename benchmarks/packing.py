@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 import subprocess
 import tarfile
 import time
@@ -17,6 +18,7 @@ import soundfile
 
 from lid.corpora.corpus import SPLITS, Corpus
 
+SHARD_ROWS = 1000
 GROUP_ROWS = 100  # as Hugging Face writes audio
 
 
@@ -46,7 +48,7 @@ def write_parquet(
     return file
 
 
-def pack(corpus: Corpus, folder: Path, kind: str, shard_rows: int = 1000) -> Path:
+def pack(corpus: Corpus, folder: Path, kind: str, shard_rows: int = SHARD_ROWS) -> Path:
     """``kind`` is tar or parquet. The rows keep their ids, speakers, clusters and order within a split."""
     for split in SPLITS:
         rows = corpus.split(split)
@@ -83,14 +85,18 @@ def as_wav(corpus: Corpus, folder: Path) -> Corpus:
         return corpus.with_columns(path=list(threads.map(write, corpus["id"], corpus["path"])))
 
 
-def repeated(corpus: Corpus, copies: int) -> Corpus:
-    """Each copy has ids and speakers of its own."""
-    many = corpus.take([*range(len(corpus))] * copies)
-    own = {
-        name: [f"{cell}-{copy}" for copy in range(copies) for cell in corpus[name]]
-        for name in ("id", "speaker")
-    }
-    return many.with_columns(**own)
+def repeated(corpus: Corpus, folder: Path, kind: str, rows: int) -> Path:
+    """So many training rows, and a hundredth as many of dev. Equal shards are links to one file."""
+    shard = corpus.take([row % len(corpus) for row in range(SHARD_ROWS)])
+    shard = shard.with_columns(id=[*map(str, range(SHARD_ROWS))])
+    for split, count in (("dev", max(1, rows // SHARD_ROWS // 100)), ("train", rows // SHARD_ROWS)):
+        own = shard.with_columns(
+            split=[split] * SHARD_ROWS, speaker=[f"{split}-{name}" for name in shard["speaker"]]
+        )
+        (first,) = pack(own, folder / split, kind).rglob(f"*.{kind}")
+        for number in range(1, count):
+            os.link(first, first.with_stem(f"{first.stem[:-4]}{number:04}"))
+    return folder
 
 
 def logged_step(run: Path, training: subprocess.Popen, least: int) -> int:
