@@ -34,7 +34,7 @@ sys.exit(main(sys.argv[1:]))
 
 
 def first_step(corpus: Path, folder: Path) -> tuple[float, float, int]:
-    """Its seconds, the most memory of all processes together, and the most open files of one."""
+    """Its seconds, the most private memory of all processes together, and the most open files of one."""
     command = [
         sys.executable,
         "-c",
@@ -54,7 +54,9 @@ def first_step(corpus: Path, folder: Path) -> tuple[float, float, int]:
                     psutil.Process(training.pid),
                     *psutil.Process(training.pid).children(recursive=True),
                 ]
-                memory = max(memory, sum(process.memory_info().rss for process in family))
+                memory = max(
+                    memory, sum(one.rss - one.shared for one in map(psutil.Process.memory_info, family))
+                )
                 files = max(files, *(process.num_fds() for process in family))
             time.sleep(0.1)
     if training.returncode != 42:

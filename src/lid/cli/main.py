@@ -26,6 +26,7 @@ COMMANDS = {
     "evaluate": "measure a checkpoint, or score and key files",
     "extract": "export features, embeddings, segments, scores or attention",
     "export": "write a model as ONNX, to run without PyTorch",
+    "push": "publish a model on the Hugging Face hub",
     "fuse": "calibrate and fuse score files",
     "compare": "put several runs in one report, and test whether they differ",
     "systems": "list the systems",

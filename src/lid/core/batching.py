@@ -1,7 +1,5 @@
 """The sizes of batches, and the number of decoding processes, that suit a device."""
 
-import os
-
 import torch
 
 from lid.audio.feed.batching import BatchPolicy
@@ -19,10 +17,3 @@ def decoder_count(device: torch.device, cores: int) -> int:
     """Beside a GPU one core is left to drive it."""
     free = min(cores, torch.get_num_threads()) if device.type == "cpu" else cores - 1
     return max(1, min(free, _MOST_DECODERS))
-
-
-def own_cores() -> int:
-    """The cores that this process is given by its affinity, its container's quota and Slurm."""
-    from joblib import cpu_count  # a tenth of a second, which identifying on a CPU does not need
-
-    return min(cpu_count(), int(os.environ.get("SLURM_CPUS_PER_TASK") or cpu_count()))

@@ -43,8 +43,14 @@ def save_tensors(content: object, path: Path) -> None:
 
 def save(chain: Chain, path: Path) -> None:
     """Write the chain's wiring, settings and weights. An earlier file is replaced only by a whole one."""
+    with atomic(path) as temporary:
+        save_tensors(contents(chain), temporary)
+
+
+def contents(chain: Chain) -> dict[str, Any]:
+    """What its file holds."""
     stages = [_stored(name, node, chain.classes) for name, node in chain.nodes.items()]
-    content = {
+    return {
         "format": FORMAT,
         "format_version": _WITH_OWN_CLASSES
         if any("classes" in stage for stage in stages)
@@ -58,8 +64,6 @@ def save(chain: Chain, path: Path) -> None:
         "about": chain.about,
         "stages": stages,
     }
-    with atomic(path) as temporary:
-        save_tensors(content, temporary)
 
 
 def _stored(name: str, node: Node, classes: tuple[str, ...]) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """From what a user names as the model to a recogniser: a checkpoint, a ready model, or a bare Whisper."""
 
 import os
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import get_args
@@ -14,13 +13,9 @@ from lid.ready.files import Named, is_ready, model_path
 from lid.recognise.recogniser import Recogniser
 from lid.stages.frontends.frozen_encoder import FrozenEncoder
 from lid.stages.whisper.encoder import Precision, Whisper
-from lid.support import hub
 from lid.support.devices import pick_device
 from lid.support.errors import LidError, suggest
-
-_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
-_FILE_SUFFIXES = (".ckpt", ".pt", ".pth", ".bin", ".onnx", ".safetensors", ".json", ".yaml")
-_DISTIL_WHISPER = "distil-whisper"  # whose models' own names leave the word out
+from lid.support.published import is_hub_name
 
 
 def load(model: Named, device: str, encoder: Named = None, precision: str | None = None) -> Recogniser:
@@ -35,7 +30,7 @@ def load_chain(model: Named, encoder: Named = None, precision: str | None = None
     if precision not in (None, *get_args(Precision)):
         raise LidError(f"'{precision}' is not a precision. {suggest(str(precision), get_args(Precision))}")
     path = model_path(model)
-    if path.is_dir() or (not path.exists() and _is_hub_model(model)):
+    if path.is_dir() or (not path.exists() and is_hub_name(model)):
         chain = bare_whisper(os.fspath(encoder or model or ""))
     else:
         chain = checkpoint.load(path, Path(encoder) if encoder else None)
@@ -44,16 +39,6 @@ def load_chain(model: Named, encoder: Named = None, precision: str | None = None
     if precision:
         _set_precision(chain, precision)
     return chain
-
-
-def _is_hub_model(model: Named) -> bool:
-    """A mistyped path has the form of a hub name too, and must not be sent there."""
-    if not isinstance(model, str) or not _HUB_NAME.fullmatch(model) or model.lower().endswith(_FILE_SUFFIXES):
-        return False
-    if hub.cached_folder(model, None):
-        return True
-    owner, _, name = model.lower().partition("/")
-    return ("whisper" in name or owner == _DISTIL_WHISPER) and not Path(model).parent.is_dir()
 
 
 def _set_precision(chain: Chain, precision: str) -> None:

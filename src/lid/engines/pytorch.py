@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lid.audio.feed.pool import own_cores
 from lid.audio.waveform import PIECE_SECONDS, level
 from lid.core import batching
 from lid.core.batch import Batch
@@ -124,7 +125,7 @@ class TorchEngine:
     def decoders(self) -> int:
         """On a CPU, decoding is a small part of the work."""
         is_gpu = self._description.is_gpu
-        return batching.decoder_count(self.chain.device, batching.own_cores()) if is_gpu else 0
+        return batching.decoder_count(self.chain.device, own_cores()) if is_gpu else 0
 
     def embedder(self) -> TorchEngine | None:
         """One whose ``score`` gives embeddings, if the model has some."""

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from lid.audio.feed.batching import BatchPolicy
-from lid.core.batching import batch_policy, decoder_count, own_cores
+from lid.audio.feed.pool import own_cores
+from lid.core.batching import batch_policy, decoder_count
 from lid.pipeline.config.settings import TrainerSettings
 from lid.support.devices import training_precision
 

@@ -62,7 +62,7 @@ def model_folder(model: str, revision: str | None = None) -> Path:
         if revision is None and (latest := _latest_snapshot(model)):
             say(f"{model} cannot be fetched, so its cached commit {latest.name[:8]} is used.")
             return latest
-        raise _unfetchable(model, error) from error
+        raise unfetchable(model, error) from error
     if not _has_model(folder):
         raise LidError(f"{model} has no {_SINGLE}. Convert it with save_pretrained and name the folder.")
     return folder
@@ -76,7 +76,7 @@ def model_config(model: str, revision: str | None = None) -> dict:
             folder = cached_folder(model, revision) or _fetch(model, revision, weights=False)
         except Exception as error:
             if revision or not (latest := _latest_snapshot(model)):
-                raise _unfetchable(model, error) from error
+                raise unfetchable(model, error) from error
             folder = latest
     if (config := _config_in(folder)) is None:
         raise LidError(f"{model} has no readable config.json, so it is not a pretrained model.")
@@ -217,7 +217,7 @@ def _require_an_answer(url: str) -> None:
     try:
         huggingface_hub.get_hf_file_metadata(url, timeout=_TIMEOUT_SECONDS)
     except Exception as error:
-        if _status(error) is None:
+        if status_of(error) is None:
             raise
 
 
@@ -227,7 +227,7 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__cause__
 
 
-def _status(error: BaseException) -> int | None:
+def status_of(error: BaseException) -> int | None:
     """The HTTP status behind an error of the hub's client, if the hub answered."""
     responses = (getattr(cause, "response", None) for cause in _causes(error))
     return next((response.status_code for response in responses if response is not None), None)
@@ -242,7 +242,7 @@ def _fetch_if_present(model: str, snapshot: Path, name: str) -> None:
         huggingface_hub.hf_hub_download(model, name, revision=snapshot.name)
     except LocalEntryNotFoundError as error:
         # A mirror answers with a plain 404, which the client takes for a broken connection.
-        if _status(error) != HTTPStatus.NOT_FOUND:
+        if status_of(error) != HTTPStatus.NOT_FOUND:
             raise
         marker = snapshot.parents[1] / ".no_exist" / snapshot.name / name
         marker.parent.mkdir(parents=True, exist_ok=True)
@@ -251,7 +251,18 @@ def _fetch_if_present(model: str, snapshot: Path, name: str) -> None:
         pass
 
 
-def _unfetchable(model: str, error: Exception) -> LidError:
+def lacks_file(error: BaseException) -> bool:
+    """Whether the hub has the model, but not the file that was asked for."""
+    from huggingface_hub.errors import RepositoryNotFoundError, RevisionNotFoundError
+
+    lacks_more = any(
+        isinstance(cause, RepositoryNotFoundError | RevisionNotFoundError) for cause in _causes(error)
+    )
+    return status_of(error) == HTTPStatus.NOT_FOUND and not lacks_more
+
+
+def unfetchable(model: str, error: Exception, instead: str = _LOCAL_COPY) -> LidError:
+    """For an error of the hub's client. ``instead`` ends the remedy."""
     from huggingface_hub import constants
     from huggingface_hub.errors import GatedRepoError
 
@@ -267,15 +278,15 @@ def _unfetchable(model: str, error: Exception) -> LidError:
             f"{model} is gated. Accept its terms on its page of the Hugging Face hub, "
             "then run 'hf auth login' or set HF_TOKEN."
         )
-    status = _status(error)
+    status = status_of(error)
     if status in (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
         return LidError(
             f"{model} is not a folder, and the hub does not give it (HTTP {status}). "
-            f"Check the name and the revision, set HF_TOKEN if it is private, or {_LOCAL_COPY}"
+            f"Check the name and the revision, set HF_TOKEN if it is private, or {instead}"
         )
     if status:
-        return LidError(f"{model}: the hub is busy or down (HTTP {status}). Try later, or {_LOCAL_COPY}")
+        return LidError(f"{model}: the hub is busy or down (HTTP {status}). Try later, or {instead}")
     return LidError(
         f"{model} is not a folder, is not cached and cannot be fetched ({type(error).__name__}). "
-        f"Connect once, or {_LOCAL_COPY}"
+        f"Connect once, or {instead}"
     )

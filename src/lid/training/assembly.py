@@ -12,6 +12,7 @@ from lid.core.stage import ClosedForm, EmStage, Network
 from lid.pipeline.cache.building import cached_behind
 from lid.pipeline.config.plan import IMPORT, Plan, Step
 from lid.pipeline.corpus.heard import inherit
+from lid.ready.files import model_path
 from lid.stages.whisper.encoder import DEFAULT_MODEL
 from lid.stages.whisper.shortcuts import cheapest_padding
 from lid.support import hub
@@ -56,7 +57,7 @@ class Assembly:
     def add_unfitted(self, name: str, step: Step) -> None:
         """Put in a step that needs no fitting, or one that another checkpoint brings."""
         if step.kind == IMPORT:
-            other = checkpoint.load(step.settings["checkpoint"])
+            other = checkpoint.load(model_path(step.settings["checkpoint"]))
             inherit(self.chain, other)
             self.names[name] = [self.chain.adopt(other, other.roles[step.settings["role"]], f"{name}/")]
         else:

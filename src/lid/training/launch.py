@@ -26,7 +26,7 @@ from typing import Any, NoReturn
 import torch
 from torch import distributed as dist
 
-from lid.core.batching import own_cores
+from lid.audio.feed.pool import own_cores
 from lid.pipeline.hardware import Hardware
 from lid.support.devices import pick_device
 from lid.support.errors import LidError

@@ -61,7 +61,7 @@ def _check_transcripts(corpus: Corpus) -> None:
 
 
 def _check_import(path: str, role: str) -> None:
-    if role not in checkpoint.load(path).roles:
+    if role not in checkpoint.load(model_path(path)).roles:
         raise LidError(f"{path} has no {role} stage. Name a phonetic system's checkpoint.")
 
 

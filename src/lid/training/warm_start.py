@@ -14,6 +14,7 @@ from lid.core.chain import Chain, Node
 from lid.core.registry import IMPORT, checked_settings, stage_class
 from lid.core.stage import ClosedForm, EmStage, Network, Stage
 from lid.pipeline.config.plan import Plan
+from lid.ready.files import model_path
 from lid.support.console import warn
 from lid.support.errors import LidError, some
 
@@ -88,7 +89,7 @@ class WarmStart:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self.chain: Chain = checkpoint.load(path)
+        self.chain: Chain = checkpoint.load(model_path(path))
 
     def check(self, plan: Plan) -> None:
         """Refuse a system that would take nothing."""

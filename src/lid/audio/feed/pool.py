@@ -1,5 +1,6 @@
 """Decoding recordings ahead of their use, in order, on several cores."""
 
+import os
 import queue
 import signal
 import threading
@@ -123,6 +124,13 @@ class Feed:
                 np.save(decoded.spool, reply)
         decoded.warnings = reply.warnings
         return Decoded(error=reply.error) if reply.error else decoded
+
+
+def own_cores() -> int:
+    """The cores that this process is given by its affinity, its container's quota and Slurm."""
+    from joblib import cpu_count  # a tenth of a second, which identifying on a CPU does not need
+
+    return min(cpu_count(), int(os.environ.get("SLURM_CPUS_PER_TASK") or cpu_count()))
 
 
 def _tasks(recordings: Iterable[Recording]) -> Iterator[list[Recording]]:

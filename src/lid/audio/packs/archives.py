@@ -61,6 +61,11 @@ def contents(pack: str) -> Contents:
     return _indexed(pack)[1]
 
 
+def is_indexed(pack: str) -> bool:
+    """Whether the cache has its index."""
+    return _index_path(file_identity(pack)).is_file()
+
+
 def place_of(pack: str, member: str) -> Place:
     """Raises ``AudioError`` if the pack has no such member."""
     keys, places = _places(pack, file_identity(pack))

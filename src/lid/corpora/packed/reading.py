@@ -1,12 +1,15 @@
 """One table for all the packs of a corpus."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
-from lid.audio.packs.archives import contents
+import numpy as np
+
+from lid.audio.feed.pool import Feed, own_cores
+from lid.audio.packs.archives import contents, is_indexed
 from lid.audio.packs.paths import PARQUET, UNREAD, is_pack
 from lid.corpora.packed.archives import TEXT_NOTE, read_archive, recordings
 from lid.corpora.packed.parquet import read_parquet
@@ -14,9 +17,9 @@ from lid.corpora.packed.places import Place, described
 from lid.corpora.tables import Names, Table, gathered
 from lid.support.console import progress, say, warn
 from lid.support.errors import AudioError, LidError, some
-from lid.support.prefetch import map_ahead
 
-_READERS = 4  # threads, which wait for a slow disk together
+_PACKS_A_WORKER = 4  # fewer do not repay its start
+_MOST_WORKERS = 16
 _LABEL_CHARACTERS = 40
 _BY_PLACE = ("split", "language", "speaker", "source")
 
@@ -32,10 +35,9 @@ class _Pack(NamedTuple):
 def read_packs(root: Path, packs: Sequence[Path], names: Names) -> Table | None:
     """The rows of ``packs``, with paths from ``root``. None if they are sound and hold no recording."""
     found = []
-    read = map_ahead(lambda path: _read(path, names), packs, _READERS)
-    with progress("indexing", len(packs)) as advance, closing(read):
-        for pack in read:
-            found.append(pack)
+    with progress("indexing", len(packs)) as advance, closing(_indexed(packs)) as ready:
+        for path in ready:
+            found.append(_read(path, names))
             advance(1)
     tables = [pack.table for pack in found if pack.table]
     damaged = [pack for pack in found if pack.damage]
@@ -69,6 +71,28 @@ def report_damage(pack: Path, damage: str, recordings: int) -> None:
     """For a pack that has lost rows of which nothing is known."""
     fate = f"Its other rows are lost; {recordings} are listed" if recordings else "It is left out"
     warn(f"{pack}: {damage}. {fate}. Fetch it again.")
+
+
+class _Indexing(NamedTuple):
+    """To a feed it is a recording with no samples."""
+
+    name: str
+    file_bytes: int = 1 << 30
+
+    def pieces(self, sample_rate: int, warnings: list[str] | None = None) -> Iterator[np.ndarray]:
+        contents(self.name)
+        return iter(())
+
+
+def _indexed(packs: Sequence[Path]) -> Generator[Path, None, None]:
+    """Each of ``packs`` in turn, while other processes index those to come."""
+    new = {path: None for path in packs if not is_pack(path, PARQUET) and not is_indexed(str(path))}
+    workers = min(len(new) // _PACKS_A_WORKER, own_cores(), _MOST_WORKERS) if new else 0
+    with closing(Feed(workers)) as feed, closing(feed.decoded(map(_Indexing, map(str, new)), 0)) as done:
+        for path in packs:
+            if path in new:
+                next(done)
+            yield path
 
 
 def _read(path: Path, names: Names) -> _Pack:

@@ -15,6 +15,7 @@ from lid.pipeline.config.plan import Plan, Step
 from lid.pipeline.config.unread_keys import refuse_unread
 from lid.ready.files import READY_MODELS
 from lid.support.errors import LidError
+from lid.support.published import is_hub_name
 
 STAGE_GROUPS = ("frontend", "speech", "phones", "calibration", "open_set", "system")
 _MIN_SAMPLE_RATE = 8000
@@ -133,10 +134,10 @@ def _member_names(members: object) -> list[str]:
 def _member(
     member: str, inheritance: Inheritance, is_demo: bool, folders: Sequence[str], fusions: tuple[str, ...]
 ) -> Plan | str:
-    """A member is a checkpoint's path, a ready model, or a system's name followed by overrides of its own."""
+    """A member is a checkpoint, a ready or published model, or a system's name with overrides of its own."""
     names_checkpoint = member.endswith(".ckpt") and "checkpoint=" not in member
     is_ready = member in READY_MODELS and member not in system_files(folders or searched())
-    if names_checkpoint or is_ready or os.path.isfile(member):
+    if names_checkpoint or is_ready or os.path.isfile(member) or is_hub_name(member):
         return member
     try:
         config, overrides = inheritance.member(member)

@@ -1,0 +1,1 @@
+"""``lid push``: a model on the Hugging Face hub, with its card."""
