@@ -21,11 +21,11 @@ from lid.core.registry import stage_class
 from lid.corpora.manifest import read_corpus
 from lid.corpora.tables import write_table
 from lid.doctor.random_models import write_whisper
-from lid.engines.loading import _is_hub_model
 from lid.engines.pytorch import TorchEngine
 from lid.evaluation.score_files import Scores, read_clusters
 from lid.recognise.prior import log_prior
 from lid.stages.whisper import prepared
+from lid.support.published import is_hub_name
 
 FIXTURES = ROOT / "tests" / "fixtures"
 CLIP = FIXTURES / "clip.flac"
@@ -199,7 +199,7 @@ def test_a_sample_rate_that_is_text_is_refused(model):
 
 
 def test_other_kinds_of_whisper_are_recognised(refused, tmp_path):
-    assert _is_hub_model("distil-whisper/distil-large-v3")
+    assert is_hub_name("distil-whisper/distil-large-v3")
     (tmp_path / "config.json").write_text(json.dumps({"lang_ids": [1], "suppress_ids": []}))
     (tmp_path / "model.bin").touch()
     assert "CTranslate2" in refused("identify", "--model", tmp_path, CLIP)

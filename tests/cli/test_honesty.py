@@ -116,7 +116,8 @@ def test_wandbs_own_mode_is_followed(mode, by_file, tmp_path):
     environment |= {"WANDB_CONFIG_DIR": str(tmp_path)} | ({} if by_file else {"WANDB_MODE": mode})
     (tmp_path / "settings").write_text("[default]\n" + f"mode = {mode}\n" * by_file)
     settings = {"name": "wandb", "offline": False, "project": "p", "entity": None, "group": None}
-    code = f"from lid.training.tracking import *; Tracker({settings}, Path('.'), 'a', None, {{}}).close(True)"
+    tracker = f"Tracker({settings}, Path('.'), 'a', None, {{}}, Cache('.'))"
+    code = f"from lid.training.tracking import *; {tracker}.close(True)"
     subprocess.run([sys.executable, "-c", code], env=environment, cwd=tmp_path, check=True, timeout=120)
     assert len([*tmp_path.glob("wandb/*run-*")]) == (mode == "offline")
 

@@ -14,6 +14,7 @@ import lid
 from lid.cli.main import main
 from lid.evaluation.metrics import Trials
 from lid.evaluation.seeds import seeded_difference
+from lid.pipeline.cache.entries import Cache
 from lid.training.step import TrainStep
 from lid.training.tracking import Tracker
 
@@ -103,10 +104,10 @@ def test_wandb_sums_a_stage_up_by_its_kept_epoch_and_gets_tables(sweep, tmp_path
     from lid.evaluation.run import Run
 
     settings = {"name": "wandb", "offline": True, "project": "p", "entity": None, "group": None}
-    tracker = Tracker(settings, tmp_path, "run", None, {})
+    tracker = Tracker(settings, tmp_path, "run", None, {}, Cache(tmp_path))
     history = [{"epoch": 1, "dev_loss": 0.5}, {"epoch": 2, "dev_loss": 0.9}]
     for record in history:
-        tracker.epoch("net", record)
+        tracker.log("net", record)
     tracker.kept("net", history[0])
     tracker.results("test", Run.load(sweep / "0-x-post"))
     assert tracker.logger.experiment.summary["net/dev_loss"] == 0.5

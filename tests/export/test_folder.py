@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from builders import bursts
+from builders import ROOT, bursts
 
 pytest.importorskip("onnxscript")
 import onnx
@@ -20,6 +20,7 @@ from lid.audio.decode import Source
 from lid.audio.waveform import read
 from lid.cli.main import main
 from lid.core import checkpoint
+from lid.engines.exports import export_files
 from lid.export import example
 from lid.export import folder as exporting
 from lid.support.errors import LidError
@@ -28,6 +29,7 @@ RATE = 16_000
 ONE_EPOCH = "system.classifier.recipe.epochs=1"
 OTHER_SYSTEMS = {
     "x-post": ("whisper", "system=x-post"),
+    "x-post on filter banks": (None, "system=x-post", "frontend=fbank"),
     "finetune": ("whisper", "system=finetune", "frontend.layers=[1]", ONE_EPOCH),
     "ecapa": (None, "system=ecapa", ONE_EPOCH, "calibration=affine", "data.demo_clips=2"),
     "xls-r": ("xls-r", "system=auto", "frontend=hub"),
@@ -36,16 +38,34 @@ OTHER_SYSTEMS = {
 }
 
 
-def exported(run, folder):
-    assert main(["export", "--model", str(run / "model.ckpt"), "--output", str(folder)]) == 0
+def exported(run, folder, precision="float32"):
+    assert (
+        main(
+            ["export", "--model", str(run / "model.ckpt"), "--output", str(folder), "--precision", precision]
+        )
+        == 0
+    )
     return folder
+
+
+def assert_same(found, expected):
+    assert (found.language, found.reason, found.timeline) == (
+        expected.language,
+        expected.reason,
+        expected.timeline,
+    )
+    assert (found.words_checked, found.second_opinion) == (expected.words_checked, expected.second_opinion)
+    assert found.heard_seconds == pytest.approx(expected.heard_seconds, abs=0.01)
+    assert found.probabilities == pytest.approx(expected.probabilities, abs=5e-3)
 
 
 def check_agrees(run, folder, waveforms):
     model = lid.load(run / "model.ckpt", precision="float32", device="cpu")
     portable = example.Recogniser(folder)
+    flat = lid.load(folder)
     for waveform in waveforms:
         expected = model.identify(waveform, RATE)
+        assert_same(flat.identify(waveform, RATE), expected)
         answer, probability = portable.identify(waveform)
         assert answer == (expected.language or expected.reason)
         assert probability == pytest.approx(expected.probability, abs=5e-3)
@@ -83,8 +103,53 @@ def test_it_agrees_with_lid_from_one_sample_to_several_pieces(run, folder, clips
 
 def test_the_graph_is_valid_and_names_no_path(folder):
     onnx.checker.check_model(folder / "model.onnx")
-    assert os.fsencode(lid.__path__[0]) not in (folder / "model.onnx").read_bytes()
-    assert sorted(path.name for path in folder.iterdir()) == ["example.py", "model.json", "model.onnx"]
+    for path in folder.iterdir():
+        assert not any(os.fsencode(own) in path.read_bytes() for own in (lid.__path__[0], folder.parent))
+    assert {path.name for path in folder.iterdir()} == {*export_files(folder)}
+    assert not any(
+        node.op_type == "Loop" for path in folder.glob("graph-*") for node in onnx.load(path).graph.node
+    )
+
+
+def test_an_export_takes_every_choice_of_a_checkpoint(run, folder, clips):
+    model, flat = lid.load(run / "model.ckpt", precision="float32", device="cpu"), lid.load(folder)
+    long = np.concatenate(clips)
+    for choices in (
+        {"timeline": True},
+        {"listen": 12},
+        {"listen": "auto"},
+        {"languages": model.languages[:2]},
+    ):
+        assert_same(*(one.identify(long, RATE, **choices) for one in (flat, model)))
+    streams = [one.stream(RATE) for one in (flat, model)]
+    for block in np.array_split(clips[0], 4):
+        assert_same(*(stream.feed(block) for stream in streams))
+    np.testing.assert_allclose(flat.embed(clips[0], RATE), model.embed(clips[0], RATE), atol=1e-3)
+
+
+def test_identifying_and_labelling_import_no_torch(folder, corpus, tmp_path):
+    (tmp_path / "files.txt").write_text("\n".join(corpus["path"][:2]))
+    commands = [
+        [corpus["path"][0], "--timeline"],
+        ["--manifest", str(tmp_path / "files.txt"), "--output", str(tmp_path / "out")],
+    ]
+    program = "import sys, lid.cli.serve, lid.service.server; from lid.cli.main import main\n"
+    program += "".join(
+        f"assert main({['identify', '--model', str(folder), *words]}) == 0\n" for words in commands
+    )
+    subprocess.run([sys.executable, "-c", program + "assert 'torch' not in sys.modules"], check=True)
+
+
+def test_an_edited_prior_counts_and_a_damaged_folder_is_named(folder, clips, refused, corpus, tmp_path):
+    edited = shutil.copytree(folder, tmp_path / "edited")
+    about = json.loads((edited / "model.json").read_text())
+    (edited / "model.json").write_text(json.dumps(about | {"prior": [0, 1, 0, 0, 0]}))
+    assert lid.load(edited).identify(clips[0], RATE, force=True).language == about["languages"][1]
+    os.truncate(edited / "model.onnx.data", 5000)
+    assert "Copy the whole folder again" in refused("identify", "--model", edited, corpus["path"][0])
+    (edited / "model.json").write_text(json.dumps(about | {"prior": [1]}))
+    assert "a share for each language" in refused("identify", "--model", edited, corpus["path"][0])
+    assert "is an export" in refused("evaluate", f"checkpoint={folder}")
 
 
 def test_the_example_runs_with_neither_torch_nor_lid(run, folder, clips, tmp_path):
@@ -133,18 +198,36 @@ def test_the_example_refuses_what_it_cannot_read_and_goes_on(folder, tmp_path, c
 
 def test_a_graph_that_differs_is_refused_and_the_earlier_export_stays(run, folder, tmp_path, monkeypatch):
     earlier = shutil.copytree(folder, tmp_path / "earlier")
-    monkeypatch.setattr(exporting, "to_onnx", lambda *_: exporting.ir.load(folder / "model.onnx"))
+    monkeypatch.setattr(
+        exporting,
+        "_write",
+        lambda engine, draft, precision: shutil.copytree(folder, draft, dirs_exist_ok=True),
+    )
     chain = checkpoint.load(run / "model.ckpt")
     with torch.no_grad():
         chain.nodes["open_set"].stage.weights[-1] += 0.1
     (earlier / "model.onnx").write_text("earlier")
+    (earlier / "mine.txt").touch()
+    files = sorted(earlier.iterdir())
     with pytest.raises(LidError, match="differs from the model"):
-        exporting.export(chain, earlier)
+        exporting.export(chain, earlier, "float32")
     assert (earlier / "model.onnx").read_text() == "earlier"
-    assert len(list(earlier.iterdir())) == 3
-    exporting.export(checkpoint.load(run / "model.ckpt"), earlier)
-    assert json.loads((earlier / "model.json").read_text())["format_version"] == 1
+    exporting.export(checkpoint.load(run / "model.ckpt"), earlier, "float32")
+    assert sorted(earlier.iterdir()) == files
     onnx.checker.check_model(earlier / "model.onnx")
+
+
+def test_a_folder_of_the_first_format_still_runs():
+    fixtures = ROOT / "tests" / "fixtures"
+    old, clip = fixtures / "releases" / "9fa449e" / "onnx", fixtures / "clip.flac"
+    result = lid.load(old).identify(clip)
+    assert example.Recogniser(old).identify(read(Source(str(clip)), RATE)) == (
+        result.language,
+        pytest.approx(result.probability, abs=1e-4),
+    )
+    assert_same(result, lid.load(old.parent / "onnx.ckpt").identify(clip))
+    with pytest.raises(LidError, match="Export it again"):
+        lid.load(old).identify(clip, timeline=True)
 
 
 def test_a_users_file_is_not_replaced(run, refused, tmp_path):
@@ -168,3 +251,43 @@ def test_other_systems(name, train, clips, whisper_folder, hub_folder, tmp_path)
     run = train(*overrides)
     long = np.resize(np.concatenate(clips), 63 * RATE)
     check_agrees(run, exported(run, tmp_path), [clips[0], clips[1][:9001], clips[0][:1], long])
+
+
+@pytest.mark.slow
+def test_the_word_check_and_the_second_opinion(writing_whisper, clips, tmp_path):
+    chain = checkpoint.load(ROOT / "tests" / "fixtures" / "ready-large.ckpt", writing_whisper)
+    checkpoint.save(chain, tmp_path / "model.ckpt")
+    model, flat = (
+        lid.load(tmp_path / "model.ckpt", device="cpu"),
+        lid.load(exported(tmp_path, tmp_path / "onnx")),
+    )
+    for clip in (*clips[:3], np.concatenate(clips)):
+        found = flat.identify(clip, RATE)
+        assert found.words_checked and found.second_opinion
+        assert_same(found, model.identify(clip, RATE))
+
+
+@pytest.mark.slow
+def test_the_runtime_installs_outside_the_checkout_and_identifies(folder, corpus, tmp_path):
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
+    programs = tmp_path / "venv" / "bin"
+    subprocess.run([programs / "python", "-m", "pip", "install", "-q", ROOT / "runtime"], check=True)
+    assert not list(tmp_path.glob("venv/lib/*/site-packages/torch*"))
+
+    def run(*words):
+        environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+        return subprocess.run(
+            [programs / "lid", *words], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+
+    clip = corpus["path"][0]
+    answer = json.loads(run("identify", "--json", "--force", "--model", folder, clip).stdout)
+    assert answer["language"] == lid.load(folder).identify(clip, force=True).language
+    assert run("serve", "--help").returncode == 0
+    for words in (["train"], ["identify", clip]):
+        refusal = run(*words)
+        assert (
+            refusal.returncode == 1
+            and "pip install ." in refusal.stderr
+            and "Traceback" not in refusal.stderr
+        )

@@ -1,3 +1,4 @@
+import json
 import os
 import threading
 from collections import Counter
@@ -274,9 +275,11 @@ def test_what_only_scoring_needs_is_not_computed_for_train(model, corpus, manife
     assert main(["train", *TINY, manifest(), *fusion, *places]) == 0
     rows = Counter()
     for entry in Cache(tmp_path / "cache").entries():
-        if entry.label in ("cepstra", "log_mel"):
-            rows[entry.label] += len(np.load(entry.path / "main" / "index.npy"))
-    assert rows == {"log_mel": len(corpus), "cepstra": len(corpus) - len(corpus.split("train"))}
+        if entry.label == "speech_frames":
+            rows[json.loads((entry.path / "main" / "layout.json").read_text())["dim"]] += len(
+                np.load(entry.path / "main" / "index.npy")
+            )
+    assert rows == {60: len(corpus), 56: len(corpus) - len(corpus.split("train"))}
 
 
 @pytest.mark.parametrize(

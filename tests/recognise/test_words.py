@@ -9,7 +9,7 @@ import lid
 from lid.audio.decode import Source
 from lid.audio.waveform import read
 from lid.cli.main import main
-from lid.engines.loading import load_chain
+from lid.engines.chains import load_chain
 from lid.engines.pytorch import TorchEngine
 from lid.engines.words import WordChecker
 from lid.evaluation.score_files import Scores

@@ -15,9 +15,9 @@ def serve(planted):
     """Serves the planted model on loopback, and gives a client with the ``service`` on it."""
     with ExitStack() as stack:
 
-        def start(key=None, asr=None, **limits):
+        def start(key=None, asr=None, origins=(), **limits):
             service = Service(planted, "planted", Limits(**limits), key, asr)
-            server = Server(service)
+            server = Server(service, origins)
             listener = stack.enter_context(bound("127.0.0.1", 0))
             thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
             thread.start()

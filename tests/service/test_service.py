@@ -345,3 +345,22 @@ def test_asr_lets_go_of_a_client_that_has_gone(serve, answered):
             assert client.service.requests.taken == 1
         with passed_on:
             until(lambda: not client.service.requests.taken)
+
+
+def test_only_the_pages_of_allowed_origins_may_read_a_reply(serve):
+    def allowed(client, origin):
+        asking = {
+            "Origin": origin,
+            "Access-Control-Request-Method": "POST",
+            "Access-Control-Request-Headers": "x-api-key",
+        }
+        replies = [
+            client.options("/identify", headers=asking),
+            client.post("/identify", headers={"Origin": origin}),
+        ]
+        return [reply.headers.get("Access-Control-Allow-Origin") for reply in replies]
+
+    assert allowed(serve(), "https://a.example") == [None, None]
+    client = serve(key="k", origins=["https://a.example"])
+    assert allowed(client, "https://a.example") == ["https://a.example"] * 2
+    assert allowed(client, "https://b.example") == [None, None]

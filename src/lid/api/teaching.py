@@ -16,7 +16,7 @@ from lid.audio.folders import audio_files
 from lid.audio.waveform import MIN_SPEECH_SECONDS
 from lid.core import checkpoint
 from lid.core.chain import joined
-from lid.engines.loading import load_chain
+from lid.engines.chains import load_chain
 from lid.engines.pytorch import TorchEngine
 from lid.ready.files import Named, model_path
 from lid.ready.teaching import teach, teachable_node

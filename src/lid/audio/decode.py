@@ -38,6 +38,7 @@ __all__ = [
     "is_encoded",
     "opened",
     "seekable_seconds",
+    "track_tags",
     "tracks",
 ]
 
@@ -98,17 +99,21 @@ def seekable_seconds(source: Source) -> float:
         return seekable_length(content, link, source.track, raw)
 
 
-def tracks(source: Source) -> list[Track]:
-    """The sound tracks of a recording. Exactly one is the default."""
-    default = 0
-    languages: list[str | None] = [None]
+def track_tags(source: Source) -> tuple[int, list[str | None]]:
+    """The number of the default sound track, and the file's own language tag for each."""
     with opened(source) as content, _calling_back(content):
         raw = _raw_format(source, content)
         link = Link(0, content.size) if raw else find_links(content)[0]
-        if has_tracks(content, link, raw):
-            with open_link(content, link) as container:
-                default = default_track(container)
-                languages = [stream.language for stream in container.streams.audio]
+        if not has_tracks(content, link, raw):
+            return 0, [None]
+        with open_link(content, link) as container:
+            tags = [stream.language for stream in container.streams.audio]
+            return default_track(container), [None if tag in ("", "und") else tag for tag in tags]
+
+
+def tracks(source: Source) -> list[Track]:
+    """The sound tracks of a recording. Exactly one is the default."""
+    default, languages = track_tags(source)
     found = []
     for number, language in enumerate(languages):
         try:
@@ -119,7 +124,7 @@ def tracks(source: Source) -> list[Track]:
             if number == default:
                 raise
             channels = 0
-        found.append(Track(number, channels, number == default, None if language == "und" else language))
+        found.append(Track(number, channels, number == default, language))
     return found
 
 

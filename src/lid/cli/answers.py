@@ -18,6 +18,7 @@ from lid.support.languages import english_name
 
 _UNKNOWN = "unknown"
 _CSV_COLUMNS = ["language", "probability", "reason", "duration", "runner_up", "runner_up_probability"]
+_OF_A_TRACK = ["track_tag", "iso_639_2"]
 
 
 def title(path: str, result: Result) -> str:
@@ -82,6 +83,8 @@ def _table(path: str, result: Result, top: int | None) -> list[str]:
     if len(result.shares) > 1:
         shares = (f"{_named(name)} {share:.0%}" for name, share in result.shares.items())
         lines[0] += f"\tof the speech: {', '.join(shares)}"
+    if result.track is not None:
+        lines[0] += f"\ttagged {result.track_tag or 'und'}, heard {result.iso_639_2 or 'und'}"
     for span in result.timeline or ():
         sureness = "" if span.probability is None else f" {span.probability:.0%}"
         lines.append(f"  {clock(span.start)} - {clock(span.end)}  {_named(span.language)}{sureness}")
@@ -99,9 +102,9 @@ def _audacity(path: str, result: Result, top: int | None) -> list[str]:
     return [f"{span.start:.2f}\t{span.end:.2f}\t{_one_word(span.language)}" for span in result.timeline or ()]
 
 
-def csv_header(timeline: bool) -> str:
+def csv_header(timeline: bool, by_track: bool) -> str:
     """With a timeline there is a row a span, and else a row a recording."""
-    own = ["start", "end", "language", "probability"] if timeline else _CSV_COLUMNS
+    own = ["start", "end", "language", "probability"] if timeline else _CSV_COLUMNS + _OF_A_TRACK * by_track
     return table_line(["path", "audio_track", "channel", *own], ",")
 
 
@@ -110,6 +113,7 @@ def _csv(path: str, result: Result, top: int | None) -> list[str]:
     if result.timeline is not None:
         return [table_line([*place, *astuple(span)], ",") for span in result.timeline]
     answer = [result.language, result.probability, result.reason, result.duration, *runner_up(result)]
+    answer += [getattr(result, name) for name in _OF_A_TRACK if result.track is not None]
     return [table_line([*place, *answer], ",")]
 
 

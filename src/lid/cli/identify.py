@@ -10,25 +10,25 @@ from collections import deque
 from collections.abc import Iterator
 from itertools import chain, islice, takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import Any, get_args
 
 from lid.audio.folders import walk
 from lid.audio.live import Encoding, LiveDecoder, live_blocks
 from lid.audio.source import Source
 from lid.cli import answers, label
+from lid.engines.loading import load
 from lid.labelling.cuts import write_cut
-from lid.recognise.inputs import EACH, Choice, Recording, recordings
+from lid.labelling.shards import local_task
+from lid.recognise.inputs import EACH, UNTAGGED, Choice, Recording, gives_many, recordings
 from lid.recognise.messages import Changes, stream_fields
 from lid.recognise.preloading import preloading
+from lid.recognise.recogniser import Recogniser
 from lid.recognise.result import Result
 from lid.support.console import printable, progress, say, warn
 from lid.support.errors import LidError
 from lid.support.files import atomic
-from lid.support.packages import importing
 
-if TYPE_CHECKING:  # --server imports no torch
-    from lid.recognise.recogniser import Recogniser
-
+MODELS = "a checkpoint, an export, default, fast, large, owner/name on the hub, or a multilingual Whisper"
 _NOT_REMOTE = ("model", "encoder", "precision", "stream", "manifest", "cut")
 _PRELOADED_FILES = 200
 Opened = tuple[str, float, Recording]  # the path, and the recording's share of that file
@@ -51,13 +51,14 @@ def _parser() -> argparse.ArgumentParser:
         metavar="PATH",
         help="audio or video files, folders of them, or - for standard input",
     )
-    add_model_arguments(parser, "a checkpoint, default, fast, large, or any multilingual Whisper")
+    add_model_arguments(parser, MODELS)
     add("--precision", choices=("int8", "bfloat16", "float32", "auto"), help="of the model's Whisper")
     add("--languages", metavar="LIST", action="append", help="choose among these only, as in de,nl")
     add("--prior", metavar="TABLE", help="your own table of language and share, or flat")
     add("--listen", metavar="SECONDS", help="the most speech to score; or all, or auto to stop when sure")
     add("--channel", type=_number_or_each, metavar="N", help="one channel, from 0, or each")
     add("--track", type=_number_or_each, metavar="N", help="one sound track, from 0, or each")
+    add("--untagged", action="store_true", help="each sound track that has no language tag")
     add("--top", type=int, metavar="N", help="list the N likeliest languages")
     add("--force", action="store_true", help="name a language even where none seems to fit")
     add("--min-probability", type=float, metavar="P", help="name no language that is less likely than this")
@@ -95,6 +96,10 @@ def main(arguments: list[str]) -> int:
     options = parser.parse_intermixed_args(arguments)
     options.languages = options.languages and ",".join(options.languages)
     label.check(options)
+    if options.untagged:
+        if options.track not in (None, EACH):
+            raise LidError("--untagged chooses the tracks itself. Leave out --track.")
+        options.track = UNTAGGED
     if not options.paths and not options.manifest:
         parser.error("the following arguments are required: PATH")
     options.timeline |= options.format in ("rttm", "audacity") or bool(options.plot or options.cut)
@@ -123,10 +128,7 @@ def main(arguments: list[str]) -> int:
 
 
 def _loaded(options: argparse.Namespace) -> Recogniser:
-    with importing("torch"):
-        from lid.engines.loading import load
-
-    return load(options.model, label.device(options.device), options.encoder, options.precision)
+    return load(options.model, options.device, options.encoder, options.precision, local_task())
 
 
 def _files(path: str) -> list[str]:
@@ -143,12 +145,12 @@ def _files(path: str) -> list[str]:
 def _check(options: argparse.Namespace, paths: list[str]) -> None:
     if options.top is not None and options.top < 1:
         raise LidError("--top must be at least 1.")
-    if options.format == "audacity" and (len(paths) > 1 or EACH in (options.channel, options.track)):
+    if options.format == "audacity" and (len(paths) > 1 or gives_many(options.channel, options.track)):
         raise LidError("Audacity labels describe one recording. Give one file, or use --format rttm.")
     if options.plot and options.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise LidError(f"--plot {options.plot}: the name must end in .png, .svg or .pdf.")
-    if options.manifest and EACH in (options.channel, options.track):
-        raise LidError("--manifest gives one answer a row. List each channel or track as a row of its own.")
+    if options.manifest and options.channel == EACH:
+        raise LidError("--manifest gives one answer a row. List each channel as a row of its own.")
     if options.server and (local := [f"--{name}" for name in _NOT_REMOTE if getattr(options, name)]):
         raise LidError(f"--server sends files to the model that it serves. Leave out {', '.join(local)}.")
     if options.stream and options.format == "csv":
@@ -200,7 +202,7 @@ def _report(found: Iterator[Answer], paths: list[str], options: argparse.Namespa
     failed = False
     drawn = []
     if options.format == "csv":
-        print(answers.csv_header(options.timeline))
+        print(answers.csv_header(options.timeline, options.track is not None))
     # On a terminal the lines themselves show the progress.
     with progress("identifying", len(paths), visible=not sys.stdout.isatty()) as advance:
         for path, share, source, result in found:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lid.labelling.shards import Shard, local_task
+from lid.labelling.shards import Shard
 from lid.support.console import printable
 from lid.support.errors import LidError, some
 
@@ -44,15 +44,6 @@ def check(options: argparse.Namespace) -> None:
         raise LidError(f"--manifest writes one answer a row to results.tsv. Leave out {some(names)}.")
     if options.shard:
         Shard.parse(options.shard)
-
-
-def device(name: str) -> str:
-    """Processes that torchrun or srun starts on one node take its GPUs in turn, unless one is named."""
-    import torch
-
-    if name in ("auto", "cuda") and local_task() and torch.cuda.device_count() > 1:
-        return f"cuda:{local_task() % torch.cuda.device_count()}"
-    return name
 
 
 def run(options: argparse.Namespace, model: Recogniser, choices: Mapping[str, Any]) -> int:

@@ -10,12 +10,13 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from importlib.util import find_spec
 
 from lid import __version__
 from lid.support.console import printable
 from lid.support.errors import LidError, suggest
 from lid.support.files import system_error
-from lid.support.packages import importing
+from lid.support.packages import FULL_INSTALL, importing
 from lid.support.tasks import ReportedElsewhere
 
 COMMANDS = {
@@ -59,6 +60,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except LidError as error:
         print(f"Error: {printable(error)}", file=sys.stderr)
         _drop_unwritable_output()
+        return 1
+    except ModuleNotFoundError as error:
+        if find_spec("torch"):
+            raise
+        print(
+            f"Error: this needs {error.name}, which lid's runtime lacks. For it, {FULL_INSTALL}",
+            file=sys.stderr,
+        )
         return 1
     except KeyboardInterrupt:
         print(f"Interrupted. {_CARRY_ON}", file=sys.stderr)

@@ -13,6 +13,7 @@ import numpy as np
 
 from lid.audio.content import Content
 from lid.audio.decode import as_source, opened
+from lid.recognise.inputs import UNTAGGED
 from lid.recognise.messages import from_json
 from lid.recognise.prior import log_prior
 from lid.recognise.result import Result
@@ -72,7 +73,8 @@ class Remote:
             if status not in (200, 422, *_OF_THE_RECORDING):
                 hint = f" Set {KEY_VARIABLE}." if status == 401 else ""
                 raise LidError(f"{lines[0]['error']}{hint}")
-            if not lines[0].keys() & {"language", "languages", "error"}:
+            is_all_tagged = not lines and self._query.get("track") == UNTAGGED
+            if not is_all_tagged and not lines[0].keys() & {"language", "languages", "error"}:
                 raise KeyError("language")
         except (OSError, HTTPException) as error:
             cause = getattr(error, "strerror", None) or error

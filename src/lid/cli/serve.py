@@ -3,6 +3,7 @@
 import argparse
 import ipaddress
 import os
+import re
 import signal
 import sys
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from lid.cli.identify import add_model_arguments
+from lid.cli.identify import MODELS, add_model_arguments
 from lid.cli.remote import KEY_VARIABLE, check_address
 from lid.engines.loading import load
 from lid.service.limits import GPU_STREAMS, Limits
@@ -28,16 +29,31 @@ def _positive(kind: type) -> Callable[[str], Any]:
     return positive
 
 
+def _origin(text: str) -> str:
+    """As a browser sends it."""
+    if text != "*" and not re.fullmatch(r"[a-z][\w+.-]*://[^/\s*?#]+/?", text.lower()):
+        raise argparse.ArgumentTypeError("give a scheme and host, as in https://example.org, or *")
+    return re.sub(r"^(https://.*):443$|^(http://.*):80$", r"\1\2", text.lower().rstrip("/"))
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "lid serve", description=f"Serve a model. Set {KEY_VARIABLE} to ask clients for that key."
     )
     add = parser.add_argument
-    add_model_arguments(parser, "a checkpoint, default, fast, large, or any multilingual Whisper")
+    add_model_arguments(parser, MODELS)
     add("--precision", choices=("int8", "bfloat16", "float32", "auto"), help="of the model's Whisper")
     add("--host", default="127.0.0.1", help="0.0.0.0 opens the service to other machines")
     add("--port", type=int, default=8000, help="0 takes a free one")
     add("--asr", metavar="URL", help="a whisper-asr-webservice to pass POST /asr on to")
+    add(
+        "--allow-origin",
+        metavar="URL",
+        action="append",
+        default=[],
+        type=_origin,
+        help="a site whose pages may call it, or *",
+    )
     limit = parser.add_argument_group("limits").add_argument
     limit("--max-bytes", type=_positive(int), default=Limits.max_bytes, help="of one upload")
     limit("--max-requests", type=_positive(int), default=Limits.max_requests, help="in hand at once")
@@ -75,7 +91,10 @@ def main(arguments: list[str]) -> None:
             GPU_STREAMS if model.engine.describe().is_gpu else Limits.max_streams
         )
         limits = Limits(options.max_bytes, options.max_requests, streams, options.stall_seconds)
-        server = Server(Service(model, Path(options.model or "default").name, limits, key, options.asr))
+        server = Server(
+            Service(model, Path(options.model or "default").name, limits, key, options.asr),
+            options.allow_origin,
+        )
         host, port = listener.getsockname()[:2]
         if not key and not ipaddress.ip_address(host).is_loopback:
             print(

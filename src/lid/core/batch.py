@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -94,7 +95,7 @@ class Batch:
         keep = keep & self.mask
         lengths = keep.sum(1).clamp(min=1)
         kept_first = torch.argsort((~keep).to(torch.uint8), dim=1, stable=True)
-        order = kept_first[:, : int(lengths.max())] if trim else kept_first
+        order = kept_first[:, : longest(lengths)] if trim else kept_first
         return Batch(take(self.values, order), lengths, self.times.gather(1, order), self.seconds)
 
     def at(self, times: Tensor) -> Tensor:
@@ -116,6 +117,11 @@ class Batch:
     def named(self, origins: Sequence[tuple[str, float]]) -> Batch:
         """With each item's id and starting second, for the stages that look a row up."""
         return replace(self, origins=tuple(origins))
+
+
+def longest(lengths: Tensor) -> int:
+    """Read back from the device. Unlike ``int``, this stays a variable in an export's trace."""
+    return cast(int, lengths.max().item())
 
 
 def take(values: Tensor, steps: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from lid.support.errors import LidError, some
 PLAN = "labelling.json"
 RESULTS = "results.tsv"
 SPANS = "spans.tsv"
-_ANSWER = ("identified", "reason", "runner_up", "runner_up_probability")
+_ANSWER = ("identified", "reason", "runner_up", "runner_up_probability", "iso_639_2")
 _BY_FLAG = {"channel": "channel", "track": "audio_track"}
 
 
@@ -41,7 +41,11 @@ def read_labelled(folder: Path, names: Names, trust: Trust) -> tuple[Table, Path
             table.columns["previous_language"] = table.columns["language"]
         table.columns["language"] = table.columns["identified"]
         table.columns.update(
-            {column: [str(flags[flag])] * len(table) for flag, column in _BY_FLAG.items() if flag in flags}
+            {
+                column: [str(flags[flag])] * len(table)
+                for flag, column in _BY_FLAG.items()
+                if isinstance(flags.get(flag), int)
+            }
         )
         if "duration" not in map(str.casefold, plan["rows"].get("columns", ())):
             table.columns.pop("duration", None)  # which would be taken for the end of a segment

@@ -1,58 +1,45 @@
-"""From what a user names as the model to a recogniser: a checkpoint, a ready model, or a bare Whisper."""
+"""From what a user names as the model to a recogniser. Only a model that needs torch imports it."""
 
-import os
-from dataclasses import replace
 from pathlib import Path
-from typing import get_args
 
-from lid.core import checkpoint
-from lid.core.chain import LISTENS_UNTIL_SURE, Chain
-from lid.engines.pytorch import TorchEngine
-from lid.ready.bare import bare_whisper
-from lid.ready.files import Named, is_ready, model_path
+from lid.engines.exports import is_export
+from lid.ready.files import Named, model_path
+from lid.recognise.engine import Engine
 from lid.recognise.recogniser import Recogniser
-from lid.stages.frontends.frozen_encoder import FrozenEncoder
-from lid.stages.whisper.encoder import Precision, Whisper
-from lid.support.devices import pick_device
-from lid.support.errors import LidError, suggest
-from lid.support.published import is_hub_name
+from lid.support.errors import LidError
+from lid.support.packages import importing, require
 
 
-def load(model: Named, device: str, encoder: Named = None, precision: str | None = None) -> Recogniser:
-    """See ``lid.load``."""
-    chain = load_chain(model, encoder, precision).to(pick_device(device))
+def load(
+    model: Named, device: str, encoder: Named = None, precision: str | None = None, task: int = 0
+) -> Recogniser:
+    """See ``lid.load``. With no card named, the ``task``s of one node take its GPUs in turn."""
     path = model_path(model)
+    if is_export(path):
+        return Recogniser(_of_export(path, device, encoder, precision), path)
+    require(
+        "torch", f"The model {model or 'default'} needs PyTorch. Name a folder from lid export as the model"
+    )
+    with importing("torch"):
+        import torch
+
+        from lid.engines.chains import load_chain
+        from lid.engines.pytorch import TorchEngine
+        from lid.support.devices import pick_device
+
+    if device in ("auto", "cuda") and task and torch.cuda.device_count() > 1:
+        device = f"cuda:{task % torch.cuda.device_count()}"
+    chain = load_chain(model, encoder, precision).to(pick_device(device))
     return Recogniser(TorchEngine(chain), path if path.is_file() else None)
 
 
-def load_chain(model: Named, encoder: Named = None, precision: str | None = None) -> Chain:
-    """On the CPU. ``encoder`` replaces the chain's Whisper, and ``precision`` that of its products."""
-    if precision not in (None, *get_args(Precision)):
-        raise LidError(f"'{precision}' is not a precision. {suggest(str(precision), get_args(Precision))}")
-    path = model_path(model)
-    if path.is_dir() or (not path.exists() and is_hub_name(model)):
-        chain = bare_whisper(os.fspath(encoder or model or ""))
-    else:
-        chain = checkpoint.load(path, Path(encoder) if encoder else None)
-    if is_ready(model):
-        chain.about[LISTENS_UNTIL_SURE] = True
-    if precision:
-        _set_precision(chain, precision)
-    return chain
-
-
-def _set_precision(chain: Chain, precision: str) -> None:
-    kind = Whisper if precision == "int8" else FrozenEncoder
-    encoders = [name for name, node in chain.nodes.items() if isinstance(node.stage, kind)]
-    if not encoders and precision not in ("auto", "float32"):
+def _of_export(folder: Path, device: str, encoder: Named, precision: str | None) -> Engine:
+    if device not in ("auto", "cpu") or encoder or precision:
         raise LidError(
-            f"This model has no Whisper, so it cannot run in {precision}. Leave the precision out."
+            f"{folder} is an export: it runs on the CPU, with the encoder and precision that it was given. "
+            "Leave those choices out, or name the checkpoint."
         )
-    for name, node in chain.nodes.items():
-        settings = node.settings
-        if isinstance(node.stage, kind):
-            node.stage.precision = precision
-            settings = settings | {"precision": precision}
-        # Later stages get new keys too, or the cache would take their outputs for the old ones.
-        upstream = node.upstream + precision if encoders else node.upstream
-        chain.nodes[name] = replace(node, settings=settings, upstream=upstream)
+    require("onnxruntime", "An export needs ONNX Runtime: pip install onnxruntime", of_full=False)
+    from lid.engines.onnx import open_export
+
+    return open_export(folder)

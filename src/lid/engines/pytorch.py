@@ -50,7 +50,7 @@ _WARM_COUNTS = (1, 2, 4, 8, 16, 32, 64)
 _WARM_SECOND_COUNT = 4  # larger batches keep the card busy without a graph
 
 
-class _Second(NamedTuple):
+class Second(NamedTuple):
     """A chain's second opinion: its ``logits``, what is too ``sure`` to need it, and the ``joining``."""
 
     logits: str
@@ -58,7 +58,7 @@ class _Second(NamedTuple):
     joining: TwoOpinions
 
     @classmethod
-    def of(cls, chain: Chain) -> _Second:
+    def of(cls, chain: Chain) -> Second:
         node = chain.nodes[chain.roles[SECOND]]
         asking = chain.nodes[split_reference(node.inputs[-1])[0]]
         if not (isinstance(node.stage, TwoOpinions) and isinstance(asking.stage, SecondOpinion)):
@@ -67,18 +67,21 @@ class _Second(NamedTuple):
 
 
 class TorchEngine:
-    """Scores by a chain's own scores, or by other vector ``outputs``, side by side."""
+    """Scores by a chain's own scores, or by other vector ``outputs``, side by side.
+
+    ``detector`` is the output that ``detect`` gives.
+    """
 
     def __init__(self, chain: Chain, *outputs: str) -> None:
         survive_forks()
         self.chain = chain
         self._cores = torch.get_num_threads()
         self._poolings = [Pooling(chain, name) for name in outputs or [chain.roles["scores"]]]
-        self._words = WordChecker(chain) if WORDS in chain.roles and not outputs else None
-        self._second = _Second.of(chain) if SECOND in chain.roles and not outputs else None
+        self.words = WordChecker(chain) if WORDS in chain.roles and not outputs else None
+        self.second = Second.of(chain) if SECOND in chain.roles and not outputs else None
         spoken = chain.nodes[split_reference(chain.spoken)[0]]
         cheaper = spoken.stage.overrules
-        self._detector = chain.spoken if cheaper is None else spoken.inputs[cheaper]
+        self.detector = chain.spoken if cheaper is None else spoken.inputs[cheaper]
 
     def describe(self) -> Description:
         """It is read from the chain once."""
@@ -101,13 +104,13 @@ class TorchEngine:
 
     def check_words(self, doubts: Sequence[Doubt]) -> Pending[np.ndarray | None]:
         """The scores of each after the word check."""
-        assert self._words
-        parts = in_halves(self._words.revised, doubts)
+        assert self.words
+        parts = in_halves(self.words.revised, doubts)
         return lambda: [scores for part in parts for scores in part()]
 
     def consult(self, doubts: Sequence[Doubt]) -> Pending[np.ndarray]:
         """The scores of each, joined with the larger Whisper's posterior."""
-        second = self._second
+        second = self.second
         assert second
 
         def logits_of(clips: Sequence[Clip]) -> Pending[np.ndarray]:
@@ -157,9 +160,9 @@ class TorchEngine:
                     part = self.score(clips)()[0]
                 doubts = [Doubt(part.vector, model.default_log_prior, part)] * count
                 for _ in calls:
-                    if self._words and self._words.can_read and count in BATCH_CLIPS:
+                    if self.words and self.words.can_read and count in BATCH_CLIPS:
                         self.check_words(doubts)()
-                    if self._second and count <= _WARM_SECOND_COUNT:
+                    if self.second and count <= _WARM_SECOND_COUNT:
                         self.consult(doubts)()
 
     @cached_property
@@ -182,22 +185,22 @@ class TorchEngine:
             calibrated=not chain.about.get(UNCALIBRATED),
             listens_until_sure=bool(until_sure),
             keyed_by_id=chain.keyed_by_id,
-            takes_speech=self._silero is not None,
-            words=self._words.limits if self._words else None,
-            consults_below=self._second.sure if self._second else None,
+            takes_speech=self.silero is not None,
+            words=self.words.limits if self.words else None,
+            consults_below=self.second.sure if self.second else None,
             batches=policy,
             is_gpu=policy.fixed_shapes,
         )
 
     @cached_property
-    def _silero(self) -> SileroDetector | None:
+    def silero(self) -> SileroDetector | None:
         """The detector, if its decisions can be handed back to it. The others cost too little to matter."""
-        node = self.chain.nodes[split_reference(self._detector)[0]]
+        node = self.chain.nodes[split_reference(self.detector)[0]]
         has_whole_frames = node.inputs == (AUDIO,) and (self.chain.sample_rate / FRAME_RATE).is_integer()
         return node.stage if isinstance(node.stage, SileroDetector) and has_whole_frames else None
 
     def _is_detected(self, clip: Clip) -> bool:
-        return self._silero is not None and clip.speech is not None and len(clip) > 0
+        return self.silero is not None and clip.speech is not None and len(clip) > 0
 
     def _in_batches(
         self,
@@ -223,8 +226,8 @@ class TorchEngine:
         return results
 
     def _detect_together(self, clips: Sequence[Clip]) -> Pending[Speech]:
-        (speech,) = self.chain.compute([self._detector], {AUDIO: self._audio(clips)})
-        rate = self.chain.spec(self._detector).rate
+        (speech,) = self.chain.compute([self.detector], {AUDIO: self._audio(clips)})
+        rate = self.chain.spec(self.detector).rate
         flags = torch.stack([speech.values[..., 0] > 0.5, heard_frames(speech, rate)], dim=2)
         fetch = fetching([speech.with_values(flags)], flags.device)
 
@@ -243,14 +246,14 @@ class TorchEngine:
     def _known(self, clips: Sequence[Clip]) -> dict[str, Batch]:
         """The audio, and the detector's output where it has run already."""
         known = {AUDIO: self._audio(clips)}
-        if self._silero and self._is_detected(clips[0]):
+        if self.silero and self._is_detected(clips[0]):
             decisions = sent(self._decisions(clips), known[AUDIO].values.device)
-            known[self._detector] = self._silero.recalled(known[AUDIO], decisions)
+            known[self.detector] = self.silero.recalled(known[AUDIO], decisions)
         return known
 
     def _score_together(self, clips: Sequence[Clip]) -> Pending[Scored]:
         pooled = [name for pooling in self._poolings for name in pooling.references]
-        kept = [self._words.memory] if self._words else []
+        kept = [self.words.memory] if self.words else []
         *vectors, speech = self.chain.compute([*kept, *pooled, self.chain.spoken], self._known(clips))
         memory = vectors.pop(0) if kept else None
         # One number a clip: its seconds of speech, and as its length the tokens of its memory.
@@ -276,7 +279,7 @@ class TorchEngine:
                 vectors[row].copy(),
                 seconds,
                 summaries[row],
-                Memory(clips[row], memories, row, tokens) if self._words or self._second else None,
+                Memory(clips[row], memories, row, tokens) if self.words or self.second else None,
             )
             for row, (seconds, tokens) in enumerate(zip(sizes.seconds.tolist(), sizes.lengths.tolist()))
         ]
@@ -301,8 +304,7 @@ class TorchEngine:
         return audio.named([(clip.name, clip.start) for clip in clips])
 
     def _decisions(self, clips: Sequence[Clip]) -> np.ndarray:
-        """(batch, frames): what each clip's ``speech`` says at the middles of the detector's frames."""
+        """(batch, frames): each clip's ``speech``, on the detector's grid."""
         block = round(self.chain.sample_rate / FRAME_RATE)
-        middles = np.arange(-(-max(map(len, clips)) // block)) * block + block // 2
-        rows = [clip.speech.take(middles, mode="clip") for clip in clips if clip.speech is not None]
-        return np.stack(rows)
+        longest = max(map(len, clips))
+        return np.stack([clip.speech_by_frame(block, longest) for clip in clips])

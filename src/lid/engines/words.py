@@ -38,18 +38,18 @@ class WordChecker:
             raise LidError("The output 'words' must be a word_check stage that reads a transcripts stage.")
         self.memory = joined(reader.parents[0], MEMORY)
         self.limits = WordLimits(reader.stage.sure, reader.stage.min_seconds)
-        self._transcripts = reader.stage
-        self._check = copy_on_cpu(node, node.stage)
+        self.transcripts = reader.stage
+        self.check = copy_on_cpu(node, node.stage)
 
     @property
     def can_read(self) -> bool:
         """Whether its Whisper has a vocabulary."""
-        return self._transcripts.can_read
+        return self.transcripts.can_read
 
     @torch.no_grad()
     def revised(self, doubts: Sequence[Doubt]) -> Pending[np.ndarray | None]:
         """The scores of each, after the check."""
-        if not self._transcripts.will_read():
+        if not self.transcripts.will_read():
             return lambda: [None] * len(doubts)
         memories = [doubt.part.memory for doubt in doubts if isinstance(doubt.part.memory, Memory)]
         scores = torch.from_numpy(np.stack([doubt.scores for doubt in doubts]))
@@ -57,8 +57,8 @@ class WordChecker:
         seconds = scores.new_tensor([doubt.part.seconds for doubt in doubts])
         with full_precision(memories[0].batch.device):
             tokens = [memory.tokens for memory in memories]
-            read = self._transcripts.read(_gathered(memories), tokens, scores[:, :-1] + log_prior)
-        return lambda: list(self._check.revised(scores, log_prior, Readings.of(read()), seconds).numpy())
+            read = self.transcripts.read(_gathered(memories), tokens, scores[:, :-1] + log_prior)
+        return lambda: list(self.check.revised(scores, log_prior, Readings.of(read()), seconds).numpy())
 
 
 def copy_on_cpu(node: Node, stage: S) -> S:

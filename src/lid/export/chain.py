@@ -1,28 +1,29 @@
-"""A whole chain as a graph: a recording's pieces are levelled, scored by each stage in turn, and pooled."""
+"""A chain as flat graphs: one or a few for each stage, from a levelled clip to its scores."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
-import onnx_ir as ir
 import torch
 from torch import Tensor
 
-from lid.audio.waveform import MIN_SPEECH_SECONDS, PIECE_SECONDS, SILENCE_PEAK, TARGET_RMS
+from lid.core.batch import Batch
 from lid.core.chain import AUDIO, Chain, joined, split_reference
-from lid.core.stage import Stage
+from lid.core.stage import MAIN, Stage
+from lid.engines.pytorch import TorchEngine
 from lid.export import encoders, mixtures
-from lid.export.graph import Graph, Value, graph_input
-from lid.export.steps import Steps, apply
+from lid.export.program import Program, Steps, as_batch
+from lid.stages.whisper.cutting import heard_frames
 from lid.support.errors import LidError
 
 _MIN_AUDIO_RATE = 1000  # steps a second: anything faster is a waveform
 
 
 def _add_stage(
-    graph: Graph, stage: Stage, inputs: Sequence[Steps], wanted: Sequence[str]
+    program: Program, stage: Stage, inputs: Sequence[Steps], wanted: Sequence[str]
 ) -> dict[str, Steps]:
-    return apply(graph, stage.run, inputs, wanted)
+    return program.apply(stage.run, inputs, wanted)
 
 
 # A trace keeps only the branches that its example took. So a stage that reads frames or samples is listed
@@ -38,7 +39,7 @@ _WITHOUT_BRANCHES = (
     "xvector",
     "ecapa",
 )
-_OWN_FORMS: dict[str, Callable[[Graph, Any, Sequence[Steps], Sequence[str]], dict[str, Steps]]] = {
+_OWN_FORMS: dict[str, Callable[[Program, Any, Sequence[Steps], Sequence[str]], dict[str, Steps]]] = {
     "whisper": encoders.add_frozen_encoder,
     "hub_encoder": encoders.add_frozen_encoder,
     "finetune": encoders.add_finetune,
@@ -47,10 +48,10 @@ _OWN_FORMS: dict[str, Callable[[Graph, Any, Sequence[Steps], Sequence[str]], dic
 }
 
 
-def needed_outputs(chain: Chain) -> dict[str, list[str]]:
-    """The outputs of each stage that the scores rest on, in the chain's order. Refuses what cannot be had."""
+def needed_outputs(chain: Chain, *more: str) -> dict[str, list[str]]:
+    """What the scores and ``more`` rest on, by stage and in the chain's order. Refuses what cannot be had."""
     wanted: dict[str, set[str]] = defaultdict(set)
-    references = [chain.roles["scores"], chain.spoken]
+    references = [chain.roles["scores"], chain.spoken, *more]
     while references:
         name, output = split_reference(references.pop())
         if name != AUDIO and output not in wanted[name]:
@@ -67,22 +68,38 @@ def needed_outputs(chain: Chain) -> dict[str, list[str]]:
     return ordered
 
 
-def to_onnx(chain: Chain, example: Tensor) -> ir.Model:
-    """``example`` (samples,) is a few seconds of sound, on which each stage is traced."""
-    wanted = needed_outputs(chain)
-    graph = Graph()
-    samples = graph_input("samples", example)
-    size = graph.number(PIECE_SECONDS * chain.sample_rate)
-    pieces = graph.over_chunks(samples, size, lambda body, piece: _add_piece(body, chain, wanted, piece))
-    scores, seconds = graph.call(_pooled, *pieces)
-    columns = len(chain.languages)
-    outputs: dict[str, tuple[Value, Sequence[int | str]]] = {
-        "scores": (scores, [columns]),
-        "speech_seconds": (seconds, []),
-        "piece_scores": (pieces[0], ["pieces", columns]),
-        "piece_speech_seconds": (pieces[1], ["pieces"]),
-    }
-    return graph.model(samples, outputs)
+def add_chain(program: Program, engine: TorchEngine, example: Tensor) -> None:
+    """Detecting and scoring. ``example`` (samples,) is the sound on which each stage is traced."""
+    chain = engine.chain
+    vectors = {"scores": chain.roles["scores"]} | ({"opinion": engine.second.logits} if engine.second else {})
+    with suppress(LidError, KeyError):
+        needed_outputs(chain, chain.roles["embeddings"])
+        vectors["embeddings"] = chain.roles["embeddings"]
+    memory = [engine.words.memory] if engine.words and engine.words.can_read else []
+
+    def as_audio(waveform: Tensor) -> list[Tensor]:
+        seconds = torch.full((1,), waveform.shape[0]) / chain.sample_rate
+        return [waveform[None, :, None], waveform.new_zeros(1, 0), seconds]
+
+    known = {AUDIO: Steps(*program.call(as_audio, program.source("samples", example, 0)))}
+    for name, outputs in needed_outputs(chain, engine.detector, *vectors.values(), *memory).items():
+        known |= _add_node(program, chain, name, known, outputs)
+    program.names |= {name: [known[reference].values] for name, reference in vectors.items()}
+    program.names["seconds"] = [known[chain.spoken].seconds]
+    _add_detecting(program, engine, known[AUDIO], known[engine.detector])
+
+
+def _add_detecting(program: Program, engine: TorchEngine, audio: Steps, speech: Steps) -> None:
+    rate = engine.chain.spec(engine.detector).rate
+    program.names["detector"] = list(speech)
+    program.names["heard"] = program.call(lambda *parts: [heard_frames(as_batch(*parts), rate)], *speech)
+    if silero := engine.silero:
+        decisions = program.source("decisions", speech.values.example[..., 0] > 0.5, 1)
+
+        def recalled(audio: Batch, known: Tensor) -> dict[str, Batch]:
+            return {MAIN: silero.recalled(audio, known)}
+
+        program.names["recalled"] = list(program.apply(recalled, [audio], [MAIN], [decisions])[MAIN])
 
 
 def _reads_vectors(chain: Chain, name: str) -> bool:
@@ -94,46 +111,21 @@ def _reads_vectors(chain: Chain, name: str) -> bool:
     )
 
 
-def _add_piece(graph: Graph, chain: Chain, wanted: dict[str, list[str]], piece: Value) -> list[Value]:
-    """One piece's scores (1, columns) and seconds of speech (1,)."""
-
-    def as_audio(waveform: Tensor) -> list[Tensor]:
-        seconds = torch.full((1,), waveform.shape[0]) / chain.sample_rate
-        return [_levelled(waveform)[None, :, None], waveform.new_zeros(1, 0), seconds]
-
-    known = {AUDIO: Steps(*graph.call(as_audio, piece))}
-    for name, outputs in wanted.items():
-        node = chain.nodes[name]
-        add = _OWN_FORMS.get(node.kind, _add_stage)
-        try:
-            results = add(graph, node.stage, [known[source] for source in node.inputs], outputs)
-        except (LidError, MemoryError):
-            raise
-        except Exception as error:  # torch's exporter has no one class of error
-            raise LidError(
-                f"This model cannot be exported: its stage '{name}' ({node.kind}) has settings "
-                f"that torch {torch.__version__} cannot write as ONNX ({_first_cause(error)})."
-            ) from error
-        known |= {joined(name, output): steps for output, steps in results.items()}
-    scores = known[chain.roles["scores"]].values
-    row = Value(graph.add("Flatten", scores.symbol), scores.example[:, 0])
-    return [row, known[chain.spoken].seconds]
-
-
-def _levelled(waveform: Tensor) -> Tensor:
-    """``audio.waveform.level``, which is in numpy."""
-    centred = waveform.double() - waveform.double().mean()
-    audible = centred.float().abs().amax(0) >= SILENCE_PEAK
-    rms = centred.square().mean().sqrt().float()
-    return centred.float() * torch.where(audible, TARGET_RMS / rms, 0)
-
-
-def _pooled(scores: Tensor, seconds: Tensor) -> list[Tensor]:
-    """``core.chain.pool_pieces`` for one recording, from (pieces, columns) and (pieces,)."""
-    spoken = seconds >= MIN_SPEECH_SECONDS
-    total = torch.where(spoken, seconds, 0).sum()
-    weighted = torch.where(spoken[:, None], scores * seconds[:, None], 0)
-    return [weighted.sum(0) / total.clamp(min=MIN_SPEECH_SECONDS), total]
+def _add_node(
+    program: Program, chain: Chain, name: str, known: dict[str, Steps], outputs: list[str]
+) -> dict[str, Steps]:
+    node = chain.nodes[name]
+    add = _OWN_FORMS.get(node.kind, _add_stage)
+    try:
+        results = add(program, node.stage, [known[source] for source in node.inputs], outputs)
+    except (LidError, MemoryError, OSError):
+        raise
+    except Exception as error:  # torch's exporter has no one class of error
+        raise LidError(
+            f"This model cannot be exported: its stage '{name}' ({node.kind}) has settings "
+            f"that torch {torch.__version__} cannot write as ONNX ({_first_cause(error)})."
+        ) from error
+    return {joined(name, output): steps for output, steps in results.items()}
 
 
 def _first_cause(error: BaseException) -> str:

@@ -6,13 +6,12 @@ import torch
 
 from lid.core.batch import Batch
 from lid.core.stage import MAIN
-from lid.export.graph import Graph
-from lid.export.steps import Steps, apply
+from lid.export.program import Program, Steps
 from lid.stages.ivector.gmm import Ubm
 from lid.stages.ivector.supervector import Supervector
 
 
-def add_ubm(graph: Graph, stage: Ubm, inputs: Sequence[Steps], wanted: Sequence[str]) -> dict[str, Steps]:
+def add_ubm(program: Program, stage: Ubm, inputs: Sequence[Steps], wanted: Sequence[str]) -> dict[str, Steps]:
     """``Ubm.forward``."""
     coefficients = stage.coefficients()
 
@@ -20,11 +19,11 @@ def add_ubm(graph: Graph, stage: Ubm, inputs: Sequence[Steps], wanted: Sequence[
         log_densities = stage.expanded(frames.values[0]) @ coefficients
         return {MAIN: frames.with_values(stage.alignment(log_densities)[None])}
 
-    return apply(graph, aligned, inputs, wanted)
+    return program.apply(aligned, inputs, wanted)
 
 
 def add_supervector(
-    graph: Graph, stage: Supervector, inputs: Sequence[Steps], wanted: Sequence[str]
+    program: Program, stage: Supervector, inputs: Sequence[Steps], wanted: Sequence[str]
 ) -> dict[str, Steps]:
     """``Supervector.forward``."""
     background = stage.background
@@ -36,4 +35,4 @@ def add_supervector(
         centred = posteriors.mT @ frames.values - zeroth[..., None] * background.means
         return {MAIN: frames.with_vectors(stage.shifts(zeroth, centred * background.whiteners))}
 
-    return apply(graph, shifts, inputs, wanted)
+    return program.apply(shifts, inputs, wanted)

@@ -5,9 +5,7 @@ traced, each is replaced by an equal one that does neither.
 """
 
 import math
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,41 +14,12 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
-_TRACED_MODULES = ("lid.stages.", "lid.ready.", "lid.numerics.", "lid.core.batch")
 _SEARCH_BITS = 16  # a piece has far fewer than 2**16 frames
 
 
-@contextmanager
-def portable() -> Iterator[None]:
-    """Python makes ``len`` and ``int`` give plain numbers, so the stages' modules get their own for now."""
-    namespaces = [vars(module) for name, module in sys.modules.items() if name.startswith(_TRACED_MODULES)]
-    for names in namespaces:
-        names.update(len=_symbolic_len, int=_SymbolicInt)
-    try:
-        with _Replacements():
-            yield
-    finally:
-        for names in namespaces:
-            del names["len"], names["int"]
+class Portable(TorchFunctionMode):
+    """Inside it, the functions of ``_REPLACED`` give way to their equals."""
 
-
-def _symbolic_len(sized: Any) -> int:
-    return sized.shape[0] if isinstance(sized, Tensor) else len(sized)
-
-
-class _StandsForInt(type):
-    def __instancecheck__(cls, instance: object) -> bool:
-        return isinstance(instance, int)
-
-    def __call__(cls, number: Any) -> Any:
-        return number.long().item() if isinstance(number, Tensor) else torch.sym_int(number)
-
-
-class _SymbolicInt(metaclass=_StandsForInt):
-    """A class, so that ``isinstance(x, int)`` keeps its meaning."""
-
-
-class _Replacements(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
@@ -145,6 +114,20 @@ def _in_onnx_gate_order(parameter: Tensor) -> Tensor:
     return torch.cat([entry, output, forget, cell])[None]
 
 
+def attention(
+    query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None = None, *more: Any, **settings: Any
+) -> Tensor:
+    """Without the exporter's copy of the keys, which a decoder would pay for at every token."""
+    if (
+        any(more)
+        or any(one is not None and one is not False for one in settings.values())
+        or (bias is not None and not bias.is_floating_point())
+    ):
+        return F.scaled_dot_product_attention(query, key, value, bias, *more, **settings)
+    logits = (query * query.shape[-1] ** -0.5) @ key.mT
+    return (logits if bias is None else logits + bias).softmax(-1) @ value
+
+
 def split(values: Tensor, size: Any, dim: int = 0) -> Sequence[Tensor]:
     """A stage splits a varying length only to bound its memory, and the graph takes it whole."""
     return (values,) if isinstance(values.shape[dim], torch.SymInt) else values.split(size, dim)
@@ -166,6 +149,7 @@ _REPLACED: dict[Callable[..., Any], Callable[..., Any]] = {
     F.max_pool1d: max_pool1d,
     torch.max_pool1d: max_pool1d,
     torch.lstm: lstm,
+    F.scaled_dot_product_attention: attention,
     Tensor.split: split,
     torch._C._nn.pad_sequence: pad_sequence,
 }

@@ -10,7 +10,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from itertools import islice
@@ -24,6 +24,8 @@ from lid.audio.packs.members import exists
 from lid.corpora.labelled import PLAN, RESULTS, SPANS
 from lid.corpora.manifest import stream_rows
 from lid.labelling.shards import Array, Shard
+from lid.labelling.tracks import track_rows, with_track_columns
+from lid.recognise.inputs import Choice
 from lid.support.errors import LidError, some
 from lid.support.files import atomic, write_text, writing
 
@@ -94,7 +96,7 @@ class Folder:
             if not (path / PLAN).exists():
                 _check_unused(path, shard)
                 with atomic(progress / "rows") as temporary, temporary.open("wb") as copy:
-                    rows = _read_manifest(manifest, commands, copy)
+                    rows = _read_manifest(manifest, commands, copy, flags.get("track"))
                 count, array = (shard.count, shard.array) if shard else (1, None)
                 plan = Plan(model.fingerprint, flags, rows, count, array, model_name=model.name)
                 _write_plan(path / PLAN, plan)
@@ -202,13 +204,18 @@ def _locked(path: Path, wait: bool = True) -> Iterator[bool]:
         lock.release()
 
 
-def _read_manifest(manifest: str | Path, commands: Path | None, copy: BinaryIO | None = None) -> Rows:
-    """Check every row before any long work, and write them to ``copy``."""
+def _read_manifest(
+    manifest: str | Path, commands: Path | None, copy: BinaryIO | None = None, track: Choice = None
+) -> Rows:
+    """Check every row before any long work, and write them to ``copy``: one for each chosen ``track``.
+
+    The digest is of the manifest alone, so the files may be tagged meanwhile.
+    """
     hashed = hashlib.sha256()
     columns: list[str] = []
     count = 0
     for own, sources in stream_rows(manifest, commands):
-        if not count:
+        if not columns:
             columns = list(own)
             hashed.update(json.dumps(columns).encode())
             if copy and not any(exists(source.path) for source in sources[:_PROBED_ROWS]):
@@ -216,15 +223,21 @@ def _read_manifest(manifest: str | Path, commands: Path | None, copy: BinaryIO |
                     f"{manifest}: none of the first files exists, such as {sources[0].path}. "
                     "Paths start from the manifest's folder."
                 )
-        rows = zip(
-            ([getattr(source, name) for name in _SOURCE_FIELDS] for source in sources), zip(*own.values())
-        )
-        lines = "".join(json.dumps(row) + "\n" for row in rows).encode()
-        hashed.update(lines)
+        rows: list[tuple[Source, Sequence[str]]] = list(zip(sources, zip(*own.values())))
+        hashed.update(lines := _lines(rows))
+        if track is not None:
+            rows = [row for source, cells in rows for row in track_rows(source, dict(zip(own, cells)), track)]
+            lines = _lines(rows)
         if copy:
             copy.write(lines)
-        count += len(sources)
+        count += len(rows)
+    columns = columns if track is None else with_track_columns(columns)
     return Rows(os.path.abspath(os.path.expanduser(manifest)), columns, count, hashed.hexdigest()[:32])
+
+
+def _lines(rows: Iterable[tuple[Source, Sequence[str]]]) -> bytes:
+    fields = (([getattr(source, name) for name in _SOURCE_FIELDS], cells) for source, cells in rows)
+    return "".join(json.dumps(row) + "\n" for row in fields).encode()
 
 
 def _write_plan(path: Path, plan: Plan) -> None:

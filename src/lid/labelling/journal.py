@@ -10,6 +10,7 @@ from typing import BinaryIO, NamedTuple
 
 from lid.support.errors import LidError
 from lid.support.files import writing
+from lid.support.languages import iso_639_2
 
 _SYNC_SECONDS = 10.0  # of answers that a power cut may cost; a kill costs none
 
@@ -34,6 +35,11 @@ class Answer(NamedTuple):
     runner_up_probability: float | None = None
     estimated: bool = False
     spans: Sequence[tuple[float, float, str | None, float | None]] = ()
+
+    @property
+    def iso_639_2(self) -> str | None:
+        """The language as media files tag it."""
+        return iso_639_2(self.language) if self.language else None
 
 
 class Journal:

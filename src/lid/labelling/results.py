@@ -108,15 +108,20 @@ def _write_tables(folder: Folder, totals: Totals, suffix: str, separator: str) -
 
 def _added_columns(folder: Folder) -> list[str]:
     """A manifest's own duration may say where its segments end, so it stays, and none is added."""
-    later = _SINCE_FORMAT_2 if folder.plan.format_version > 1 else ()
+    later: tuple[str, ...] = _SINCE_FORMAT_2 if folder.plan.format_version > 1 else ()
     has_duration = "duration" in map(str.casefold, folder.plan.rows.columns)
+    later += ("iso_639_2",) * ("track_tag" in folder.plan.rows.columns)
     return [*ADDED_COLUMNS, *(name for name in later if name != "duration" or not has_duration)]
 
 
 def _spans(folder: Folder) -> Iterator[tuple[int, int, Source, str, float | None]]:
     """Each span that has a language: its row and its number there from 1, its audio, and its answer."""
     sources = folder.sources([range(folder.plan.rows.count)])
-    chosen = {name: folder.plan.flags[name] for name in ("channel", "track") if name in folder.plan.flags}
+    chosen = {
+        name: folder.plan.flags[name]
+        for name in ("channel", "track")
+        if isinstance(folder.plan.flags.get(name), int)
+    }
     for source, answer in zip(sources, _answers(folder)):
         for number, (start, end, language, probability) in enumerate(answer.spans, start=1):
             if language:

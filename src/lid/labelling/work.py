@@ -14,7 +14,7 @@ from lid.labelling.folder import Folder, Model, claim_csv_names
 from lid.labelling.journal import Answer, Journal, appending
 from lid.labelling.results import Extras, Totals, gather
 from lid.labelling.shards import Shard
-from lid.recognise.inputs import recordings
+from lid.recognise.inputs import EACH, recordings
 from lid.recognise.messages import runner_up
 from lid.recognise.prior import log_prior
 from lid.recognise.recogniser import Recogniser
@@ -55,8 +55,8 @@ def label(
         extras: What to write besides the tables.
         name: Of a model that releases improve. Its later versions may finish the folder.
     """
-    if "each" in (choices.get("channel"), choices.get("track")):
-        raise LidError("A manifest gets one answer a row: no channel or track 'each'.")
+    if choices.get("channel") == EACH:
+        raise LidError("A manifest gets one answer a row: no channel 'each'.")
     list(model.identify_many([], **choices))  # a mistake in the choices must not begin the folder
     flags = _flags(model, choices)
     if extras and extras.csv:
@@ -117,6 +117,8 @@ def _new_answers(
     """For the rows after the journal's last."""
     numbered, unread = tee(islice(work, journal.count, None))
     parts = {name: choices.get(name) for name in ("channel", "track")}
+    if isinstance(parts["track"], str):  # the folder has a row for each
+        parts["track"] = None
     opened = (one for _, source in unread for one in recordings(source, None, **parts))
     identification = model.identification(**{name: choices[name] for name in choices.keys() - parts})
     for result, (row, _) in zip(model.results(opened, identification), numbered, strict=True):

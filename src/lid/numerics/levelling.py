@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn import functional as F
 
-from lid.audio.waveform import TARGET_RMS
+from lid.audio.waveform import SILENCE_PEAK, TARGET_RMS
 from lid.core.batch import Batch
 
 _BLOCK_SAMPLES = 512
@@ -21,4 +21,5 @@ def levelled(audio: Batch) -> Batch:
     samples = audio.values[..., 0]
     centred = (samples - mean(samples * mask)) * mask
     gains = TARGET_RMS / mean(centred.square()).sqrt().clamp(min=1e-9)
+    gains = gains * (centred.abs().amax(1, keepdim=True) >= SILENCE_PEAK)
     return audio.with_values((centred * gains)[..., None])

@@ -58,6 +58,14 @@ def quantised(weight: Tensor, bias: Tensor, samples: Tensor, weight_peak: int) -
     }
 
 
+def row_levels(inputs: Tensor, gains: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
+    """``inputs`` (..., features) in the range of int8 and not yet rounded, and each row's step (..., 1)."""
+    rows = torch.addcmul(shifts, inputs, gains)
+    peaks = torch.maximum(rows.amax(-1, keepdim=True), -rows.amin(-1, keepdim=True))
+    row_steps = peaks.clamp(min=_TINY) / _INPUT_PEAK
+    return rows.mul_(1 / row_steps), row_steps
+
+
 class IntegerLinear:
     """A linear layer in int8 on a CPU, from the tensors that ``quantised`` gives.
 
@@ -78,10 +86,8 @@ class IntegerLinear:
         return onednn.pack_integers(self.weight)
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        rows = torch.addcmul(self.shifts, inputs.flatten(0, -2), self.gains)
-        peaks = torch.maximum(rows.amax(1, keepdim=True), -rows.amin(1, keepdim=True))
-        row_steps = peaks.clamp(min=_TINY) / _INPUT_PEAK
-        levels = rows.mul_(1 / row_steps).round_().to(torch.int8)  # five times as fast as a cast to uint8
+        rows, row_steps = row_levels(inputs.flatten(0, -2), self.gains, self.shifts)
+        levels = rows.round_().to(torch.int8)  # five times as fast as a cast to uint8
         if self._unpacked_calls > 0:
             self._unpacked_calls -= 1
             sums = onednn.unpacked_integer_linear(levels, self.weight, self.steps)

@@ -1,12 +1,14 @@
 """What goes into a model's repository, and the commit that puts it there."""
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
+from lid.engines.exports import export_files, is_export, read_export
 from lid.publishing.card import model_card
 from lid.publishing.paths import without_paths
 from lid.support import hub
@@ -15,6 +17,7 @@ from lid.support.errors import LidError, first_line
 from lid.support.published import CHECKPOINT, LISTING
 
 _CARD = "README.md"
+_OWN = re.compile(r"model\.(ckpt|json|onnx|onnx\.data)|graphs\.json|graph-\d+\.onnx")  # of an earlier push
 
 
 class Contents(NamedTuple):
@@ -27,12 +30,15 @@ class Contents(NamedTuple):
 
 
 def push(model: Path, name: str, public: bool) -> str:
-    """Returns the repository's address. ``model`` is a checkpoint or its run's folder."""
+    """Returns the repository's address. ``model`` is a checkpoint, its run's folder, or an export."""
     import huggingface_hub
 
     api = huggingface_hub.HfApi()
     with TemporaryDirectory() as folder:
-        contents = _of_checkpoint(model / CHECKPOINT if model.is_dir() else model, Path(folder))
+        if is_export(model):
+            contents = _of_export(model)
+        else:
+            contents = _of_checkpoint(model / CHECKPOINT if model.is_dir() else model, Path(folder))
         texts = {LISTING: json.dumps({"files": list(contents.files)}), _CARD: model_card(name, *contents[1:])}
         files = contents.files | {file: text.encode() for file, text in texts.items()}
         with _refusals(name):
@@ -41,7 +47,12 @@ def push(model: Path, name: str, public: bool) -> str:
             present = {file.rfilename for file in found.siblings or ()}
             _check_repository(name, bool(found.private), public, present)
             operations = [huggingface_hub.CommitOperationAdd(*file) for file in files.items()]
-            api.create_commit(name, operations, commit_message="Publish with lid push")
+            stale = [
+                huggingface_hub.CommitOperationDelete(file)
+                for file in sorted(present - {*files})
+                if _OWN.fullmatch(file)
+            ]
+            api.create_commit(name, [*operations, *stale], commit_message="Publish with lid push")
     return str(address)
 
 
@@ -65,6 +76,12 @@ def _refusals(name: str) -> Iterator[None]:
             remedy = "Run 'hf auth login', or set HF_TOKEN, with the right to write there."
             raise LidError(f"The hub refuses to write {name} (HTTP {status}). {remedy}") from error
         raise LidError(f"{name} was not published ({first_line(error)[:200]}). Try again.") from error
+
+
+def _of_export(folder: Path) -> Contents:
+    """Its files hold no paths."""
+    files = {name: folder / name for name in export_files(folder)}
+    return Contents(files, read_export(folder)[0]["languages"], {}, {})
 
 
 def _of_checkpoint(path: Path, folder: Path) -> Contents:

@@ -1,18 +1,16 @@
 """The first words of a doubtful clip in each of its likeliest languages, and how well each reads."""
 
-import zlib
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, lru_cache
 from typing import Annotated, NamedTuple
 
-import torch
 from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 
 from lid.audio.waveform import MIN_SPEECH_SECONDS
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, Context, Share, Spec, Stage
-from lid.ready.text_language import TextIdentifier, text_identifier
+from lid.ready.readings import UNREAD, Transcript, TranscriptReader
 from lid.stages.frontends.frozen_encoder import MEMORY
 from lid.stages.whisper.decoder import Decoded, Decoder
 from lid.stages.whisper.detection import whisper_codes
@@ -22,14 +20,9 @@ from lid.stages.whisper.quantised import IntegerDecoder, IntegerWhisper
 from lid.stages.whisper.vocabulary import can_transcribe
 from lid.support import hub
 from lid.support.console import warn
-from lid.support.devices import CPU, sent
+from lid.support.devices import sent
 from lid.support.errors import LidError
 from lid.support.languages import OUT_OF_SET
-
-NONE = -1  # in place of a column
-_LOOP_COMPRESSION = 1.16  # so short a text only grows when it is compressed, unless it repeats itself
-_LOOP_DISTINCT = 0.5  # the share of different tokens
-_LOOP_FIT = -1.2  # about that of gibberish
 
 
 class Readings(NamedTuple):
@@ -52,15 +45,6 @@ class Readings(NamedTuple):
         fields = len(cls._fields)
         columns, *rest = vectors.unflatten(1, (vectors.shape[1] // fields, fields)).unbind(2)
         return cls(columns.long(), *rest)
-
-
-_UNREAD = (NONE, 0.0, 0.0, 0.0)
-
-
-class _Transcript(NamedTuple):
-    tokens: list[int]
-    text: str
-    fit: float
 
 
 @lru_cache(maxsize=2)
@@ -97,10 +81,11 @@ class Transcripts(Stage):
         self.min_seconds = max(min_seconds, MIN_SPEECH_SECONDS)
         self.candidates = candidates
         self.tokens = tokens
-        *self.languages, last = context.parents[-1].columns
+        *languages, last = context.parents[-1].columns
         if last != OUT_OF_SET:
             raise LidError("The word check reads scores with an 'oos' column. Use it with an open_set stage.")
-        self._token_of = dict(zip(whisper_codes(context), self.encoder.config.language_tokens.values()))
+        token_of = dict(zip(whisper_codes(context), self.encoder.config.language_tokens.values()))
+        self.reader = TranscriptReader(languages, token_of, candidates)
 
     @property
     def encoder(self) -> Whisper:
@@ -123,7 +108,7 @@ class Transcripts(Stage):
         joint = scores.vectors[:, :-1] + own_prior(self.context.parents[-1], scores.vectors)
         is_doubtful = (joint.softmax(1).amax(1) <= self.sure) & (sound[-1].seconds >= self.min_seconds)
         rows = is_doubtful.nonzero()[:, 0]
-        vectors = joint.new_tensor(_UNREAD).repeat(len(scores), self.candidates)
+        vectors = joint.new_tensor(UNREAD).repeat(len(scores), self.candidates)
         if len(rows) and self.will_read():
             wanted = sound[: len(self.encoder.context.inputs)]  # it may not cut out the pauses
             memory = self.encoder(*(batch.items(rows) for batch in wanted))[MEMORY]
@@ -142,27 +127,10 @@ class Transcripts(Stage):
         ``memories`` (clips, tokens, features) are the encoder's, with so many real tokens as ``lengths`` say.
         ``joint`` (clips, languages) are the scores with the log prior added, on the CPU.
         """
-        tokens = torch.tensor([self._token_of.get(name, NONE) for name in self.languages], device=CPU)
-        count = min(self.candidates, int((tokens != NONE).sum()))
-        columns = joint.masked_fill(tokens == NONE, -torch.inf).topk(count, dim=1).indices
-        identifier = text_identifier(tuple(self._token_of))
+        columns, tokens = self.reader.candidates(joint.numpy())
         decoder = load_decoder(self.encoder.loaded(memories.device))
-        fetch = decoder.start(memories, lengths, sent(tokens[columns], memories.device), self.tokens)
-
-        def readings() -> Tensor:
-            rows = [
-                [self._reading(*pair, identifier.result()) for pair in zip(own_columns, own_transcripts)]
-                + [_UNREAD] * (self.candidates - count)
-                for own_columns, own_transcripts in zip(columns.tolist(), _transcripts(fetch(), decoder))
-            ]
-            return joint.new_tensor(rows).flatten(1)
-
-        return readings
-
-    def _reading(self, column: int, transcript: _Transcript, identifier: TextIdentifier) -> tuple[float, ...]:
-        probability = identifier.probabilities(transcript.text).get(self.languages[column])
-        fit = _LOOP_FIT if is_loop(transcript.tokens, transcript.text) else transcript.fit
-        return (column, fit, probability or 0.0, probability is not None)
+        fetch = decoder.start(memories, lengths, sent(tokens, memories.device), self.tokens)
+        return lambda: joint.new_tensor(self.reader.readings(columns, _transcripts(fetch(), decoder)))
 
 
 def own_prior(stage: Stage, scores: Tensor) -> Tensor:
@@ -171,19 +139,12 @@ def own_prior(stage: Stage, scores: Tensor) -> Tensor:
     return scores.new_zeros(scores.shape[1] - 1) if prior is None else prior.to(scores)
 
 
-def is_loop(tokens: Sequence[int], text: str) -> bool:
-    """Whisper repeats itself when it is lost, and is then very sure of each token."""
-    encoded = text.encode()
-    compression = len(encoded) / len(zlib.compress(encoded))
-    return compression > _LOOP_COMPRESSION or len(set(tokens)) < _LOOP_DISTINCT * len(tokens)
-
-
-def _transcripts(decoded: Decoded, decoder: Decoder) -> list[list[_Transcript]]:
+def _transcripts(decoded: Decoded, decoder: Decoder) -> list[list[Transcript]]:
     """By clip and language."""
     fits = decoded.log_probabilities.sum(2) / decoded.lengths
     return [
         [
-            _Transcript(tokens[:length], decoder.vocabulary.text(tokens), fit)
+            Transcript(tokens[:length], decoder.vocabulary.text(tokens), fit)
             for tokens, length, fit in zip(*clip)
         ]
         for clip in zip(decoded.tokens.tolist(), decoded.lengths.tolist(), fits.tolist())

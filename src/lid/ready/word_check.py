@@ -9,7 +9,8 @@ from torch import Tensor
 from lid.core.batch import Batch
 from lid.core.stage import MAIN, ClosedForm, Context, Data, Spec
 from lid.numerics.optimise import minimise
-from lid.ready.transcripts import NONE, Readings, own_prior
+from lid.ready.readings import NONE
+from lid.ready.transcripts import Readings, own_prior
 from lid.ready.unknown import UnknownLanguage, entropy, log_length, unknown_against_known
 from lid.stages.backends.gaussian import MAX_ITEMS
 from lid.stages.backends.open_set import out_of_set_ratios, with_out_of_set

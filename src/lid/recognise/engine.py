@@ -46,6 +46,11 @@ class Clip:
         speech = np.concatenate(known) if len(known) == len(clips) else None
         return replace(clips[0], waveform=np.concatenate([clip.waveform for clip in clips]), speech=speech)
 
+    def speech_by_frame(self, block: int, samples: int) -> np.ndarray:
+        """(frames,): what ``speech`` says at the middle of each ``block``, over so many ``samples``."""
+        assert self.speech is not None
+        return self.speech.take(np.arange(-(-samples // block)) * block + block // 2, mode="clip")
+
     def levelled(self) -> Clip:
         """To be scored at a level of its own."""
         return Clip(self.waveform, self.name, self.start, self.speech, needs_level=True)

@@ -36,7 +36,7 @@ class Identification:
     async def result(self, recording: Recording) -> Result:
         """One that cannot be read has its ``error`` set."""
         marks: dict[str, Any] = {"channel": recording.channel, "track": recording.track}
-        marks["calibrated"] = self.model.calibrated
+        marks |= {"calibrated": self.model.calibrated, "track_tag": recording.track_tag}
         if recording.error:
             return Result(error=recording.error, **marks)
         reader = Reader(recording, self.model, rereads=self.turns is not None)

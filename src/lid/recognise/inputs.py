@@ -3,20 +3,31 @@
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lid.audio.decode import Blocks, Source, as_source, decode, is_encoded, seekable_seconds, tracks
+from lid.audio.decode import (
+    Blocks,
+    Source,
+    as_source,
+    decode,
+    is_encoded,
+    seekable_seconds,
+    track_tags,
+    tracks,
+)
 from lid.audio.feed.pool import Feed
 from lid.audio.feed.recordings import Clip
 from lid.audio.waveform import PIECE_SECONDS, array_blocks, pieces
 from lid.support.errors import AudioError, LidError
 
 EACH = "each"
+UNTAGGED = "untagged"  # each track for which the file gives no language
 _MIN_SECONDS_IN_PARTS = 600  # a shorter file is read sooner than the workers start
-Choice = int | str | None  # of a channel or track: its number, EACH, or None for the usual
+Choice = int | str | None  # of a channel or track: its number, EACH, UNTAGGED, or None for the usual
 
 
 @dataclass
@@ -38,6 +49,7 @@ class Recording:
     seconds: float = 0.0
     decoded: tuple[list[np.ndarray], Sequence[str]] | None = None
     feed: Feed | None = None
+    track_tag: str | None = None
 
     def pieces(self, sample_rate: int) -> Generator[np.ndarray, None, None]:
         """Levelled pieces (samples,) from its start."""
@@ -97,10 +109,15 @@ def _in_parts(
                 yield piece if len(piece) == size else np.pad(piece, (0, size - len(piece)))
 
 
+def gives_many(channel: Choice, track: Choice) -> bool:
+    """Whether an input may then have any number of results."""
+    return isinstance(channel, str) or isinstance(track, str)
+
+
 def check_choice(name: str, choice: Choice) -> None:
     """Refuse a ``channel`` or ``track`` that no input could have."""
     is_number = isinstance(choice, int | np.integer) and not isinstance(choice, bool) and choice >= 0
-    if not (choice is None or choice == EACH or is_number):
+    if not (choice is None or choice == EACH or is_number or (name, choice) == ("track", UNTAGGED)):
         raise LidError(f"The {name} is a number from 0, or '{EACH}'; not {choice!r}.")
 
 
@@ -108,36 +125,38 @@ def recordings(audio: Any, sample_rate: int | None, channel: Choice, track: Choi
     """One for each channel and track that is asked for. An unreadable input gives one with an ``error``."""
     try:
         if is_encoded(audio):
-            return [_of_source(source) for source in _sources(as_source(audio), channel, track)]
+            return list(_of_source(as_source(audio), channel, track))
         return list(_of_waveform(audio, sample_rate, channel, track))
     except AudioError as error:
         return [Recording(error=str(error))]
 
 
-def _sources(source: Source, channel: Choice, track: Choice) -> Iterator[Source]:
-    if isinstance(track, int | np.integer):
-        source = replace(source, track=int(track))
+def chosen_tracks(source: Source, track: Choice) -> list[tuple[Source, str | None]]:
+    """Each with the file's own language tag. Decoding refuses a track that is not there."""
+    if track is None:
+        return [(source, None)]
+    tags = dict(enumerate(track_tags(source)[1]))
+    if isinstance(track, str):
+        numbers = list(tags) if source.track is None else [source.track]
+    else:
+        numbers = [int(track)]
+    chosen = [(replace(source, track=number), tags.get(number)) for number in numbers]
+    return [(one, tag) for one, tag in chosen if not (tag and track == UNTAGGED)]
+
+
+def _of_source(source: Source, channel: Choice, track: Choice) -> Iterator[Recording]:
     if isinstance(channel, int | np.integer):
         source = replace(source, channel=int(channel))
-    present = tracks(source) if EACH in (channel, track) else []
-    for one in [replace(source, track=found.number) for found in present] if track == EACH else [source]:
-        chosen = [
+    present = tracks(source) if channel == EACH else []
+    for one, tag in chosen_tracks(source, track):
+        own = [
             found for found in present if (found.default if one.track is None else found.number == one.track)
         ]
-        if channel == EACH and chosen:
-            yield from (replace(one, channel=number) for number in range(chosen[0].channels))
-        else:
-            yield one  # decoding refuses a track that is not there, and names those that are
-
-
-def _of_source(source: Source) -> Recording:
-    return Recording(
-        Path(source.path).stem,
-        lambda found: decode(source, found),
-        source.channel,
-        source.track,
-        source=source,
-    )
+        for part in [replace(one, channel=number) for number in range(own[0].channels)] if own else [one]:
+            blocks = partial(decode, part)
+            yield Recording(
+                Path(part.path).stem, blocks, part.channel, part.track, source=part, track_tag=tag
+            )
 
 
 def _of_waveform(
@@ -145,7 +164,7 @@ def _of_waveform(
 ) -> Iterator[Recording]:
     blocks = list(array_blocks(waveform, sample_rate))  # views of the array, not copies
     count = blocks[0][1].shape[1]
-    if track not in (None, 0, EACH):
+    if track not in (None, 0, EACH, UNTAGGED):
         raise AudioError(f"A waveform has no track {track}: it has track 0 alone")
     if channel is None:
         yield Recording(blocks=lambda _: iter(blocks))

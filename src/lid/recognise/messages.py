@@ -27,6 +27,8 @@ def json_fields(result: Result, top: int | None) -> dict[str, object]:
         "heard_seconds": result.heard_seconds,
         "warnings": result.warnings,
     }
+    if result.track is not None:
+        fields |= {"track_tag": result.track_tag, "iso_639_2": result.iso_639_2}
     if result.reason:
         fields["reason"] = result.reason
     if not result.calibrated:

@@ -22,7 +22,7 @@ from lid.recognise.decoding import decoded_ahead
 from lid.recognise.early_stopping import Budget, Listen
 from lid.recognise.engine import Engine
 from lid.recognise.identification import Identification, whole_vector
-from lid.recognise.inputs import EACH, Choice, Recording, check_choice, recordings
+from lid.recognise.inputs import Choice, Recording, check_choice, gives_many, recordings
 from lid.recognise.options import Options, Turns
 from lid.recognise.prior import Prior
 from lid.recognise.result import Result
@@ -108,7 +108,7 @@ class Recogniser:
         for result in results:
             if result.error:
                 raise AudioError(result.error)
-        return results if EACH in (channel, track) else results[0]
+        return results if gives_many(channel, track) else results[0]
 
     def identify_many(
         self,
@@ -141,7 +141,8 @@ class Recogniser:
             listen: ``"all"``, ``"auto"`` to stop once the answer is sure, or the most seconds to score.
                 By default ``"auto"`` for a ready model and ``"all"`` for others.
             channel: One channel, from 0, or ``"each"`` for a result a channel. By default they are mixed.
-            track: One sound track, from 0, or ``"each"``. By default the one that a player takes.
+            track: One sound track, from 0, ``"each"``, or ``"untagged"`` for each that has no language tag.
+                By default the one that a player takes.
             words: Where a ready model or a bare Whisper is in doubt, transcribe the first words to settle it.
         """
         check_choice("channel", channel)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from lid.support.languages import iso_639_2
+
 
 @dataclass(frozen=True)
 class Span:
@@ -40,6 +42,7 @@ class Result:
         estimated: Only parts of a long file were read, so ``speech_seconds`` is an estimate.
         words_checked: The sound left a doubt, so the first words were transcribed to settle it.
         second_opinion: A doubt remained, so the model's larger Whisper was asked too.
+        track_tag: With a ``track``, the language that the file gives for it.
     """
 
     language: str | None = None
@@ -60,3 +63,9 @@ class Result:
     estimated: bool = False
     words_checked: bool = False
     second_opinion: bool = False
+    track_tag: str | None = None
+
+    @property
+    def iso_639_2(self) -> str | None:
+        """The language as media files tag it, such as ``ger``."""
+        return iso_639_2(self.language) if self.language else None

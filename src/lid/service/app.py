@@ -19,7 +19,7 @@ from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from lid.audio.source import Source
-from lid.recognise.inputs import EACH, check_choice, recordings
+from lid.recognise.inputs import check_choice, gives_many, recordings
 from lid.recognise.messages import json_fields
 from lid.recognise.result import Result
 from lid.recognise.scheduler import Abandoned
@@ -62,8 +62,8 @@ def create_app(service: Service) -> FastAPI:
         parts = query.model_dump(include={"timeline", "min_turn", "listen", "words", "channel", "track"})
         name, results = await _identified(request, service, "file", query.for_decision() | parts, query.name)
         lines = "".join(json.dumps({"path": name} | json_fields(one, query.top)) + "\n" for one in results)
-        kind = "application/x-ndjson" if EACH in (query.channel, query.track) else "application/json"
-        return Response(lines, 422 if all(one.error for one in results) else 200, media_type=kind)
+        kind = "application/x-ndjson" if gives_many(query.channel, query.track) else "application/json"
+        return Response(lines, 422 if results and all(one.error for one in results) else 200, media_type=kind)
 
     @app.post("/detect-language", dependencies=guarded, openapi_extra=_audio_in("audio_file"))
     async def detect_language(request: Request, encode: bool = True) -> dict[str, Any]:

@@ -65,7 +65,7 @@ class Identify(Choices):
     listen: Annotated[str | None, Field(description="all, auto, or the most seconds of speech to use")] = None
     words: Annotated[bool, Field(description="Settle a doubt by transcribing the first words")] = True
     channel: Annotated[NonNegativeInt | Literal["each"] | None, Field(description="From 0")] = None
-    track: Annotated[NonNegativeInt | Literal["each"] | None, Field(description="From 0")] = None
+    track: Annotated[NonNegativeInt | Literal["each", "untagged"] | None, Field(description="From 0")] = None
     name: Annotated[
         str | None,
         Field(max_length=4096, description="What the reply calls it. .ulaw or the like gives its format"),

@@ -3,8 +3,11 @@
 import asyncio
 import socket
 import time
+from collections.abc import Sequence
+from typing import Any
 
 import uvicorn
+from starlette.middleware.cors import CORSMiddleware
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from lid.service.app import create_app
@@ -18,8 +21,17 @@ _LAST_MESSAGE_SECONDS = 10  # for the streams, when the service closes
 class Server(uvicorn.Server):
     """Uvicorn finishes the requests in hand, but would cut streams off. Here they get their last message."""
 
-    def __init__(self, service: Service) -> None:
+    def __init__(self, service: Service, origins: Sequence[str] = ()) -> None:
+        """Pages from the ``origins`` may read its replies."""
         app = create_app(service)
+        if origins:
+            allowed: dict[str, Any] = {
+                "allow_methods": ["GET", "POST"],
+                "allow_headers": ["Authorization", "X-API-Key"],
+            }
+            app.add_middleware(
+                CORSMiddleware, allow_origins=origins, expose_headers=["Retry-After"], **allowed
+            )
         config = uvicorn.Config(
             app,
             http=_with_header_deadline(service.limits.stall_seconds),

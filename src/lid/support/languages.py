@@ -14,6 +14,7 @@ OUT_OF_SET = "oos"  # the label of a language that a model does not know
 OUT_OF_SET_PRIOR = 0.2  # NIST's Poos
 _PREFERRED = {"fil": "tl", "nb": "no"}  # corpora and Whisper use these codes, and langcodes the others
 _OLD_CODES = {"jw": "jv", "iw": "he", "in": "id", "ji": "yi"}
+_ONLY_IN_639_3 = ("yue", "ckb", "arz", "nan", "wuu", "hak")  # common varieties that a player would not know
 _NAMES = {"mandarin": "zh", "farsi": "fa", "tagalog": "tl"}
 # A label may be a language's name in one of these, or in the language itself.
 _NAMING_LANGUAGES = ("en", "de", "es", "fr", "it", "nl", "pt", "ru", "zh")
@@ -181,6 +182,18 @@ def _only_owners(tags: dict[str, str | None]) -> dict[str, str]:
     """From each tag that just one label has, to that label."""
     counts = Counter(tags.values())
     return {tag: label for label, tag in tags.items() if tag and counts[tag] == 1}
+
+
+@cache
+def iso_639_2(label: str) -> str | None:
+    """The bibliographic code, which Matroska uses. A variety has its language's: ``chi`` for ``yue``."""
+    import langcodes
+
+    if not (code := base_code(label)):
+        return None
+    return langcodes.Language.get(
+        (code in _ONLY_IN_639_3 and _macrolanguage(code)) or code, normalize=False
+    ).to_alpha3("B")
 
 
 def current_code(code: str) -> str:

@@ -5,10 +5,12 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 from lid.support.errors import LidError
 
+FULL_INSTALL = "install all of lid from its clone: pip uninstall lid-runtime && pip install ."
 # A torchaudio that was built for another torch raises all of these.
 _BROKEN = (ImportError, OSError, RuntimeError)
 
@@ -28,6 +30,12 @@ def importing(name: str) -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def require(package: str, problem: str, of_full: bool = True) -> None:
+    """Refuse with ``problem`` if it is not installed, as one ``of_full`` lid is not in the runtime."""
+    if package not in sys.modules and not find_spec(package):
+        raise LidError(f"{problem}, or {FULL_INSTALL}" if of_full else problem)
 
 
 def torchaudio() -> ModuleType:

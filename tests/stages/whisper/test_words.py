@@ -10,8 +10,9 @@ from torch.nn.utils.rnn import pad_sequence
 from lid.core.stage import Context, Spec, Stage
 from lid.numerics import onednn
 from lid.numerics.products import ByteLinear, byte_weights, multiplies_bytes
+from lid.ready.readings import NONE, is_loop
 from lid.ready.text_language import TextIdentifier
-from lid.ready.transcripts import NONE, Readings, is_loop
+from lid.ready.transcripts import Readings
 from lid.ready.word_check import WordCheck
 from lid.stages.backends.open_set import out_of_set_ratios, with_out_of_set
 from lid.stages.whisper.decoder import Decoder

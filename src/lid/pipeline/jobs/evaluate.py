@@ -11,7 +11,7 @@ from lid.corpora.annotations import kind_of
 from lid.corpora.corpus import Corpus
 from lid.corpora.labels import respelled
 from lid.corpora.splits import clusters_of
-from lid.engines.loading import load_chain
+from lid.engines.chains import load_chain
 from lid.evaluation.publish import attention_examples, named_rows, publish
 from lid.evaluation.run import Run, check_breakdown
 from lid.evaluation.score_files import Scores, read_clusters, read_key

@@ -15,7 +15,7 @@ from lid.corpora.corpus import Corpus
 from lid.data.export import Arrays, check_kaldi_ids, write_arrays
 from lid.data.store import Store
 from lid.data.view import View
-from lid.engines.loading import load_chain
+from lid.engines.chains import load_chain
 from lid.evaluation.score_files import Scores
 from lid.pipeline import ranks
 from lid.pipeline.cache.entries import Cache

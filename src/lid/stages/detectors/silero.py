@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from lid.core import batching
-from lid.core.batch import Batch
+from lid.core.batch import Batch, longest
 from lid.core.stage import MAIN, Context, Share, Spec, Stage
 from lid.numerics.onednn import rounded_up
 from lid.numerics.stretches import stretch_sums, widened
@@ -167,7 +167,7 @@ class SileroDetector(Stage):
             audio = self.resample(audio)
         samples = audio.values[..., 0]
         probabilities = self._probabilities(with_harmonics(samples), audio.lengths)
-        speech = self.decide(probabilities[:, : int(_frames(audio.lengths).max())])
+        speech = self.decide(probabilities[:, : longest(_frames(audio.lengths))])
         if self.second_chance:
             speech = self._with_retries(samples, audio.lengths, speech)
         return _as_output(speech, _frames(audio.lengths), audio.seconds)
@@ -202,8 +202,8 @@ class SileroDetector(Stage):
         policy = batching.batch_policy(samples.device)
         for group in policy.groups([sizes[row] for row in missed], SLOWING * SAMPLE_RATE):
             rows = sent([missed[at] for at in group], samples.device)
-            longest = policy.padded(max(sizes[missed[at]] for at in group))
-            found = self._retried(samples[rows, :longest], lengths[rows])[:, : speech.shape[1]]
+            samples_kept = policy.padded(max(sizes[missed[at]] for at in group))
+            found = self._retried(samples[rows, :samples_kept], lengths[rows])[:, : speech.shape[1]]
             speech[rows, : found.shape[1]] = found
         return speech
 

@@ -174,7 +174,9 @@ class TimeDelay(nn.Module):
         else:
             last = last_step(values, frames.lengths)[:, None]
             values = torch.where(frames.mask[..., None], values, last)
-        return torch.cat([values[:, :1].expand(-1, reach, -1), values, last.expand(-1, reach, -1)], dim=1)
+        return torch.cat(
+            [values[:, 0, None].expand(-1, reach, -1), values, last.expand(-1, reach, -1)], dim=1
+        )
 
     def _spliced(self, padded: Tensor, count: int) -> Tensor:
         reach = self.offsets[-1]

@@ -37,24 +37,13 @@ class Decoded:
     lengths: Tensor
 
 
-@dataclass
-class _Layer:
-    """Keys and values, stacked in that order.
-
-    audio: (2, clips, heads, tokens, size). text: (2, clips × languages, heads, positions, size).
-    """
-
-    name: str
-    audio: Tensor
-    text: Tensor
-
-
 class Decoder:
     """Computes in the type of its ``model``, which also holds its weights."""
 
     def __init__(self, model: WhisperModel) -> None:
         self.model = model
         self.vocabulary = Vocabulary(model.weights.folder)
+        self._layers = [f"decoder.layers.{number}" for number in range(model.config.decoder_layers)]
         self._linear = cache(self.make_linear)
         self._allowed = torch.tensor(self.vocabulary.allowed, device=model.device)
         self._prompt = torch.tensor([model.config.start_token, 0, *self.vocabulary.task], device=model.device)
@@ -110,24 +99,79 @@ class Decoder:
             **self.model.graphed(("decode", steps), partial(self._decode, steps), memories, languages)
         )
 
-    def _decode(self, steps: int, memories: Tensor, languages: Tensor) -> dict[str, Tensor]:
+    def prompts(self, languages: Tensor) -> Tensor:
+        """(clips, languages, count): the tokens that ask for a transcript in each."""
         tokens = self._prompt.repeat(*languages.shape, 1)
         tokens[..., 1] = languages
-        bias = memories[:, None, None, :, -1].log().to(self.model.dtype)
+        return tokens
+
+    def audio_of(self, memories: Tensor) -> list[Tensor]:
+        """The bias of the audio's tokens, then each layer's keys and values (clips, heads, tokens, size)."""
         encoded = memories[..., :-1].to(self.model.dtype).contiguous()
-        layers = self._layers(encoded, languages.numel(), tokens.shape[2] + steps)
+        audio = [memories[:, None, None, :, -1].log().to(self.model.dtype)]
+        for name in self._layers:
+            both = self._linear(f"{name}.encoder_attn.k_proj", f"{name}.encoder_attn.v_proj")(encoded)
+            audio += (
+                both.unflatten(2, (2, self.model.config.heads, -1))
+                .permute(2, 0, 3, 1, 4)
+                .contiguous()
+                .unbind()
+            )
+        return audio
+
+    def no_text(self, rows: int) -> list[Tensor]:
+        """Each layer's keys and values (clips × languages, heads, positions, size) before the first token."""
+        heads = self.model.config.heads
+        shape = (rows, heads, 0, self.model.config.width // heads)
+        return [torch.zeros(shape, dtype=self.model.dtype, device=self.model.device)] * (
+            2 * len(self._layers)
+        )
+
+    def step(
+        self, tokens: Tensor, audio: Sequence[Tensor], text: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The likeliest next token and its log probability (clips, languages), and the longer ``text``.
+
+        ``tokens`` (clips, languages, count) follow those that ``text`` holds.
+        """
+        norm = self.model.norm
+        every = torch.arange(text[0].shape[2] + tokens.shape[2], device=tokens.device)
+        places = torch.arange(tokens.shape[2], device=tokens.device) + text[0].shape[2]
+        causal = (every <= places[:, None]).to(self.model.dtype).log()
+        hidden = (
+            self._embeddings[tokens].float() + self.model.tensor("decoder.embed_positions.weight")[places]
+        )
+        longer = []
+        for number, name in enumerate(self._layers):
+            own = slice(2 * number, 2 * number + 2)
+            change, *grown = self._self_attention(
+                norm(hidden, f"{name}.self_attn_layer_norm"), name, text[own], causal
+            )
+            longer += grown
+            hidden += change
+            hidden += self._cross_attention(
+                norm(hidden, f"{name}.encoder_attn_layer_norm"), name, audio[1:][own], audio[0]
+            )
+            expanded = self._linear(f"{name}.fc1")(norm(hidden, f"{name}.final_layer_norm"))
+            hidden += self._linear(f"{name}.fc2")(F.gelu(expanded.float()))
+        logits = self._linear(OUTPUT)(norm(hidden[:, :, -1], "decoder.layer_norm")).float()
+        logits = logits.masked_fill(self._not_first & (places[-1] < len(self._prompt)), -torch.inf)
+        best, chosen = logits.max(2)
+        return self._allowed[chosen], best - logits.logsumexp(2), longer
+
+    def _decode(self, steps: int, memories: Tensor, languages: Tensor) -> dict[str, Tensor]:
+        tokens, audio, text = (
+            self.prompts(languages),
+            self.audio_of(memories),
+            self.no_text(languages.numel()),
+        )
         may_stop = not batching.batch_policy(memories.device).fixed_shapes  # a GPU would wait to be asked
-        position = 0
         is_open = torch.ones_like(languages, dtype=torch.bool)
         chosen, log_probabilities, counted = [], [], []
-        for step in range(steps):
-            logits = self._logits(tokens, position, layers, bias)
-            position += tokens.shape[2]
-            if step == 0:
-                logits = logits.masked_fill(self._not_first, -torch.inf)
-            best, places = logits.max(2)
-            chosen.append(torch.where(is_open, self._allowed[places], self.vocabulary.end))
-            log_probabilities.append((best - logits.logsumexp(2)) * is_open)
+        for _ in range(steps):
+            likeliest, log_probability, text = self.step(tokens, audio, text)
+            chosen.append(torch.where(is_open, likeliest, self.vocabulary.end))
+            log_probabilities.append(log_probability * is_open)
             counted.append(is_open)
             tokens = chosen[-1][..., None]
             is_open = chosen[-1] != self.vocabulary.end
@@ -144,45 +188,25 @@ class Decoder:
         """A CPU reads its few rows from the mapped file."""
         return self.model.weights["decoder.embed_tokens.weight"].to(self.model.device)
 
-    def _layers(self, encoded: Tensor, rows: int, positions: int) -> list[_Layer]:
-        heads = self.model.config.heads
-        layers = []
-        for number in range(self.model.config.decoder_layers):
-            name = f"decoder.layers.{number}"
-            both = self._linear(f"{name}.encoder_attn.k_proj", f"{name}.encoder_attn.v_proj")(encoded)
-            audio = both.unflatten(2, (2, heads, -1)).permute(2, 0, 3, 1, 4).contiguous()
-            layers.append(_Layer(name, audio, audio.new_zeros(2, rows, heads, positions, audio.shape[4])))
-        return layers
-
-    def _logits(self, tokens: Tensor, position: int, layers: list[_Layer], bias: Tensor) -> Tensor:
-        """(clips, languages, allowed), after ``tokens`` (clips, languages, count) from ``position`` on."""
-        norm = self.model.norm
-        positions = self.model.tensor("decoder.embed_positions.weight")[position : position + tokens.shape[2]]
-        hidden = self._embeddings[tokens].float() + positions
-        for layer in layers:
-            name = layer.name
-            hidden += self._self_attention(norm(hidden, f"{name}.self_attn_layer_norm"), position, layer)
-            hidden += self._cross_attention(norm(hidden, f"{name}.encoder_attn_layer_norm"), bias, layer)
-            expanded = self._linear(f"{name}.fc1")(norm(hidden, f"{name}.final_layer_norm"))
-            hidden += self._linear(f"{name}.fc2")(F.gelu(expanded.float()))
-        return self._linear(OUTPUT)(norm(hidden[:, :, -1], "decoder.layer_norm")).float()
-
-    def _self_attention(self, hidden: Tensor, position: int, layer: _Layer) -> Tensor:
-        """Also keeps the keys and values of ``hidden`` (clips, languages, count, width)."""
-        name = f"{layer.name}.self_attn"
+    def _self_attention(
+        self, hidden: Tensor, layer: str, text: Sequence[Tensor], causal: Tensor
+    ) -> list[Tensor]:
+        """For ``hidden`` (clips, languages, count, width): its change, and the longer keys and values."""
+        name = f"{layer}.self_attn"
         projected = self._linear(*(f"{name}.{part}_proj" for part in "qkv"))(hidden.flatten(0, 1))
-        by_head = projected.to(layer.text.dtype).unflatten(2, (3, self.model.config.heads, -1))
-        by_head = by_head.permute(2, 0, 3, 1, 4)
-        end = position + hidden.shape[2]
-        layer.text[:, :, :, position:end] = by_head[1:]
-        keys, values = layer.text[:, :, :, :end]
-        attended = attention(by_head[0], keys, values, causal=position == 0)
-        return self._linear(f"{name}.out_proj")(attended.transpose(1, 2).reshape(hidden.shape))
+        by_head = projected.to(self.model.dtype).unflatten(2, (3, self.model.config.heads, -1))
+        query, *own = by_head.permute(2, 0, 3, 1, 4).unbind()
+        keys, values = (torch.cat(pair, dim=2) for pair in zip(text, own))
+        attended = attention(query, keys, values, causal)
+        return [
+            self._linear(f"{name}.out_proj")(attended.transpose(1, 2).reshape(hidden.shape)),
+            keys,
+            values,
+        ]
 
-    def _cross_attention(self, hidden: Tensor, bias: Tensor, layer: _Layer) -> Tensor:
-        name = f"{layer.name}.encoder_attn"
-        queries = self._linear(f"{name}.q_proj")(hidden.flatten(1, 2)).to(layer.audio.dtype)
+    def _cross_attention(self, hidden: Tensor, layer: str, audio: Sequence[Tensor], bias: Tensor) -> Tensor:
+        name = f"{layer}.encoder_attn"
+        queries = self._linear(f"{name}.q_proj")(hidden.flatten(1, 2)).to(self.model.dtype)
         queries = queries.unflatten(2, (self.model.config.heads, -1)).transpose(1, 2)
-        keys, values = layer.audio
-        attended = attention(queries, keys, values, bias)
+        attended = attention(queries, audio[0], audio[1], bias)
         return self._linear(f"{name}.out_proj")(attended.transpose(1, 2).reshape(hidden.shape))

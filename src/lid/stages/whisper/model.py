@@ -220,12 +220,10 @@ class ExactWhisper(WhisperModel):
         return [part.to(self.device, torch.float32) for part in Weights(self.weights.folder).linear(*names)]
 
 
-def attention(
-    query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None = None, causal: bool = False
-) -> Tensor:
+def attention(query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None = None) -> Tensor:
     """On (batch, heads, tokens, size). Not by cuDNN, which makes a slow plan for each new shape."""
     with sdpa_kernel(_ATTENTION_KERNELS) if query.is_cuda else nullcontext():
-        return F.scaled_dot_product_attention(query, key, value, bias, is_causal=causal)
+        return F.scaled_dot_product_attention(query, key, value, bias)
 
 
 def _until(values: Tensor, steps: Tensor | None) -> Tensor:

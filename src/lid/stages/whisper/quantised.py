@@ -38,9 +38,7 @@ class IntegerWhisper(WhisperModel):
         super().__init__(folder, CPU, torch.float32)
         self.weight_peak = weight_peak
         self.has_byte_layers = products.multiplies_bytes(self.config.width)
-        self.prepared = prepared(
-            folder, ("int8", _VERSION, weight_peak), lambda: _quantise(folder, weight_peak)
-        )
+        self.prepared = encoder_layers(folder, weight_peak)
 
     def is_faithful(self) -> bool:
         """Whether these weights bear so few bits."""
@@ -48,13 +46,13 @@ class IntegerWhisper(WhisperModel):
 
     def make_linear(self, *names: str) -> Linear:
         if names[0].startswith(_LAYERS):
-            return IntegerLinear(**_tensors_of(names[0], self.prepared))
+            return IntegerLinear(**tensors_of(names[0], self.prepared))
         if names[0].startswith("encoder") or not self.has_byte_layers:
             return super().make_linear(*names)
         if names[0].endswith("v_proj"):  # which is stored with the queries and keys
-            joined = _tensors_of(names[0].replace("v_proj", "q_proj"), self._byte_layers)
+            joined = tensors_of(names[0].replace("v_proj", "q_proj"), self._byte_layers)
             return ByteLinear(**{key: part.chunk(3)[2] for key, part in joined.items()})
-        return ByteLinear(**_tensors_of(names[0], self._byte_layers))
+        return ByteLinear(**tensors_of(names[0], self._byte_layers))
 
     def layers(self, hidden: Tensor, log_counts: Tensor | None) -> Iterator[Tensor]:
         """Hidden tokens fill the clip to one of oneDNN's few sizes, so that no layer has to pad it."""
@@ -91,30 +89,45 @@ class IntegerDecoder(Decoder):
 
     def __init__(self, model: IntegerWhisper) -> None:
         super().__init__(model)
-        recipe = ("int8 decoder ends", _VERSION, model.weight_peak, self.vocabulary.allowed)
-        self.prepared = prepared(model.weights.folder, recipe, self._quantise)
+        self.prepared = decoder_ends(self, model.weight_peak)
 
     def make_linear(self, *names: str) -> Linear:
-        if not (tensors := _tensors_of(names[0], self.prepared)):
+        if not (tensors := tensors_of(names[0], self.prepared)):
             return self.model.linear(*names)  # which its first step may have made already
         return IntegerLinear(**tensors) if "gains" in tensors else ByteLinear(**tensors)
 
-    def _quantise(self) -> Tensors:
-        tokens = _calibration_tokens(self.model)
-        *_, encoded = self.model.layers(tokens.values, tokens.log_counts)
-        layers = {OUTPUT: byte_weights(*self.weights_of(OUTPUT))}
-        for number in range(self.model.config.decoder_layers):
+
+def encoder_layers(folder: Path, weight_peak: int) -> Tensors:
+    """The tensors of each one's ``IntegerLinear``."""
+    return prepared(folder, ("int8", _VERSION, weight_peak), lambda: _quantise(folder, weight_peak))
+
+
+def decoder_ends(decoder: Decoder, weight_peak: int) -> Tensors:
+    """The tensors of the layers that read the audio, and of the one that gives the logits."""
+    folder = decoder.model.weights.folder
+
+    def quantise() -> Tensors:
+        exact = ExactWhisper(folder, CPU)
+        tokens = _calibration_tokens(exact)
+        *_, encoded = exact.layers(tokens.values, tokens.log_counts)
+        layers = {OUTPUT: byte_weights(*decoder.weights_of(OUTPUT))}
+        for number in range(exact.config.decoder_layers):
             names = [f"decoder.layers.{number}.encoder_attn.{part}_proj" for part in "kv"]
-            weight, bias = (part.float() for part in self.weights_of(*names))
-            layers[names[0]] = quantised(weight, bias, encoded[0], self.model.weight_peak)
+            weight, bias = exact.float_weights(*names)
+            layers[names[0]] = quantised(weight, bias, encoded[0], weight_peak)
         return _flat(layers)
+
+    return prepared(
+        folder, ("int8 decoder ends", _VERSION, weight_peak, decoder.vocabulary.allowed), quantise
+    )
 
 
 def _flat(layers: dict[str, Tensors]) -> Tensors:
     return {f"{name}/{key}": part for name, parts in layers.items() for key, part in parts.items()}
 
 
-def _tensors_of(layer: str, tensors: Tensors) -> Tensors:
+def tensors_of(layer: str, tensors: Tensors) -> Tensors:
+    """Those of one layer, or none."""
     prefix = f"{layer}/"
     return {key.removeprefix(prefix): part for key, part in tensors.items() if key.startswith(prefix)}
 

@@ -21,6 +21,14 @@ def can_transcribe(folder: Path) -> bool:
     return any((folder / name).is_file() for name in _FILES)
 
 
+def vocabulary_files(folder: Path) -> list[Path]:
+    """Those that ``Vocabulary`` reads."""
+    return [
+        folder / "generation_config.json",
+        next(folder / name for name in _FILES if (folder / name).is_file()),
+    ]
+
+
 class Vocabulary:
     """The tokens of the Whisper in ``folder``.
 
@@ -35,7 +43,7 @@ class Vocabulary:
         if not can_transcribe(folder):
             raise LidError(f"{folder} has no {_FILES[0]}, so its Whisper cannot transcribe. Copy it there.")
         try:
-            generation = _read(folder / "generation_config.json")
+            generation, listed = map(_read, vocabulary_files(folder))
             self.task: list[int] = [
                 generation["task_to_id"]["transcribe"],
                 generation["no_timestamps_token_id"],
@@ -45,7 +53,6 @@ class Vocabulary:
             suppressed = set(generation.get("suppress_tokens") or ())
             self.allowed = [*(token for token in range(self.end) if token not in suppressed), self.end]
             self.not_first: list[int] = generation.get("begin_suppress_tokens") or []
-            listed = _read(next(folder / name for name in _FILES if (folder / name).is_file()))
             if isinstance(listed.get("model"), dict):
                 listed = listed["model"]["vocab"]
             self._spellings = {token: spelling for spelling, token in listed.items()}
