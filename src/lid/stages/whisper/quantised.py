@@ -14,7 +14,7 @@ from lid.numerics import onednn, products
 from lid.numerics.products import ByteLinear, IntegerLinear, byte_weights, quantised
 from lid.stages.whisper.decoder import OUTPUT, Decoder
 from lid.stages.whisper.model import SAMPLE_RATE, ExactWhisper, Linear, Tokens, WhisperModel
-from lid.stages.whisper.prepared import Tensors, prepared
+from lid.stages.whisper.prepared import Mapped, Tensors, prepared
 from lid.stages.whisper.shortcuts import agrees_with_float32, cheapest_padding
 from lid.support.devices import CPU, has_bfloat16
 
@@ -46,7 +46,8 @@ class IntegerWhisper(WhisperModel):
 
     def make_linear(self, *names: str) -> Linear:
         if names[0].startswith(_LAYERS):
-            return IntegerLinear(**tensors_of(names[0], self.prepared))
+            kind = _MappedLinear if isinstance(self.prepared, Mapped) else IntegerLinear
+            return kind(**tensors_of(names[0], self.prepared))
         if names[0].startswith("encoder") or not self.has_byte_layers:
             return super().make_linear(*names)
         if names[0].endswith("v_proj"):  # which is stored with the queries and keys
@@ -80,6 +81,16 @@ class IntegerWhisper(WhisperModel):
             return _flat({names[0]: byte_weights(*self.weights.linear(*names)) for names in groups})
 
         return prepared(self.weights.folder, ("int8 decoder layers", _VERSION), quantise)
+
+
+class _MappedLinear(IntegerLinear):
+    """Its weight is in memory once, not both mapped and packed: a large Whisper's are 630 MB."""
+
+    @cached_property
+    def packed(self) -> Tensor:
+        packed = super().packed
+        Mapped.page_out(self.weight)
+        return packed
 
 
 class IntegerDecoder(Decoder):
