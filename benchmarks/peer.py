@@ -10,7 +10,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-MODEL = "openai/whisper-small"
+SMALL, LARGE = "openai/whisper-small", "openai/whisper-large-v3-turbo"
 VAD = "--vad"
 
 
@@ -20,15 +20,15 @@ def require() -> None:
         raise SystemExit("This benchmark needs its peer: pip install faster-whisper")
 
 
-def command() -> list[str]:
-    """What starts the peer, on the same weights as lid's default model. They are converted once."""
+def command(model: str = SMALL) -> list[str]:
+    """What starts the peer, on the same weights as lid's. They are converted once."""
     from lid.support.files import cache_folder
 
-    folder = cache_folder() / "faster-whisper"
+    folder = cache_folder() / "faster-whisper" / model
     if not (folder / "model.bin").exists():
         from ctranslate2.converters import TransformersConverter
 
-        converter = TransformersConverter(MODEL, copy_files=["tokenizer.json"])
+        converter = TransformersConverter(model, copy_files=["tokenizer.json", "preprocessor_config.json"])
         converter.convert(str(folder), quantization="int8", force=True)
     return [sys.executable, __file__, str(folder)]
 

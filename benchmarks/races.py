@@ -1,6 +1,7 @@
-"""lid beside faster-whisper, for docs/performance.md: python benchmarks/races.py WORLD_MANIFEST
+"""lid beside faster-whisper, for docs/performance.md: python benchmarks/races.py WORLD_MANIFEST EXPORT
 
-Run it on an idle machine. Times are medians of interleaved runs, and each side's errors are counted.
+Run it on an idle machine. Times are medians of interleaved runs, and each side's errors are counted. EXPORT
+is the folder of the default model from ``lid export``.
 """
 
 import argparse
@@ -28,31 +29,51 @@ from lid.support.languages import current_code
 CLIPS = 64
 RESIDENT_CLIPS = 16
 RECORDS = RESULTS / "races.json"
-Side = Callable[[], list[str]]
+Side = Callable[[], tuple[list[str], float | None]]  # its answers, and its peak memory in MB
+# A child's peak starts from its parent's memory, so a small process stands between.
+MEASURED = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)"
+)
+
+
+def measured(arguments: list[str], language: Callable[[str], str]) -> Side:
+    def run() -> tuple[list[str], float]:
+        whole = [sys.executable, "-S", "-c", MEASURED, *arguments]
+        *lines, peak = subprocess.run(whole, check=True, capture_output=True, text=True).stdout.splitlines()
+        return [*map(language, lines)], float(peak)
+
+    return run
 
 
 def command(paths: list[str], *flags: str) -> Side:
-    def run() -> list[str]:
-        arguments = [sys.executable, "-m", "lid", "identify", "--json", "--force", *flags, *paths]
-        lines = subprocess.run(arguments, check=True, capture_output=True).stdout.splitlines()
-        return [json.loads(line)["language"] for line in lines]
+    arguments = [sys.executable, "-m", "lid", "identify", "--json", "--force", *flags, *paths]
+    return measured(arguments, lambda line: json.loads(line)["language"])
 
-    return run
+
+def peers_command(paths: list[str], model: str = peer.SMALL) -> Side:
+    return measured([*peer.command(model), *paths], current_code)
+
+
+def in_both_forms(title: str, paths: list[str]) -> dict[str, Side]:
+    return {title: command(paths), f"{title}, exported": command(paths, "--model", options.export)}
 
 
 def race(
     ours: dict[str, Side], theirs: Side, truth: list[str], repeats: int, per: int = 1
 ) -> dict[str, list]:
-    """By title: the seconds of lid and of the peer for ``per`` files, and the errors of each."""
-    sides = [*ours.values(), lambda: [*map(current_code, theirs())]]
-    errors = [0] * len(sides)
+    """By title: the seconds of lid and of the peer for ``per`` files, then their errors and memory."""
+    sides = [*ours.values(), theirs]
+    errors, peaks = [0] * len(sides), [None] * len(sides)
 
     def counted(at: int) -> None:
-        errors[at] = int(np.not_equal(sides[at](), truth).sum())
+        answers, peaks[at] = sides[at]()
+        errors[at] = int(np.not_equal(answers, truth).sum())
 
     seconds = medians([lambda at=at: counted(at) for at in range(len(sides))], repeats)
     return {
-        title: [seconds[at] / per, seconds[-1] / per, errors[at], errors[-1]] for at, title in enumerate(ours)
+        title: [seconds[at] / per, seconds[-1] / per, errors[at], errors[-1], peaks[at], peaks[-1]]
+        for at, title in enumerate(ours)
     }
 
 
@@ -62,8 +83,8 @@ def spaced(test: Corpus, count: int) -> Corpus:
 
 def one_clip(test: Corpus, repeats: int) -> dict[str, list]:
     paths = test["path"][:1]
-    ours = {"One clip, whole command": command(paths)}
-    return race(ours, lambda: peer.languages(paths), test["language"][:1], 5 * repeats)
+    ours = in_both_forms("One clip, whole command", paths)
+    return race(ours, peers_command(paths), test["language"][:1], 5 * repeats)
 
 
 def resident(test: Corpus, repeats: int) -> dict[str, list]:
@@ -75,23 +96,38 @@ def resident(test: Corpus, repeats: int) -> dict[str, list]:
 
         def theirs(path: str) -> str:
             print(path, file=process.stdin, flush=True)
-            return process.stdout.readline().strip()
+            return current_code(process.stdout.readline().strip())
 
-        def ours() -> list[str]:
-            return [ask(client, Path(path).read_bytes(), force=True)[0] for path in clips["path"]]
+        def ours() -> tuple[list[str], None]:
+            return [ask(client, Path(path).read_bytes(), force=True)[0] for path in clips["path"]], None
 
         ours(), theirs(clips["path"][0])  # both are then warm
         title = f"One clip, both resident, lid over HTTP; the mean of {len(clips)}"
         return race(
-            {title: ours}, lambda: [*map(theirs, clips["path"])], clips["language"], repeats, len(clips)
+            {title: ours},
+            lambda: ([*map(theirs, clips["path"])], None),
+            clips["language"],
+            repeats,
+            len(clips),
         )
 
 
 def many_clips(test: Corpus, repeats: int) -> dict[str, list]:
     clips = spaced(test, CLIPS)
     paths = clips["path"]
-    ours = {f"{CLIPS} clips, `--no-words`": command(paths, "--no-words"), f"{CLIPS} clips": command(paths)}
-    return race(ours, lambda: peer.languages(paths), clips["language"], repeats)
+    ours = {f"{CLIPS} clips, `--no-words`": command(paths, "--no-words")} | in_both_forms(
+        f"{CLIPS} clips", paths
+    )
+    return race(ours, peers_command(paths), clips["language"], repeats)
+
+
+def large(test: Corpus, repeats: int) -> dict[str, list]:
+    """Once, since the peer takes a quarter of an hour."""
+    clips = spaced(test, CLIPS)
+    ours = command(clips["path"], "--model", "large")
+    ours()  # which prepares its weights
+    title = f"{CLIPS} clips, `large`, beside the large Whisper"
+    return race({title: ours}, peers_command(clips["path"], peer.LARGE), clips["language"], 1)
 
 
 def long_file(test: Corpus, hours: int, title: str, repeats: int) -> dict[str, list]:
@@ -99,22 +135,32 @@ def long_file(test: Corpus, hours: int, title: str, repeats: int) -> dict[str, l
     language, paths = next(iter(clips_by_language(test).items()))
     if not path.exists():
         write_mp3(path, np.tile(joined(paths, 600, random.Random(0)), 6 * hours))
-    return race({title: command([str(path)])}, lambda: peer.languages([path]), [language], repeats)
+    return race(in_both_forms(title, [str(path)]), peers_command([str(path)]), [language], repeats)
 
 
 def text(records: dict[str, dict[str, list]]) -> str:
     rows = [
-        [title, f"{own:.3g} s", f"{other:.3g} s", f"{other / own:.1f}", f"{own_errors}, {other_errors}"]
+        [
+            title,
+            f"{own:.3g} s",
+            f"{other:.3g} s",
+            f"{other / own:.1f}",
+            f"{own_errors}, {other_errors}",
+            "; ".join(f"{peak:,.0f}" for peak in peaks if peak) or "–",
+        ]
         for name in RACES
-        for title, (own, other, own_errors, other_errors) in records.get(name, {}).items()
+        for title, (own, other, own_errors, other_errors, *peaks) in records.get(name, {}).items()
     ]
-    return table(["Work", "lid", "faster-whisper", "Times as fast", "Errors of each"], rows)
+    return table(
+        ["Work", "lid", "faster-whisper", "Times as fast", "Errors of each", "Peak MB of each"], rows
+    )
 
 
 RACES = {
     "one": one_clip,
     "resident": resident,
     "many": many_clips,
+    "large": large,
     "hour": lambda test, repeats: long_file(test, 1, "One hour of MP3", 3 * repeats),
     "ten": lambda test, repeats: long_file(test, 10, "Ten hours of MP3", repeats),
 }
@@ -122,6 +168,7 @@ RACES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("manifest")
+    parser.add_argument("export")
     parser.add_argument("--only", nargs="+", choices=RACES, default=list(RACES))
     parser.add_argument("--repeats", type=int, default=1, help="of the long races; the short ones have more")
     options = parser.parse_args()

@@ -204,7 +204,7 @@ def _report(found: Iterator[Answer], paths: list[str], options: argparse.Namespa
     if options.format == "csv":
         print(answers.csv_header(options.timeline, options.track is not None))
     # On a terminal the lines themselves show the progress.
-    with progress("identifying", len(paths), visible=not sys.stdout.isatty()) as advance:
+    with progress("identifying", len(paths), visible=len(paths) > 1 and not sys.stdout.isatty()) as advance:
         for path, share, source, result in found:
             _print(path, names.get(path, path), result, options)
             failed |= bool(result.error)

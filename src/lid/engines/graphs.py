@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,15 @@ ERRORS_ONLY = 3  # ONNX Runtime's level of logging
 _MANY_WEIGHTS = 4 << 20  # bytes; a graph with fewer is not worth threads of its own
 
 
-def session(path: Path, is_large: bool = True) -> onnxruntime.InferenceSession:
+def session(path: Path, is_large: bool = True, in_int8: bool = False) -> onnxruntime.InferenceSession:
     """On the CPU."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = int(os.environ.get("OMP_NUM_THREADS") or 0) if is_large else 1
     options.log_severity_level = ERRORS_ONLY
     options.enable_mem_pattern = False  # every clip has a length of its own
     options.add_session_config_entry("session.force_spinning_stop", "1")  # the next graph has other threads
+    if in_int8:  # rewriting such a graph doubles the time to load it, and it runs no faster
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     try:
         return onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
     except Exception as error:  # its errors share no base class
@@ -70,6 +73,15 @@ class Graphs:
                 needed.update(part["inputs"])
                 self._session(part)
 
+    def load_ahead(self, *wanted: str) -> None:
+        """The same on another thread, last graph first. One that fails will fail again when it is run."""
+
+        def load() -> None:
+            with suppress(LidError):
+                self.load(*wanted)
+
+        threading.Thread(target=load, name="lid graphs").start()
+
     def _run(self, part: Mapping[str, Any], inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
         run = self._session(part).run
         if not part["in_chunks"]:
@@ -84,7 +96,6 @@ class Graphs:
         name = part["file"]
         with self._locks[name]:
             if name not in self._sessions:
-                self._sessions[name] = session(
-                    self._folder / Path(name).name, part["weights"] >= _MANY_WEIGHTS
-                )
+                is_large = part["weights"] >= _MANY_WEIGHTS
+                self._sessions[name] = session(self._folder / Path(name).name, is_large, part["in_int8"])
         return self._sessions[name]

@@ -77,6 +77,7 @@ class OnnxEngine:
         model = dict(program["model"])
         limits = model.pop("words")
         self._description = _description(about, words=limits and WordLimits(*limits), **model)
+        self._graphs.load_ahead(self._output)  # the encoder, while the first clip is at the detector
 
     def describe(self) -> Description:
         """It is read from the folder once."""

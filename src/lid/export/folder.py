@@ -118,6 +118,7 @@ def _saved(part: Part, path: Path) -> dict[str, Any]:
         "inputs": [value.name for value in part.inputs],
         "outputs": [value.name for value in part.outputs],
         "in_chunks": part.in_chunks,
+        "in_int8": any(node.op_type == "MatMulInteger" for node in part.model.graph),
         "weights": sum(constant.nbytes for constant in constants if constant is not None),
     }
 

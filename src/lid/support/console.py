@@ -1,16 +1,19 @@
-"""Messages, tables and progress bars. Users' text is never read as markup."""
+"""Messages, tables and progress bars. Users' text is never read as markup.
+
+rich is imported once there is something to show, which an answer from ``lid identify`` does not wait for.
+"""
+
+from __future__ import annotations
 
 import os
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-from rich import box
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
-from rich.table import Table
-from rich.text import Text
+if TYPE_CHECKING:
+    from rich.console import Console
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _LOG_EVERY_SECONDS = 300
@@ -22,6 +25,8 @@ def printable(text: object) -> str:
 
 
 def _console(stderr: bool) -> Console:
+    from rich.console import Console
+
     rank = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0"))
     console = Console(stderr=stderr, highlight=False, quiet=rank != "0")
     if not console.is_terminal:
@@ -31,6 +36,8 @@ def _console(stderr: bool) -> Console:
 
 def say(message: str) -> None:
     """Progress goes to standard error, so that standard output holds results only."""
+    from rich.text import Text
+
     _console(stderr=True).print(Text(printable(message)), soft_wrap=True)
 
 
@@ -39,6 +46,10 @@ def warn(message: str) -> None:
 
 
 def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(title=Text(printable(title)), title_justify="left", box=box.SIMPLE_HEAD, min_width=60)
     for position, name in enumerate(header):
         table.add_column(Text(printable(name)), justify="right" if position else "left", overflow="fold")
@@ -50,11 +61,13 @@ def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object
 @contextmanager
 def progress(description: str, total: int, visible: bool = True) -> Iterator[Callable[[float], None]]:
     """Yield a function that advances a bar. A log gets a line every few minutes instead."""
-    console = _console(stderr=True)
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
     if not visible:
         yield lambda steps: None
         return
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+    console = _console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
     if not console.is_terminal:
         yield _logged_progress(description, total)
         return

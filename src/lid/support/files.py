@@ -11,8 +11,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock
-
 from lid.support.errors import LidError
 
 _DRAFT_LOCK = "in-use.lock"
@@ -59,6 +57,8 @@ def system_error(error: OSError) -> LidError:
 @contextmanager
 def draft_folder(parent: Path, prefix: str) -> Iterator[Path]:
     """A temporary folder in ``parent``. Those that killed processes left there are removed first."""
+    from filelock import FileLock
+
     for other in parent.glob(f"{glob.escape(prefix)}*/"):
         # The system releases a lock when its process dies.
         with suppress(OSError), FileLock(other / _DRAFT_LOCK, blocking=False):
