@@ -20,6 +20,7 @@ from ready import EXTRACTOR, Model, count, forced, printed, share
 from lid.corpora.manifest import read_corpus
 from lid.data.view import View
 from lid.pipeline.corpus.durations import measured
+from lid.recognise.messages import from_json
 from lid.recognise.result import Result
 
 RUNTIME = Path(__file__).parents[1] / "runtime"
@@ -37,7 +38,7 @@ def in_the_runtime(folder: Path, paths: list[str]) -> tuple[list[Result], float]
         subprocess.run([Path(name, "bin", "pip"), "install", "--quiet", RUNTIME], check=True)
         command = [Path(name, "bin", "lid"), "identify", "--json", "--model", folder, *paths]
         lines = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()
-        return [Result.from_dict(json.loads(line)) for line in lines], megabytes(Path(name, "lib")) - empty
+        return [from_json(json.loads(line)) for line in lines], megabytes(Path(name, "lib")) - empty
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import pytest
 from builders import ROOT, TINY
 
 from lid.cli.main import main
-from lid.recognise import recogniser
+from lid.engines import chains
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("benchmarks/*.md")]
 
@@ -27,10 +27,10 @@ def test_every_link_leads_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-def first_commands(page):
-    """Those of the worked example that opens a page."""
+def first_commands(page, section=""):
+    """Those of the worked example that opens a page, or a section."""
     text = (ROOT / "docs" / page).read_text(encoding="utf-8")
-    block = re.match(r"# .*\n\n```bash\n((?:.|\n)*?)```", text)[1]
+    block = re.search(rf"^#+ {section}.*\n\n```bash\n((?:.|\n)*?)```", text, re.MULTILINE)[1]
     return [shlex.split(line, comments=True) for line in block.splitlines()]
 
 
@@ -45,8 +45,8 @@ def desk(corpus, manifest, writing_whisper, tmp_path, monkeypatch):
     (tmp_path / "recordings").mkdir()
     for name in ("talk.mp3", "meeting.m4a", "recordings/a.wav"):
         shutil.copy(corpus["path"][0], name)
-    load = recogniser.load_chain
-    monkeypatch.setattr(recogniser, "load_chain", lambda model, *rest: load(model or writing_whisper, *rest))
+    load = chains.load_chain
+    monkeypatch.setattr(chains, "load_chain", lambda model, *rest: load(model or writing_whisper, *rest))
 
 
 @pytest.mark.slow
@@ -63,7 +63,7 @@ def test_the_worked_example_runs(page, desk, whisper_folder):
 def test_the_worked_example_of_serving_runs(desk, writing_whisper, capsys):
     if not shutil.which("curl"):
         pytest.skip("needs curl")
-    serve, curl, identify = first_commands("serve.md")
+    serve, curl, identify = first_commands("serve.md", "The service")
     command = [sys.executable, "-m", *serve[:-1], "--port", "0", "--model", str(writing_whisper)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
         try:
