@@ -117,8 +117,14 @@ def _parquet_table(path: Path, required: Sequence[str]) -> Table:
     return table
 
 
-def _packs(root: Path, packs: Sequence[Path]) -> Listing | None:
-    table = releases.read_packed_release(root, packs, COLUMNS) or read_packs(root, packs, COLUMNS)
+def _packs(root: Path, packs: Sequence[Path], beside_files: bool = False) -> Listing | None:
+    try:
+        table = releases.read_packed_release(root, packs, COLUMNS) or read_packs(root, packs, COLUMNS)
+    except LidError as error:
+        if not beside_files:
+            raise
+        warn(f"{root}: its loose recordings are the corpus, since its packs cannot be read ({error})")
+        return None
     return Listing(table, root) if table else None
 
 
@@ -159,7 +165,7 @@ def _folder(root: Path, labelled: bool, command_output: Path | None) -> Listing:
     files = [path.relative_to(root) for path in audio_files(root)]
     packs = [path for path in packs_in(root) if path.name not in _METADATA]
     # Beside many loose files, packs are what those were unpacked from.
-    if len(files) <= max(len(packs), _STRAY_FILES) and packs and (packed := _packs(root, packs)):
+    if len(files) <= max(len(packs), _STRAY_FILES) and packs and (packed := _packs(root, packs, bool(files))):
         if len(packed.table) > len(files):
             if files:
                 warn(f"{root}: its packs are the corpus, so {len(files)} loose recordings are left out.")

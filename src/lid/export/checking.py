@@ -12,7 +12,7 @@ from lid.recognise.engine import Clip, Doubt, Engine
 from lid.stages.frontends.trial_sound import syllables
 from lid.support.errors import LidError
 
-_SECONDS = (0.9, 7.1, 34.0)  # the last is encoded in two chunks
+_SECONDS = (0.9, 7.1, 34.0)
 _REVIEWED_SECONDS = 7.1
 # Of a log-likelihood: so much, and such a share of the largest score. Cached frames have 11 bits.
 _FLOAT_TOLERANCE = (1e-2, 1e-3)

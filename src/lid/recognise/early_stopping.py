@@ -194,15 +194,20 @@ class EarlyStopper:
     async def _until_sure(self, windows: AsyncIterator[Clip]) -> list[Scored]:
         """Scores windows until enough are sure together, and none is sure of something else."""
         parts: list[Scored] = []
+        unscored: list[Clip] = []
         async for window in windows:
-            parts += await score([window.levelled()])
+            unscored.append(window.levelled())
+            if len(parts) + len(unscored) < min(self.options.min_windows, self.budget.windows):
+                continue  # so few could not settle it, and are faster as one batch
+            parts += await score(unscored)
+            unscored = []
             together = self.decider.result(*await pooled(parts))
             is_enough = sum(part.seconds >= MIN_SPEECH_SECONDS for part in parts) >= self.options.min_windows
             is_sure = (together.probability or 0) >= self.options.sure
             agree = set(sure_votes(parts, self.decider, self.options.sure)) == {together.language}
             if (is_enough and is_sure and agree) or len(parts) == self.budget.windows:
                 break
-        return parts
+        return parts + (await score(unscored) if unscored else [])
 
     async def _answer(self, parts: list[Scored], speech_seconds: float, is_mixed: bool = False) -> Answer:
         result = self.decider.result(*await pooled(parts))
