@@ -204,3 +204,12 @@ def test_a_labelling_folder_keeps_the_sure_answers_of_the_commoner_languages(tmp
     assert (
         "1 with no language, 1 under data.min_probability=0.9, and 1 in languages" in capsys.readouterr().err
     )
+
+
+def test_an_unreadable_pack_beside_loose_recordings_is_passed_over(tmp_path, capsys):
+    for name in ("de/a.wav", "fr/b.wav"):
+        (tmp_path / name).parent.mkdir()
+        (tmp_path / name).write_bytes(Path(name).name.encode())
+    (tmp_path / "backup.zip").write_text("not a zip file")
+    assert rows(tmp_path, "language") == {"a.wav": "de", "b.wav": "fr"}
+    assert "backup.zip" in capsys.readouterr().err

@@ -44,7 +44,8 @@ def test_a_bare_whisper_gives_its_own_detection_and_says_that_it_is_not_calibrat
 @pytest.mark.parametrize(
     "name", ["runs/model.ckpt", "runs/whisper.ckpt", "runs/best", "modle", "a/b/whisper"]
 )
-def test_a_mistyped_file_is_not_sent_to_the_hub(name, monkeypatch):
+def test_a_mistyped_file_is_not_sent_to_the_hub(name, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(huggingface_hub, "hf_hub_url", lambda *_, **__: pytest.fail("asked the hub"))
     with pytest.raises(lid.LidError, match="no such file"):
         lid.load(name)

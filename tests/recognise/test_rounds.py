@@ -118,7 +118,7 @@ def test_first_windows_are_one_batch_and_results_come_in_order(planted, gpu_batc
     names = ["de", "fr", "it", "fr", "de"]
     results = model.identify_many([spoken((name, 100)) for name in names], RATE, listen="auto")
     assert [result.language for result in results] == names
-    assert batches == [5, 5, 5]
+    assert batches == [15]  # three windows of each
 
 
 @pytest.mark.parametrize(("is_gpu", "most_taken"), [(False, 30), (True, 2100)])

@@ -13,6 +13,7 @@ LISTING = "lid.json"  # marks a repository as lid's, and names its files
 CHECKPOINT = "model.ckpt"
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*(@[\w.-]+)?")
 _FILE_SUFFIXES = (".ckpt", ".pt", ".pth", ".bin", ".onnx", ".safetensors", ".json", ".yaml")
+_FOLDERS = ("runs", "outputs", "models", "checkpoints", "exp")  # where models are kept; no owners
 _DISTIL_WHISPER = "distil-whisper"  # whose models' own names leave the word out
 _FILE_NAME = re.compile(r"\w[\w.-]*")
 
@@ -22,7 +23,8 @@ def is_hub_name(model: object) -> TypeGuard[str]:
     if not isinstance(model, str) or not _HUB_NAME.fullmatch(model) or model.lower().endswith(_FILE_SUFFIXES):
         return False
     path = Path(model)
-    return not path.exists() and (not path.parent.is_dir() or bool(hub.cached_folder(model, None)))
+    is_in_a_folder = path.parent.is_dir() or path.parent.name in _FOLDERS
+    return not path.exists() and (not is_in_a_folder or bool(hub.cached_folder(model, None)))
 
 
 @cache
