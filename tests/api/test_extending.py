@@ -307,6 +307,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_spawned_ranks_know_a_stage_that_a_script_registered(corpus, tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     overrides = [*DEMO, "trainer=ddp", "trainer.accelerator=cpu", "test=false", f"output_dir={tmp_path}"]

@@ -69,6 +69,7 @@ def test_a_device_that_is_not_there(refused):
     assert "not available" in refused("doctor", "--device", "cuda:99")
 
 
+@pytest.mark.slow
 def test_every_network_that_says_so_can_be_replayed(monkeypatch):
     monkeypatch.setattr(replay, "CudaGraphs", RecordedGraphs)
     networks = {"neural_detector", "finetune", "ecapa", "xvector", "blstm", "xvector_blstm", "hgru"}

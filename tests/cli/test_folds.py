@@ -83,6 +83,7 @@ def test_suspects_rank_every_clip_and_head_the_report(crossed):
     assert table.columns["id"][0] in doubtful
 
 
+@pytest.mark.slow
 def test_a_given_test_stays_out_of_the_folds(corpus, probe, tmp_path):
     (tmp_path / "empty.wav").touch()
     broken = corpus["split"].index("train")
@@ -135,6 +136,7 @@ def test_auto_fits_on_dev_too_and_reports_its_choice(unsplit, whisper_folder, tm
     assert (dev["trials"], dev["accuracy"]) == (len(unsplit), pytest.approx(selection["accuracy"]))
 
 
+@pytest.mark.slow
 def test_auto_leaves_dev_to_a_stage_that_needs_it(corpus, whisper_folder, tmp_path):
     auto = ["system=auto", f"frontend.model={whisper_folder}", "system.search.back_ends=[lda]"]
     run_in(tmp_path, corpus, *auto, "open_set=threshold")

@@ -64,6 +64,7 @@ def test_numbered_clips_of_one_length_are_told_apart(tmp_path):
     assert heard_rows(chain, both) == ["de"]
 
 
+@pytest.mark.slow
 def test_an_earlier_sweeps_jobs_are_not_averaged_in(tmp_path, capsys):
     for seeds in ("0,1,2", "0,1"):
         assert (
@@ -110,6 +111,7 @@ def test_settings_that_would_be_overruled_are_refused(refused):
     assert "Leave out the +" in refused("train", "+data.split_seed=2")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "by_file"), [("disabled", False), ("offline", True)])
 def test_wandbs_own_mode_is_followed(mode, by_file, tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "WANDB_MODE"}

@@ -74,6 +74,7 @@ def test_every_system_trains_on_the_demo(system, train, corpus):
     check_run(train(f"system={system}", *TINY_PHONES, *QUICKER.get(system, ())), corpus)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overrides", quick_or_slow(VARIANTS), ids=" ".join)
 def test_variants(overrides, train, corpus):
     check_run(train(*overrides, *TINY_PHONES), corpus)

@@ -191,6 +191,7 @@ def test_a_member_checkpoint_is_fused_unless_it_has_seen_dev(train, corpus, mani
     assert "it lacks pl" in refused("train", *members, manifest(renamed))
 
 
+@pytest.mark.slow
 def test_a_multirun_has_a_folder_and_a_wandb_run_for_each_job_and_one_table(tmp_path, capsys):
     assert (
         main(
@@ -226,6 +227,7 @@ def test_wandb_with_no_login_says_what_to_do(refused, monkeypatch, tmp_path):
     assert "wandb login" in refused("train", "logger=wandb", "data.demo_clips=1")
 
 
+@pytest.mark.slow
 def test_a_login_to_a_self_hosted_wandb_is_found(tmp_path):
     """``wandb login --host`` keeps the address in W&B's settings, and not in the environment."""
     (tmp_path / "settings").write_text("[default]\nbase_url = http://127.0.0.1:9\n")

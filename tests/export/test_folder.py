@@ -267,7 +267,7 @@ def test_the_word_check_and_the_second_opinion(writing_whisper, clips, tmp_path)
         assert_same(found, model.identify(clip, RATE))
 
 
-@pytest.mark.slow
+@pytest.mark.skipif(not os.environ.get("CI"), reason="fetches packages; set CI=1")
 def test_the_runtime_installs_outside_the_checkout_and_identifies(folder, corpus, tmp_path):
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
     programs = tmp_path / "venv" / "bin"

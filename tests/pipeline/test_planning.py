@@ -36,6 +36,7 @@ def members(listed, *overrides, **options):
     return list(fusion.members.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", ["small", "paper"])
 def test_every_system_is_the_same_as_a_member_and_alone(scale):
     for name, member in zip(SYSTEMS, members(SYSTEMS, f"scale={scale}"), strict=True):

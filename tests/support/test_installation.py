@@ -34,6 +34,7 @@ except lid.LidError as error:
 """
 
 
+@pytest.mark.slow
 def test_lid_runs_where_torchaudio_cannot_be_imported_and_says_what_needs_it(tmp_path):
     (tmp_path / "torchaudio").mkdir()
     (tmp_path / "torchaudio" / "__init__.py").write_text("raise OSError('libcudart.so.13: cannot open')")

@@ -135,6 +135,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 @posix
 def test_the_first_failure_of_any_rank_is_reported_and_no_rank_is_left(tmp_path):
     (tmp_path / "ranks.py").write_text(TWO_RANKS)
@@ -149,6 +150,7 @@ def test_the_first_failure_of_any_rank_is_reported_and_no_rank_is_left(tmp_path)
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 @posix
 def test_sigterm_fails_the_command_and_the_same_command_ends_as_an_unbroken_one(manifest, tmp_path, capsys):
     recipe = [

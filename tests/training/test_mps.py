@@ -12,10 +12,13 @@ from torch.utils import backend_registration
 
 from lid.core.registry import STAGES, stage_class
 
-pytestmark = pytest.mark.skipif(
-    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
-    reason="the stand-in device needs a later torch",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+        reason="the stand-in device needs a later torch",
+    ),
+]
 FIXTURES = ROOT / "tests" / "fixtures"
 CHECKPOINTS = sorted(FIXTURES.glob("*.ckpt"))
 WHISPER = f"frontend.model={FIXTURES / 'whisper'}"
@@ -164,7 +167,6 @@ def test_every_registered_stage_is_fitted_and_run_on_the_device(outcomes, like):
     }
 
 
-@pytest.mark.slow
 def test_every_system_trains(tmp_path):
     soundfile.write(tmp_path / "hiss.wav", bursts(2), 16_000)
     soundfile.write(tmp_path / "music.wav", bursts(2), 16_000)

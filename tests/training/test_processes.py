@@ -69,6 +69,7 @@ def test_a_killed_run_with_muon_and_distorted_crops_ends_as_an_unbroken_one(mani
     torch.testing.assert_close(weights(tmp_path / "broken"), weights(tmp_path / "whole"), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_every_step_ends_as_an_unbroken_one(manifest, tmp_path):
     system = ["system=i-blstm", "frontend=mfcc", "scale.recipe={epochs:3,batch_size:32}"]
     arguments = ["train", *TINY, manifest(), "test=false", *RESUMABLE, *system]
@@ -95,6 +96,7 @@ def test_a_run_killed_at_every_step_ends_as_an_unbroken_one(manifest, tmp_path):
     torch.testing.assert_close(weights(tmp_path / "broken"), weights(tmp_path / "whole"), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_single_process_result(manifest, tmp_path):
     # Three clips a voice make an odd number of batches and of shards.
     data = manifest(open_corpus(DataSettings(manifest=None, demo_clips=3), Cache(None)))
@@ -130,6 +132,7 @@ def test_every_process_speaks_the_same_demo():
     assert python("-c", code).stdout == first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_parallel_jobs_fit_a_shared_stage_once(launcher, manifest, tmp_path):
     sweep = ["-m", f"hydra/launcher={launcher}", "system=i-cosine,i-logreg", "test=false"]

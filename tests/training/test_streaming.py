@@ -78,6 +78,7 @@ def test_frames_are_stored_once_or_when_streamed_not_at_all(run, tmp_path, capsy
     assert (tmp_path / "run" / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_an_encoders_frames_are_stored_once_and_can_be_streamed(run, tmp_path, whisper_folder):
     whisper = ["frontend=whisper", f"frontend.model={whisper_folder}", "frontend.dim=4", "test=false"]
     run(*whisper)
@@ -143,6 +144,7 @@ def test_the_front_end_and_its_distortions_replay_as_they_run(run, monkeypatch, 
     torch.testing.assert_close(replayed, eager)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["stored", "streamed", "parquet"])
 def test_a_run_that_is_resumed_within_an_epoch_is_an_unbroken_one(
     source, run, corpus, tmp_path, monkeypatch, capsys
@@ -197,6 +199,7 @@ def test_raising_the_steps_goes_on_in_the_same_folder_only(run, tmp_path, capsys
     assert steps("other") == [20]
 
 
+@pytest.mark.slow
 def test_a_broken_run_continues_its_wandb_run_and_a_finished_one_does_not(run, tmp_path, monkeypatch):
     def ids():
         return {folder.name.rpartition("-")[2] for folder in tmp_path.glob("*/wandb/offline-run-*")}

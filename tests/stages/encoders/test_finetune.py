@@ -172,6 +172,7 @@ def test_a_front_end_that_is_no_encoder_is_refused(refused):
     assert "frontend=whisper" in refused("train", "system=finetune", "frontend=mfcc", "data.demo_clips=1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frontend", ["whisper", "hub"])
 def test_a_trained_checkpoint_gives_the_scores_of_its_run(
     frontend, train, corpus, whisper_folder, hub_folder
