@@ -59,10 +59,11 @@ def played(audio, **part):
 def packets(stream, wave):
     """``wave`` is (samples,) or (channels, samples)."""
     planes = np.ascontiguousarray(np.atleast_2d(wave))
-    frame = av.AudioFrame.from_ndarray(planes, format="fltp", layout=stream.layout.name)
-    frame.sample_rate = stream.rate
+    codec = stream.codec_context
+    frame = av.AudioFrame.from_ndarray(planes, format="fltp", layout=codec.layout.name)
+    frame.sample_rate = codec.sample_rate
     frame.pts = 0
-    frame.time_base = Fraction(1, stream.rate)
+    frame.time_base = Fraction(1, codec.sample_rate)
     return [*stream.encode(frame), *stream.encode(None)]
 
 
@@ -91,7 +92,7 @@ def encoded(name, seconds=12, first=0, rate=None, layout="mono", delay=None, vid
                 picture.pts = number
                 pictures += stream.encode(picture)
             pictures += stream.encode(None)
-        sounds = packets(sound, np.tile(tones(seconds, sound.rate, first), (channels, 1)))
+        sounds = packets(sound, np.tile(tones(seconds, rate or usual_rate, first), (channels, 1)))
         for packet in sounds:
             if delay and packet.pts * packet.time_base >= delay[0]:
                 packet.pts = packet.dts = packet.pts + round(delay[1] / packet.time_base)

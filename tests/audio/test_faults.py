@@ -36,7 +36,7 @@ def surround(kind):
     if kind in ("ac3", "eac3", "aac"):
         with av.open(file, "w", format="matroska") as container:
             stream = add_sound(container, kind, RATE, "5.1")
-            stream.bit_rate = 384_000
+            stream.codec_context.bit_rate = 384_000
             container.mux(packets(stream, speakers()))
     else:
         order = ("FL", "FC", "FR", "BL", "BR", "LFE") if kind == "OGG" else tuple(HERTZ)

@@ -21,7 +21,7 @@ def encoded(container, codec, seconds, bit_rate=None):
     options = {"id3v2_version": "0"} if container == "mp3" else {}
     with av.open(file, "w", format=container, options=options) as output:
         stream = add_sound(output, codec, RATE)
-        stream.bit_rate = bit_rate or 0
+        stream.codec_context.bit_rate = bit_rate or 0
         output.mux(packets(stream, bursts(seconds)[None]))
     return file.getvalue()
 

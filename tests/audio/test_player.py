@@ -53,9 +53,22 @@ def test_an_mp3_of_any_length_gets_no_warning(rate):
     for extra in range(0, 1152, 97):
         data = encoded("mp3", 1 + extra / rate, rate=rate)
         samples, _, warnings = played(data)
-        assert (len(samples), warnings) == (pytest.approx(rate + extra, abs=48), [])
+        stated = soundfile.info(io.BytesIO(data)).frames  # some encoders count their delay in
+        assert (len(samples), warnings) == (pytest.approx(stated, abs=48), [])
         untagged = data[data.index(b"\xff") :]
         assert played(2 * untagged)[2] == []
+
+
+@pytest.mark.parametrize(("muxer", "codec"), [("matroska", "flac"), ("mp4", "aac"), ("mp3", "mp3")])
+def test_a_tag_that_is_not_utf_8_is_no_fault(muxer, codec):
+    file = io.BytesIO()
+    with av.open(file, "w", format=muxer) as container:
+        stream = add_sound(container, codec, 16_000)
+        container.metadata["title"] = stream.metadata["title"] = "cafX"
+        container.mux(packets(stream, tones(3, 16_000)))
+    assert b"cafX" in file.getvalue()
+    samples, rate, warnings = played(file.getvalue().replace(b"cafX", "café".encode("latin-1")))
+    assert (heard(samples, rate), warnings) == ([0, 1, 2], [])
 
 
 @pytest.mark.parametrize("name", EVERY)

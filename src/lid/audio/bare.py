@@ -74,4 +74,5 @@ class ByteCount:
         """A guess at the time that ``count`` bytes hold, from the rate so far."""
         if seconds > 1 and self.next > self.first:
             return count * seconds / (self.next - self.first)
-        return count * 8 / (self._packets.stream.bit_rate or self._packets.container.bit_rate or 64_000)
+        stated = self._packets.stream.codec_context.bit_rate or self._packets.container.bit_rate
+        return count * 8 / (stated or 64_000)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from types import SimpleNamespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from lid.audio.content import Content
 from lid.audio.links import Link
@@ -40,8 +40,10 @@ def open_link(content: Content, link: Link, demuxer: str | None = None) -> Input
     demuxer = demuxer or ("gsm" if _is_gsm(head) else None)
     # With no name, the suffix cannot sway FFmpeg's probe.
     nameless = SimpleNamespace(read=file.read, seek=file.seek, tell=file.tell)
+    # Tags are often not UTF-8. PyAV bears that by itself from 19 on, and no longer takes the argument.
+    lenient: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:
-        return av.open(nameless, "r", demuxer, container_options=options, metadata_errors="ignore")
+        return av.open(nameless, "r", demuxer, container_options=options, **lenient)
     except av.FFmpegError as error:
         if head[4:8] in _MP4_BOXES:
             raise AudioError("truncated or damaged: the index of this MP4 file cannot be read") from None
@@ -64,7 +66,7 @@ def may_be_audio(beginning: Content) -> bool:
 def loudspeakers(content: Content, link: Link) -> list[str]:
     """FFmpeg's name for each channel of the default track. Empty if it cannot read the recording."""
     with suppress(AudioError), open_link(content, link) as container:
-        return [channel.name for channel in choose_track(container, None).layout.channels]
+        return [channel.name for channel in choose_track(container, None).codec_context.layout.channels]
     return []
 
 
@@ -77,7 +79,7 @@ def default_track(container: InputContainer) -> int:
 
     def preference(number: int) -> tuple[bool, bool]:
         # A broadcast may list a track that it never sends.
-        return bool(streams[number].channels), is_marked_default(streams[number])
+        return bool(streams[number].codec_context.channels), is_marked_default(streams[number])
 
     return max(usable, key=preference)
 

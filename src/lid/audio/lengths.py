@@ -90,12 +90,13 @@ def others_fill(content: Content, link: Link, first: float, last: float) -> bool
                 break
             ends = begins + _packet_seconds(packet)
             filled[packet.stream_index] += max(0.0, min(ends, last) - max(begins, first))
-            if filled[packet.stream_index] >= needed or (packet.stream.type == "subtitle" and ends > first):
+            is_subtitle = packet.stream is not None and packet.stream.type == "subtitle"
+            if filled[packet.stream_index] >= needed or (is_subtitle and ends > first):
                 return True
     return False
 
 
 def _packet_seconds(packet: av.Packet) -> float:
-    if packet.duration or packet.stream.type != "video":
+    if packet.duration or not isinstance(packet.stream, av.VideoStream):
         return float((packet.duration or 0) * (packet.time_base or 0))
     return 1 / float(packet.stream.guessed_rate or 1)

@@ -123,7 +123,7 @@ class _Player:
         self._telephone = TelephoneDecoder(self._codec) if is_telephone else None
         self._bytes = ByteCount(packets) if self._kind in BARE else None
 
-        self._rate = self._stream.rate or 0
+        self._rate = self._codec.sample_rate or 0
         self._format: tuple[int, str, int] | None = None  # rate, sample format and channels of the queue
         self._position = 0  # samples up to the end of the queue
         self._queue = av.AudioFifo()
