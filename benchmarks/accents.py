@@ -10,9 +10,11 @@ FOLDS = 5
 # Systems on one encoder are given the same settings of it, so that it runs once for them all.
 INT8 = "frontend.precision=int8 frontend.features.statistics=true"
 BASE = f"frontend=whisper frontend.model=openai/whisper-base {INT8}"
+LARGE = f"frontend=whisper-large {INT8}"
 ONE_LAYER = "system.search={max_layers:1,max_members:1,decoder:false,supervector:false,back_ends:[lda]}"
 NO_GAUSSIANS = "system.search.supervector=false"
 WHISPER_SMALL = "`whisper-small`"
+WHISPER_LARGE = "`whisper-large-v3-turbo`"
 WHISPER_BASE = "`whisper-base`"
 
 ROWS = {
@@ -20,6 +22,13 @@ ROWS = {
     "encoder-probe": Row("encoder-probe", WHISPER_SMALL, "layer-probe", INT8),
     "auto": Row("auto", WHISPER_SMALL, "layer-probe", INT8),
     "auto-means": Row("auto", WHISPER_SMALL, "layer-probe", f"{INT8} {NO_GAUSSIANS}", "with no Gaussians"),
+    "layer-probe-large": Row(
+        "auto", WHISPER_LARGE, "layer-probe-large", f"{LARGE} {ONE_LAYER}", "held to one layer"
+    ),
+    "auto-large": Row("auto", WHISPER_LARGE, "layer-probe-large", LARGE),
+    "auto-means-large": Row(
+        "auto", WHISPER_LARGE, "layer-probe-large", f"{LARGE} {NO_GAUSSIANS}", "with no Gaussians"
+    ),
     "layer-probe-base": Row(
         "auto", WHISPER_BASE, "layer-probe-base", f"{BASE} {ONE_LAYER}", "held to one layer"
     ),

@@ -14,7 +14,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from pages import publish, table
+from pages import megabytes, publish, table
 from ready import EXTRACTOR, Model, count, forced, printed, share
 
 from lid.corpora.manifest import read_corpus
@@ -24,10 +24,6 @@ from lid.recognise.messages import from_json
 from lid.recognise.result import Result
 
 RUNTIME = Path(__file__).parents[1] / "runtime"
-
-
-def megabytes(folder: Path) -> float:
-    return sum(path.lstat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
 
 
 def in_the_runtime(folder: Path, paths: list[str]) -> tuple[list[Result], float]:

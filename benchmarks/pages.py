@@ -13,6 +13,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
+def megabytes(folder: Path) -> float:
+    return sum(path.lstat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
+
+
 def write_results(name: str, script: str, sections: dict[str, str]) -> None:
     """``results/NAME.md``, with a section for each title."""
     method = "[Results](../../docs/results.md) has the method."

@@ -138,9 +138,7 @@ def write_tables(bench: Bench) -> None:
 
 
 def main() -> None:
-    parser = parser_for(ROWS, __doc__, "runs/results")
-    parser.add_argument("noise", nargs="?", help="unused: claims.py has the experiments with noise")
-    options = parser.parse_args()
+    options = parser_for(ROWS, __doc__, "runs/results").parse_args()
     bench = Bench("lid14", ROWS, [f"data.manifest={options.manifest}"], options.runs)
     for name in bench.wanted(options.only, [*ROWS, *FURTHER]):
         if name in FURTHER:

@@ -10,7 +10,7 @@ import platform
 import re
 import shlex
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,7 +44,7 @@ class Row:
         return f"`{self.system}`" + (f", {self.note}" if self.note else "")
 
 
-def parser_for(rows: dict[str, Row], description: str | None, runs: str) -> argparse.ArgumentParser:
+def parser_for(rows: Iterable[str], description: str | None, runs: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("manifest", type=Path)
     parser.add_argument("--runs", "--output", type=Path, default=Path(runs))

@@ -52,7 +52,7 @@ open_set:
   stage: unknown_language
   input: ${system.head.input}
   fit: {split: train, augment: false, augment_dev: true, dev_durations: [1]}
-  prior: 0.3
+  prior: 0.25
   doubt: entropy
   neighbours: 3
   sure_cosine: null
