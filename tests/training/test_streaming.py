@@ -135,7 +135,7 @@ def test_the_front_end_and_its_distortions_replay_as_they_run(run, monkeypatch, 
         f"augment.noise_dir={tmp_path / 'musan'}",
     ]
     settings += [*IN_STEPS, "scale.recipe.crop_seconds=[2,2]", "frontend=mfcc-sdc", "test=false"]
-    eager = run(*settings)
+    eager = run(*settings, "trainer.precision=32-true")
     monkeypatch.setattr(replay, "CudaGraphs", RecordedGraphs)
     monkeypatch.setattr(Hardware, "of", classmethod(lambda cls, *_: cls(CPU, graphs=True)))
     before = RecordedGraphs.replays
