@@ -17,6 +17,7 @@ _LOWEST_MEL_HZ = 40
 _PREEMPHASIS = 0.97
 _DYNAMIC_RANGE = 1e-5  # energies are floored 50 dB under their mean, above a quiet file's quantisation noise
 _TINY = 1e-12
+_CLIPS_IN_CACHE = 2  # a CPU takes ten times as long over frames that outgrow its cache
 _SLANEY_BREAK_HZ = 1000  # his scale is linear below it, with 15 mels, and logarithmic above
 _SLANEY_BREAK_MELS = 15
 _SLANEY_LOG_STEP = math.log(6.4) / 27
@@ -45,8 +46,14 @@ def power_spectrum(audio: Batch, sample_rate: int, preemphasis: float = 0.0) -> 
     frames = at_least_one_window.unfold(1, window, hop)
     taper = torch.hamming_window(window, periodic=False, device=samples.device)
     fft_size = 1 << (window - 1).bit_length()
-    spectrum = torch.fft.rfft(frames * taper, n=fft_size)
-    return frame_grid(audio, sample_rate, spectrum.real.square() + spectrum.imag.square())
+
+    def power(clips: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft(clips * taper, n=fft_size)
+        return spectrum.real.square() + spectrum.imag.square()
+
+    if not frames.is_cpu or torch.compiler.is_compiling():
+        return frame_grid(audio, sample_rate, power(frames))
+    return frame_grid(audio, sample_rate, torch.cat([*map(power, frames.split(_CLIPS_IN_CACHE))]))
 
 
 def floored(energies: Batch) -> Tensor:
