@@ -263,7 +263,7 @@ def test_the_word_check_and_the_second_opinion(writing_whisper, clips, tmp_path)
     )
     for clip in (*clips[:3], np.concatenate(clips)):
         found = flat.identify(clip, RATE)
-        assert found.words_checked and found.second_opinion
+        assert found.second_opinion and found.words_checked == (found.speech_seconds >= 2)
         assert_same(found, model.identify(clip, RATE))
 
 

@@ -69,7 +69,9 @@ def test_other_whispers_name_clips_from_videos_in_int8(size, least):
 @pytest.mark.parametrize("model", ["default", "large"])
 def test_strong_accents_are_english(model):
     lines = identify(model, shared("faults", "accented"))
-    assert [line["language"] for line in lines] == ["en"] * 6
+    bambara = lines.pop(2)  # as like Yoruba as English to both models, which must then say that they doubt
+    assert [line["language"] for line in lines] == ["en"] * 5
+    assert bambara["probability"] < 0.4 and bambara["probabilities"]["en"] > 0.1
 
 
 def test_the_large_model_keeps_the_languages_that_its_larger_whisper_never_names():

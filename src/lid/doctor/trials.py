@@ -105,7 +105,9 @@ class _Trial:
         """The stage's outputs, as in extraction and identification."""
         expected = _outputs(self.stage, self.examples)
         dtype = encoder_dtype(self.device) if self._set_precision("auto") else torch.float32
-        return self._compared(self.probe.kind, _outputs, dtype, expected)
+        finding = self._compared(self.probe.kind, _outputs, dtype, expected)
+        self._set_precision("float32")  # the stages that call it are held to float32's tolerance
+        return finding
 
     def training(self, dtype: torch.dtype) -> Finding:
         """A network's gradients, or the statistics of a pass of EM."""

@@ -115,17 +115,17 @@ def _in_onnx_gate_order(parameter: Tensor) -> Tensor:
 
 
 def attention(
-    query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None = None, *more: Any, **settings: Any
+    query: Tensor, key: Tensor, value: Tensor, attn_mask: Tensor | None = None, *more: Any, **settings: Any
 ) -> Tensor:
     """Without the exporter's copy of the keys, which a decoder would pay for at every token."""
     if (
         any(more)
         or any(one is not None and one is not False for one in settings.values())
-        or (bias is not None and not bias.is_floating_point())
+        or (attn_mask is not None and not attn_mask.is_floating_point())
     ):
-        return F.scaled_dot_product_attention(query, key, value, bias, *more, **settings)
+        return F.scaled_dot_product_attention(query, key, value, attn_mask, *more, **settings)
     logits = (query * query.shape[-1] ** -0.5) @ key.mT
-    return (logits if bias is None else logits + bias).softmax(-1) @ value
+    return (logits if attn_mask is None else logits + attn_mask).softmax(-1) @ value
 
 
 def split(values: Tensor, size: Any, dim: int = 0) -> Sequence[Tensor]:

@@ -110,7 +110,7 @@ class TwoOpinions(ClosedForm):
     def _product(self, scores: Tensor, logits: Tensor, seconds: Tensor, weights: Tensor) -> Tensor:
         """(clips, languages)."""
         posteriors = logits.softmax(1)
-        support = (posteriors @ self.stand_ins.T.to(posteriors)).clamp(_MIN_POSTERIOR, 1)
+        support = (posteriors @ self.stand_ins.T.to(posteriors)).clamp(_MIN_POSTERIOR, 1.0)
         support = torch.where(self.stand_ins.any(1), support, posteriors.amax(1, keepdim=True))
         scales = (weights[0] + weights[1] * log_length(seconds)).exp()
         return scales[:, None] * (scores[:, :-1] + support.log())
