@@ -10,7 +10,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-SMALL, LARGE = "openai/whisper-small", "openai/whisper-large-v3-turbo"
+BASE, SMALL, LARGE = (f"openai/whisper-{size}" for size in ("base", "small", "large-v3-turbo"))
 VAD = "--vad"
 
 

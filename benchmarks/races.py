@@ -121,13 +121,13 @@ def many_clips(test: Corpus, repeats: int) -> dict[str, list]:
     return race(ours, peers_command(paths), clips["language"], repeats)
 
 
-def large(test: Corpus, repeats: int) -> dict[str, list]:
-    """Once, since the peer takes a quarter of an hour."""
+def other_model(test: Corpus, name: str, whisper: str) -> dict[str, list]:
+    """Once, since the peer may take a quarter of an hour."""
     clips = spaced(test, CLIPS)
-    ours = command(clips["path"], "--model", "large")
+    ours = command(clips["path"], "--model", name)
     ours()  # which prepares its weights
-    title = f"{CLIPS} clips, `large`, beside the large Whisper"
-    return race({title: ours}, peers_command(clips["path"], peer.LARGE), clips["language"], 1)
+    title = f"{CLIPS} clips, `{name}`, beside `{whisper.removeprefix('openai/')}`"
+    return race({title: ours}, peers_command(clips["path"], whisper), clips["language"], 1)
 
 
 def long_file(test: Corpus, hours: int, title: str, repeats: int) -> dict[str, list]:
@@ -160,7 +160,8 @@ RACES = {
     "one": one_clip,
     "resident": resident,
     "many": many_clips,
-    "large": large,
+    "fast": lambda test, _: other_model(test, "fast", peer.BASE),
+    "large": lambda test, _: other_model(test, "large", peer.LARGE),
     "hour": lambda test, repeats: long_file(test, 1, "One hour of MP3", 3 * repeats),
     "ten": lambda test, repeats: long_file(test, 10, "Ten hours of MP3", repeats),
 }

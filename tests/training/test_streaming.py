@@ -252,6 +252,20 @@ def test_rows_that_come_by_the_block_keep_their_chances(tmp_path, monkeypatch):
     assert max(len(set((batch.items // 3).tolist())) for batch in batches) == 2
 
 
+def test_held_rows_are_drawn_by_the_root_of_their_length(tmp_path):
+    for seconds in (1, 9):
+        soundfile.write(tmp_path / f"{seconds}.wav", bursts(seconds), 16_000)
+    (tmp_path / "rows.csv").write_text("path,language\n1.wav,de\n9.wav,de\n")
+    sample = SimpleNamespace(
+        specs=[Spec(1, 100)], device=CPU, policy=BatchPolicy(), batches=None, classes=("de",), steps=[500]
+    )
+    data = streamed.StreamedData(
+        read_corpus(tmp_path / "rows.csv"), sample, Feed(0), 8000, None, {}, 1.0, 1.0
+    )
+    batches = data.batches_of([JoinedDraw(16, 100, seed) for seed in range(50)], Recipe(joined=1), 0)
+    assert torch.cat([batch.items for batch in batches]).float().mean() == pytest.approx(0.75, abs=0.05)
+
+
 def test_a_small_model_learns_from_a_labelling_folder(train, model, corpus, tmp_path):
     for name, path in zip(corpus["id"], corpus["path"]):
         shutil.copy(path, tmp_path / f"{name}.wav")

@@ -116,7 +116,11 @@ class StreamedData:
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        """As of stored clips, where the manifest tells every row's length."""
+        """As of stored clips, where the lengths are known: a small corpus's short rows soon wear out."""
+        if self._held:
+            lengths = np.full(len(self), np.median([*map(len, self._held.values())]))
+            lengths[list(self._held)] = [*map(len, self._held.values())]
+            return np.sqrt(lengths)
         if not all(self.corpus["end"]):
             return np.ones(len(self))
         return np.sqrt(
