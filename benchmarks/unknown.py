@@ -1,4 +1,4 @@
-"""Whether languages that a ready model has never met get no name, for docs/model-card.md.
+"""Whether languages that a ready model has never met get no name. It wants a GPU.
 
     python benchmarks/unknown.py world.tsv 'data.also=[learners.tsv,unknown.tsv]' augment.noise_dir=noise
 
@@ -10,7 +10,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from pages import publish, table
+from pages import table
 from systems_table import Records
 
 import lid
@@ -104,4 +104,4 @@ if __name__ == "__main__":
     for name in options.models:
         for group in options.groups:
             kept.keep(f"{name}-{group}", measure(name, group, options))
-    publish("model-card.md", "unknown", summary(kept.records))
+    print(summary(kept.records))
