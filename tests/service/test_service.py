@@ -167,7 +167,8 @@ def test_limits_are_answered_at_once_and_a_stalled_client_frees_its_place(serve)
         assert b" 408 " in stalled.recv(100)
         assert "sent nothing" in silent.recv(20)
     until(lambda: not client.service.streams.taken)
-    assert client.post("/identify", content=wav(("de", 1))).is_success
+    # On a new connection: the client's own has been idle for a second, and is being closed.
+    assert httpx.post(client.base_url.join("/identify"), content=wav(("de", 1))).is_success
 
 
 def test_a_long_upload_holds_up_no_short_one_and_is_dropped_when_its_client_hangs_up(serve, held):
